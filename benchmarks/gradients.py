@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array, lax
 
 import jaxpf
+from jaxpf.engine.step import Settings, first_step, next_step
 from jaxpf.model import row
 from jaxpf.resampling import SCHEMES, soft, transport
 from jaxpf.resampling.protocol import Resampler, Selection
 from jaxpf.resampling.schemes import as_resampler
-from jaxpf.step import Settings, first_step, next_step
 
 PARAMS = np.array([0.1, 1.0])  # θ, σ
 HORIZON, STIFFNESS, CENTRE = 5, 2.0, 0.5

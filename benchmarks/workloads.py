@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 import jaxpf
+from jaxpf.engine.population import draw_initial, evaluate, move
+from jaxpf.engine.reserve import Reserve
 from jaxpf.model import row
-from jaxpf.noise import Stream
-from jaxpf.population import draw_initial, evaluate, move
-from jaxpf.reserve import Reserve
+from jaxpf.randomness.noise import Stream
 
 Filter = Callable[[Array, jaxpf.FeynmanKac], Array]
 

@@ -1,6 +1,6 @@
 """Fast, differentiable particle filters in JAX."""
 
-from jaxpf import exact, limit, models, online, resampling, smoothing
+from jaxpf import _old_paths, exact, limit, models, online, resampling, smoothing  # noqa: F401
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter

@@ -1,4 +1,4 @@
-"""The particle filter: the step of `jaxpf.step`, scanned over a model's inputs."""
+"""The particle filter: the step of `jaxpf.engine.step`, scanned over a model's inputs."""
 
 import dataclasses
 import functools
@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.failure import check_run
-from jaxpf.gradients import checkpoint
-from jaxpf.gradients.tangents import map_living
+from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.step import Settings, State, first_step, next_step
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, TiltedPotential, check_model, row
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.staging import as_pytree
-from jaxpf.step import Settings, State, first_step, next_step
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.failure import check_run
+from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.tangents import map_living
 
 
 @jax.tree_util.register_dataclass

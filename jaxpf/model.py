@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpf.arguments import check_count
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.staging import as_pytree
 
 _CHILDREN = ("initial", "transition", "log_potential", "inputs", "log_initial", "log_transition")
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _CHILDREN]

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.failure import check_run
+from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.step import Settings, State, first_step, next_step
 from jaxpf.filter import prepend, weighted_mean
-from jaxpf.gradients import checkpoint
-from jaxpf.gradients.tangents import map_living
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.adapted import unadapted
 from jaxpf.models.arrivals import as_row, latest_row, look_ahead
 from jaxpf.models.simulation import Forecast, forecast
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.failure import check_run
+from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
-from jaxpf.staging import as_pytree
-from jaxpf.step import Settings, State, first_step, next_step
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
 

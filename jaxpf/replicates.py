@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.devices import map_on_devices
-from jaxpf.staging import is_traced
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.staging import is_traced
 
 Progress = Callable[[int], object]
 

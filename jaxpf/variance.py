@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.failure import check_run
+from jaxpf.engine.step import Settings, State, first_step, next_step
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.step import Settings, State, first_step, next_step
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.failure import check_run
 
 
 @jax.tree_util.register_dataclass

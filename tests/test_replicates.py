@@ -5,7 +5,8 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxpf
-from jaxpf import memory, replicate
+from jaxpf import replicate
+from jaxpf.runtime import memory
 from tests.compiles import no_compilation
 
 KEY = jax.random.key(0)

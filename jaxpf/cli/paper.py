@@ -14,7 +14,7 @@ from jaxpf.io.tables import format_table, write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.paper import MEANS, draw
 from jaxpf.plots.schemes import FIGURE_SIZE
-from jaxpf.studies.cox.data import WINDOW
+from jaxpf.rates.data import WINDOW
 from jaxpf.studies.paper.cost import describe_duration, estimate_seconds
 from jaxpf.studies.paper.cox import Observed
 from jaxpf.studies.paper.figures import FIGURES, cells_of

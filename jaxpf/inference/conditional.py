@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.failure import on_host
+from jaxpf.engine.population import draw_initial, draw_noise
+from jaxpf.engine.step import Settings, State, next_step, start_from
 from jaxpf.filter import FilterResult
-from jaxpf.inference.sweep import sweep
+from jaxpf.inference.chains.sweep import sweep
 from jaxpf.model import FeynmanKac, check_model, row
-from jaxpf.noise import Purpose, Stream, index_below
-from jaxpf.population import draw_initial, draw_noise
+from jaxpf.randomness.noise import Purpose, Stream, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import Draws, identity
 from jaxpf.resampling.schemes import ResamplerLike
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.failure import on_host
 from jaxpf.smoothing.backward import backward_slots, exact_parents, own_parents, states_at
-from jaxpf.step import Settings, State, next_step, start_from
 
 
 class Cause(enum.IntEnum):

@@ -9,15 +9,15 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import as_real_parameters, check_count, check_key
-from jaxpf.failure import on_host
-from jaxpf.inference.fit_loop import Ascent
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.likelihood import Target
+from jaxpf.inference.optimisation.ascent import Ascent
+from jaxpf.inference.optimisation.likelihood import Target
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.staging import is_traced
+from jaxpf.runtime.arguments import as_real_parameters, check_count, check_key
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import is_traced
 
 NUM_CHUNKS = 100
 # A fit whose last steps, this many, were all skipped is stuck.

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.arguments import check_count
-from jaxpf.failure import on_host
+from jaxpf.inference.chains.driver import run_chains
+from jaxpf.inference.chains.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
 from jaxpf.inference.conditional import explain
-from jaxpf.inference.driver import run_chains
-from jaxpf.inference.gibbs_chain import GibbsSampler, GibbsState, no_first_path
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.conditional import conditional_name
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import as_pytree
 
 
 @jax.tree_util.register_dataclass

@@ -13,13 +13,13 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import as_real_parameters, check_count, check_key
-from jaxpf.failure import on_host
-from jaxpf.inference.likelihood import Target, pool
+from jaxpf.inference.optimisation.likelihood import Target, pool
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import replicate
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.staging import is_traced
+from jaxpf.runtime.arguments import as_real_parameters, check_count, check_key
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import is_traced
 
 # The jackknife leaves out one of at most this many groups of replicates.
 MAX_GROUPS = 100

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import as_real_parameters, check_count, check_range
-from jaxpf.failure import on_host
-from jaxpf.inference.chain import ChainState, Sampler, zero_density
-from jaxpf.inference.driver import run_chains
+from jaxpf.inference.chains.driver import run_chains
+from jaxpf.inference.chains.metropolis_kernel import ChainState, Sampler, zero_density
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.staging import as_pytree, is_traced
+from jaxpf.runtime.arguments import as_real_parameters, check_count, check_range
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import as_pytree, is_traced
 
 
 @jax.tree_util.register_dataclass

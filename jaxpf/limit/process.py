@@ -18,12 +18,12 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_key, check_positive, check_range
+from jaxpf.engine.population import settle_types
 from jaxpf.limit.intensities import find_limit
 from jaxpf.limit.result import MAX_CANDIDATES, LimitResult
-from jaxpf.noise import Purpose, Stream, uniform
-from jaxpf.population import settle_types
-from jaxpf.staging import as_pytree
+from jaxpf.randomness.noise import Purpose, Stream, uniform
+from jaxpf.runtime.arguments import check_count, check_key, check_positive, check_range
+from jaxpf.runtime.staging import as_pytree
 
 MAX_SETTING = 1e30
 

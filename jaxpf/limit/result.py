@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpf.failure import on_host
+from jaxpf.runtime.failure import on_host
 
 # The counters are 32-bit, and a run of this length takes hours.
 MAX_CANDIDATES = 1e9

@@ -13,7 +13,7 @@ from jaxpf.history import History
 from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row
 from jaxpf.models.missing import skipping_missing, unless_missing
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree
 
 
 class Row(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.gradients.tangents import map_living
+from jaxpf.engine.step import State, note_failure
 from jaxpf.model import FeynmanKac
 from jaxpf.models.adapted import Adapted, Row
-from jaxpf.staging import is_traced
-from jaxpf.step import State, note_failure
-from jaxpf.weights import weigh
+from jaxpf.resampling.weights import weigh
+from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.tangents import map_living
 
 
 def as_row(model: FeynmanKac, u: Any) -> Any:

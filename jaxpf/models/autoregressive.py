@@ -9,12 +9,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_positive, check_range
 from jaxpf.model import FeynmanKac
 from jaxpf.models.gaussian import LOG_TWO_PI
 from jaxpf.models.missing import as_series, where_observed
 from jaxpf.models.state_spaces import ObservationLaw, bootstrap
-from jaxpf.staging import is_traced
+from jaxpf.runtime.arguments import check_positive, check_range
+from jaxpf.runtime.staging import is_traced
 
 
 class Autoregression(NamedTuple):

@@ -13,13 +13,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from jaxpf.arguments import check_key, check_range
-from jaxpf.gradients.primitives import refuse_derivative
 from jaxpf.mesh import event_mesh, uniform_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import MeshPoint, mesh_points, on_points
 from jaxpf.models.reflected import log_reflected_normal, reflect
-from jaxpf.staging import is_traced
+from jaxpf.runtime.arguments import check_key, check_range
+from jaxpf.runtime.primitives import refuse_derivative
+from jaxpf.runtime.staging import is_traced
 
 MAX_SIMULATED_EVENTS = 100_000_000
 

@@ -16,7 +16,7 @@ from jaxpf.models.euler import euler_maruyama
 from jaxpf.models.missing import as_observations
 from jaxpf.models.path_integrals import MeshPoint, mesh_points, on_points
 from jaxpf.models.state_spaces import check_functions, state_space
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree
 
 
 class SDEMesh(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.stats import multivariate_normal, norm
 from jax.tree_util import Partial
 
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree
 
 Coefficient = Callable[[Array, Array], Any]
 

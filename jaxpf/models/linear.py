@@ -12,7 +12,7 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.gaussian import log_centred_normal, log_gaussian, semidefinite_root, times
 from jaxpf.models.missing import as_observations
 from jaxpf.models.state_spaces import ObservationLaw, bootstrap
-from jaxpf.staging import is_traced
+from jaxpf.runtime.staging import is_traced
 
 _root = jax.jit(semidefinite_root)
 

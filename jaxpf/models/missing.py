@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.staging import as_pytree, is_traced
+from jaxpf.runtime.staging import as_pytree, is_traced
 
 
 def as_observations(y: Any) -> Array:

@@ -9,11 +9,11 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_positive, check_range
-from jaxpf.gradients.primitives import refuse_derivative
 from jaxpf.mesh import uniform_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import path_integral
+from jaxpf.runtime.arguments import check_positive, check_range
+from jaxpf.runtime.primitives import refuse_derivative
 
 
 def ou_box(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
 from jaxpf.models.euler import euler_maruyama
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree
 
 
 class MeshPoint(NamedTuple):

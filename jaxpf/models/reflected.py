@@ -5,7 +5,7 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.stats import norm
 
-from jaxpf.gradients.refusals import refuse_second_derivative
+from jaxpf.engine.gradients.refusals import refuse_second_derivative
 
 # Images on either side of the interval, and cosine modes: enough for float64 when each is used on its side of 1/2.
 NUM_IMAGES = 3

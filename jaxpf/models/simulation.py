@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.arguments import check_count, check_key
+from jaxpf.engine.population import draw_initial, draw_noise, move
 from jaxpf.filter import prepend
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
 from jaxpf.models.arrivals import like_rows
 from jaxpf.models.state_spaces import ObservationLaw, split
-from jaxpf.noise import Stream
-from jaxpf.population import draw_initial, draw_noise, move
+from jaxpf.randomness.noise import Stream
+from jaxpf.runtime.arguments import check_count, check_key
 
 
 class Simulation(NamedTuple):

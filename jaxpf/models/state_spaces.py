@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
 from jaxpf.models.missing import as_observations, skipping_missing
-from jaxpf.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree
 
 
 @jax.tree_util.register_dataclass

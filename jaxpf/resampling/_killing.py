@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.noise import Purpose, index_below, uniform
-from jaxpf.reductions import largest
+from jaxpf.randomness.noise import Purpose, index_below, uniform
 from jaxpf.resampling.cumulative import categorical
 from jaxpf.resampling.protocol import Draws, Scheme, identity
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import largest
 
 # Up to this many expected candidates for death, visiting them one by one beats drawing for every slot.
 FEW_CANDIDATES = 4

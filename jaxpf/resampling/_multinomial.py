@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxpf.resampling.cumulative import categorical, repeat_indices, running_sum
 from jaxpf.resampling.protocol import Draws, Scheme, identity
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
 
 
 def multinomial_ancestors(draws: Draws, weights: Weights) -> Array:

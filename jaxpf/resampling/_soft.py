@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_range
-from jaxpf.reductions import count
 from jaxpf.resampling.protocol import Draws, Resampler, Scheme, Selection, UserScheme
 from jaxpf.resampling.schemes import ResamplingFunction, as_resampler
-from jaxpf.weights import Weights, weigh
+from jaxpf.resampling.weights import Weights, weigh
+from jaxpf.runtime.arguments import check_range
+from jaxpf.runtime.reductions import count
 
 
 def soft(alpha: ArrayLike = 0.5, *, scheme: str | ResamplingFunction = "systematic_partition") -> Resampler:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.noise import uniform
-from jaxpf.reductions import count
+from jaxpf.randomness.noise import uniform
 from jaxpf.resampling._systematic import below_deficit, independent_event
 from jaxpf.resampling.cumulative import repeat_indices, running_max, running_sum, running_total, take, to_fixed
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import count
 
 
 class Contests(NamedTuple):

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.reductions import count
 from jaxpf.resampling.cumulative import repeat_indices, running_total, take
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import count
 
 
 def stratified_ancestors(draws: Draws, weights: Weights) -> Array:

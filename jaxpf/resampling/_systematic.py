@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.noise import uniform
-from jaxpf.reductions import count, last_index
+from jaxpf.randomness.noise import uniform
 from jaxpf.resampling.cumulative import repeat_indices, running_total, running_totals, take, to_fixed
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.sparse import replace_one_by_one
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import count, last_index
 
 # With this many particles, and fewer than one event for each SPARSE_SHARE of them, a CPU finds the events one by one.
 SPARSE_FROM = 2048

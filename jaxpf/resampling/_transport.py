@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 from jax.nn import logsumexp, softmax
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_positive
-from jaxpf.batching import any_in_batch
-from jaxpf.gradients.primitives import derivative_only
-from jaxpf.gradients.tangents import borrow
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, identity
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.arguments import check_count, check_positive
+from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.primitives import derivative_only
+from jaxpf.runtime.tangents import borrow
 
 # Sinkhorn's iterations between two looks at the error.
 ITERATIONS_PER_CHECK = 10

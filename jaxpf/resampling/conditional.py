@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.noise import uniform
-from jaxpf.reductions import count, largest, total
+from jaxpf.randomness.noise import uniform
 from jaxpf.resampling.cumulative import categorical, repeat_indices, running_total, take, to_fixed
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, follow, identity
 from jaxpf.resampling.schemes import SCHEMES
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import count, largest, total
 
 ConditionalScheme = Callable[[Draws, Weights, Array, Array], Array]
 

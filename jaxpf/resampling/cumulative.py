@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.reductions import total
+from jaxpf.runtime.reductions import total
 
 
 class Fixed(NamedTuple):

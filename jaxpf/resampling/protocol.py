@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.batching import any_in_batch, member_by_member
-from jaxpf.noise import Purpose, Stream, uniform
+from jaxpf.randomness.noise import Purpose, Stream, uniform
 from jaxpf.resampling.cumulative import take
-from jaxpf.weights import Weights
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.batching import any_in_batch, member_by_member
 
 
 class Draws(NamedTuple):

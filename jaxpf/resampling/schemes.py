@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_key
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling._killing import KILLING
 from jaxpf.resampling._multinomial import MULTINOMIAL, RESIDUAL
 from jaxpf.resampling._ssp import SSP, SSP_PARTITION
 from jaxpf.resampling._stratified import STRATIFIED, STRATIFIED_PARTITION
 from jaxpf.resampling._systematic import SYMMETRISED_SYSTEMATIC, SYSTEMATIC, SYSTEMATIC_PARTITION
 from jaxpf.resampling.protocol import Draws, Resampler, Scheme, UserScheme
-from jaxpf.staging import as_pytree
-from jaxpf.weights import weigh
+from jaxpf.resampling.weights import weigh
+from jaxpf.runtime.arguments import check_key
+from jaxpf.runtime.staging import as_pytree
 
 ResamplingFunction = Callable[[Array, ArrayLike], Array]
 ResamplerLike = str | ResamplingFunction | Resampler

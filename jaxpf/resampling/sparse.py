@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.noise import uniform
-from jaxpf.reductions import LANES
+from jaxpf.randomness.noise import uniform
 from jaxpf.resampling.cumulative import running_total
 from jaxpf.resampling.protocol import identity
+from jaxpf.runtime.reductions import LANES
 
 BLOCK = 64
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.arguments import check_count
-from jaxpf.failure import on_host
+from jaxpf.engine.step import State
 from jaxpf.model import FeynmanKac, require
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
+from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import as_pytree
 from jaxpf.smoothing.backward import mcmc_parents
 from jaxpf.smoothing.protocol import Smoother
-from jaxpf.staging import as_pytree
-from jaxpf.step import State
 
 
 def paris(term: Callable[..., Any], *, first_term: Callable[..., Any] | None = None, num_draws: int = 2) -> Smoother:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.population import evaluate
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, require, row
-from jaxpf.noise import Purpose, Stream, uniform
-from jaxpf.population import evaluate
+from jaxpf.randomness.noise import Purpose, Stream, uniform
 from jaxpf.resampling.cumulative import categorical, take
 
 # The exact kernel weighs at most about this many pairs of particles at once.

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.arguments import check_count
-from jaxpf.gradients.tangents import map_living
+from jaxpf.engine.step import State
 from jaxpf.model import FeynmanKac
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
+from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
-from jaxpf.staging import as_pytree
-from jaxpf.step import State
 
 
 def fixed_lag(lag: int, of: Callable[[Any], Any] | None = None) -> Smoother:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.arguments import check_count, check_key
-from jaxpf.failure import check_run, on_host
 from jaxpf.filter import particle_filter
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, check_model, require
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.failure import check_run, on_host
 from jaxpf.smoothing.backward import Kernel, backward_slots, exact_parents, mcmc_parents, own_parents, states_at
 
 METHODS: dict[str, Kernel] = {"mcmc": mcmc_parents, "exact": exact_parents, "genealogy": own_parents}

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
+from jaxpf.engine.step import State
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac
-from jaxpf.noise import Stream
-from jaxpf.step import State
+from jaxpf.randomness.noise import Stream
 
 
 class Smoother(abc.ABC):

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxpf import exact, models
+from jaxpf.engine.step import Settings, first_step, next_step
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, row
-from jaxpf.step import Settings, first_step, next_step
 
 if TYPE_CHECKING:
     import pandas as pd

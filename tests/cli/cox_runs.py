@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxpf.cli import main
-from jaxpf.studies.cox import outputs
+from jaxpf.rates import outputs
 
 STORED = Path(__file__).parent / "stored_cox"
 EVENTS = STORED / "events.csv"

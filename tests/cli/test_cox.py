@@ -7,7 +7,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import jaxpf
-from jaxpf.noise import STREAM_VERSION
+from jaxpf.randomness.noise import STREAM_VERSION
 from tests.cli.cox_runs import EVENTS, SAMPLER, SMALL, cox, refusal, table
 
 TIMES = np.loadtxt(EVENTS, skiprows=1)

@@ -11,10 +11,10 @@ import pytest
 
 from jaxpf.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxpf.io.events import read_events
-from jaxpf.studies.cox import run as runs
-from jaxpf.studies.cox import stored
-from jaxpf.studies.cox.data import Data
-from jaxpf.studies.cox.posterior import Posterior
+from jaxpf.rates import run as runs
+from jaxpf.rates import stored
+from jaxpf.rates.data import Data
+from jaxpf.rates.posterior import Posterior
 from tests.cli.cox_runs import EVENTS, SMALL, STORED, contents, cox, refusal, table
 
 # The command, saving as often as its cost allows, with a limit on the size of files in place of a full disk.

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from scipy.optimize import minimize
 
 import jaxpf
-from tests.gradients.truth import like_the_nile, local_level, local_level_log_z
+from tests.engine.gradients.truth import like_the_nile, local_level, local_level_log_z
 
 KEY, START = jax.random.key(0), np.log([5000.0, 5000.0])
 ADAM = optax.adam(optax.cosine_decay_schedule(0.1, 300))

@@ -6,7 +6,14 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxpf
-from tests.gradients.truth import Z_LIMIT, assert_unbiased, differences, like_the_nile, local_level, local_level_log_z
+from tests.engine.gradients.truth import (
+    Z_LIMIT,
+    assert_unbiased,
+    differences,
+    like_the_nile,
+    local_level,
+    local_level_log_z,
+)
 
 KEY = jax.random.key(0)
 Y, PARAMS = like_the_nile(6), np.log([10_000.0, 3000.0])

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.noise import uniform
+from jaxpf.randomness.noise import uniform
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES
-from jaxpf.weights import weigh
+from jaxpf.resampling.weights import weigh
 
 BATCH = 512
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxpf
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, conditional_name
 from jaxpf.resampling.protocol import Draws
-from jaxpf.weights import weigh
+from jaxpf.resampling.weights import weigh
 from tests.resampling.conditional_laws import defined_law, real_law
 
 WEIGHTS = [(1, 1, 1), (0.2, 3.1, 0.9), (1.02, 0.97, 0.99), (0, 1, 2.3), (0, 5, 0), (2.9, 0.3, 1.1, 0.6)]

@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 import jaxpf
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling import SCHEMES
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.schemes import as_resampler
-from jaxpf.weights import weigh
+from jaxpf.resampling.weights import weigh
 from tests.resampling import literal
 
 every_scheme = pytest.mark.parametrize("name", SCHEMES)

@@ -1,15 +1,15 @@
-"""tests/gradients/test_unbiased.py checks a filter that uses soft resampling against the Kalman filter."""
+"""tests/engine/gradients/test_unbiased.py checks a filter that uses soft resampling against the Kalman filter."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling import soft
 from jaxpf.resampling.protocol import Draws
-from jaxpf.weights import weigh
-from tests.gradients.truth import assert_unbiased, differences
+from jaxpf.resampling.weights import weigh
+from tests.engine.gradients.truth import assert_unbiased, differences
 
 X = np.array([-1.0, 0.0, 0.5, 2.0, 3.0])
 ALIVE = X != 0

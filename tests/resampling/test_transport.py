@@ -9,8 +9,8 @@ import pytest
 
 import jaxpf
 from jaxpf.resampling import transport
-from jaxpf.weights import weigh
-from tests.gradients.truth import differences, kalman, linear_gaussian, quick_jit
+from jaxpf.resampling.weights import weigh
+from tests.engine.gradients.truth import differences, kalman, linear_gaussian, quick_jit
 
 pytest.importorskip("ott")
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import chisquare
 
 import jaxpf
-from jaxpf.noise import Stream
+from jaxpf.randomness.noise import Stream
 from jaxpf.smoothing.backward import backward_path, backward_slots, exact_parents, mcmc_parents
 
 KEY, DRAWS = jax.random.key(0), 40_000

@@ -5,8 +5,8 @@ import math
 
 from jaxpf.cli.options import integer
 from jaxpf.io.events.options import DATE_ORDERS
+from jaxpf.rates.settings import PARAMETERS, Settings
 from jaxpf.resampling import SCHEMES
-from jaxpf.studies.cox.settings import PARAMETERS, Settings
 
 MAX_CHAINS = 64
 

@@ -14,13 +14,13 @@ from jaxpf.cli.runtime import progress_bar
 from jaxpf.io.events import Events, read_events
 from jaxpf.io.events.options import Options
 from jaxpf.io.lock import locked
-from jaxpf.studies.cox import stored
-from jaxpf.studies.cox.data import WINDOW, Data, as_events, simulate
-from jaxpf.studies.cox.mesh import Mesh
-from jaxpf.studies.cox.outputs import OUTPUTS, write_outputs
-from jaxpf.studies.cox.report import Findings, describe_data, describe_findings, describe_plan
-from jaxpf.studies.cox.run import Length, Run
-from jaxpf.studies.cox.settings import PAPER, Settings, with_tuples
+from jaxpf.rates import stored
+from jaxpf.rates.data import WINDOW, Data, as_events, simulate
+from jaxpf.rates.mesh import Mesh
+from jaxpf.rates.outputs import OUTPUTS, write_outputs
+from jaxpf.rates.report import Findings, describe_data, describe_findings, describe_plan
+from jaxpf.rates.run import Length, Run
+from jaxpf.rates.settings import PAPER, Settings, with_tuples
 
 
 def run(options: Namespace) -> int:

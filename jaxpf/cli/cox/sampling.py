@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxpf.cli.runtime import progress_bar
-from jaxpf.studies.cox.run import Run
-from jaxpf.studies.cox.stored import save
+from jaxpf.rates.run import Run
+from jaxpf.rates.stored import save
 
 # A checkpoint grows with the run. Waiting in proportion to the last one's cost keeps them all to 2% of the time.
 SECONDS_BETWEEN_SAVES = 2

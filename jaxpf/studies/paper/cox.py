@@ -14,8 +14,8 @@ from jaxpf.mesh import event_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.cox_process import cox_on_points, cox_points
 from jaxpf.models.path_integrals import MeshPoint
+from jaxpf.rates.data import ALPHA, BETA, WINDOW, simulate
 from jaxpf.replicates import Progress
-from jaxpf.studies.cox.data import ALPHA, BETA, WINDOW, simulate
 
 DT = 0.1
 PRIOR_VARIANCE = 2.5

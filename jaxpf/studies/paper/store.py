@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxpf.io.atomic import replacing
-from jaxpf.noise import STREAM_VERSION
+from jaxpf.randomness.noise import STREAM_VERSION
 from jaxpf.studies.paper.study import Arrays, Cell, Study
 
 FORMAT_VERSION = 1

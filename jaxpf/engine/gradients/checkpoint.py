@@ -1,0 +1,53 @@
+"""A scan whose reverse-mode derivative needs memory in proportion to √T."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf.engine.gradients.refusals import varied_part
+from jaxpf.runtime.staging import as_data
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+# A scan this short is stored whole.
+SHORT = 32
+
+
+def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop."""
+    one_row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    return _scan(as_data(step, carry, one_row), carry, rows)
+
+
+@jax.custom_jvp
+def _scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
+    return lax.scan(step, carry, rows)
+
+
+@functools.partial(_scan.defjvp, symbolic_zeros=True)
+def _scan_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # Constants stay constants: a model may refuse a derivative in some of its parameters.
+    run, values, varied = varied_part(_in_segments, primals, tangents)
+    return jax.jvp(run, (values,), (varied,))
+
+
+def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
+    length = len(jax.tree.leaves(rows)[0])
+    if length <= SHORT:
+        return lax.scan(step, carry, rows)
+    # A segment length that divides T saves compiling a second loop for the rest.
+    root = math.isqrt(length)
+    size = min(range(root // 2, 2 * root), key=lambda size: (length % size > 0, abs(size - root)))
+    whole = length - length % size
+    segment = jax.checkpoint(lambda carry, rows: lax.scan(step, carry, rows), prevent_cse=False)
+    carry, kept = lax.scan(segment, carry, jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), rows))
+    kept = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), kept)
+    if whole == length:
+        return carry, kept
+    carry, rest = lax.scan(step, carry, jax.tree.map(lambda x: x[whole:], rows))
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, rest)

@@ -1,0 +1,1 @@
+"""The machinery of Markov chains: their kernels, and the loop that runs and resumes them."""

@@ -1,0 +1,115 @@
+"""Runs several chains of any sampler, in one compiled call or in chunks."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.inference.chains.stretch import Kernel, Record, Stretch
+from jaxpf.replicates import Progress
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.staging import is_traced
+
+# A chunk has room for this many iterations, or fewer if their paths would hold more than PATH_BUFFER numbers.
+CHUNK = 1000
+CHUNK_WITH_PROGRESS = 100
+PATH_BUFFER = 2**22
+
+
+class Chains(NamedTuple):
+    """What was stored, with axes (chain, draw) in front; the draw that each path belongs to; and the last states."""
+
+    draws: Any
+    paths: Any
+    path_draws: Array | None
+    state: Any
+
+
+def run_chains(
+    key: Array,
+    kernel: Kernel,
+    initial: Any,
+    *,
+    num_iterations: int,
+    burn_in: int | None,
+    num_chains: int,
+    thin_paths: int,
+    resume: Any,
+    progress: Progress | None,
+) -> Chains:
+    """The arguments are those of `pmmh`, and are checked here."""
+    num_iterations, num_chains = check_count(num_iterations, "num_iterations"), check_count(num_chains, "num_chains")
+    thin = check_count(thin_paths, "thin_paths")
+    default_burn_in = num_iterations // 10 if resume is None else 0
+    burn_in = default_burn_in if burn_in is None else check_count(burn_in, "burn_in", 0)
+    if burn_in >= num_iterations:
+        raise ValueError(f"burn_in is {burn_in}; it must be less than num_iterations, {num_iterations}.")
+
+    keys = jax.random.split(check_key(key), num_chains)
+    state = _start(kernel, initial, num_chains)
+    done: Any = 0
+    if resume is not None:
+        state = _check_resume(resume, state)
+        done = state.iteration[0] if is_traced(state) else int(state.iteration[0])
+    keep_paths = kernel.record(state).paths is not None
+    if keep_paths and thin > 1 and is_traced(done):
+        raise ValueError("Under jit the number of thinned paths after a resume is unknown. Use thin_paths=1.")
+    first_draw = done + burn_in
+    path_draws = np.arange(-first_draw % thin if keep_paths and thin > 1 else 0, num_iterations - burn_in, thin)
+
+    # Under vmap, the only tracer may be one that a function closes over.
+    one_chain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
+    if is_traced((keys, state, kernel, kernel.staged(one_chain))):
+        sizes = num_iterations - burn_in, max(1, path_draws.size)
+        stretch = Stretch(kernel, done + num_iterations, first_draw, first_draw + -first_draw % thin, thin, *sizes)
+        state, record = map_on_devices(stretch, (keys, state))
+        record = _head(record, sizes[0], path_draws.size)
+    else:
+        state, record = _run_in_chunks(kernel, keys, state, done, first_draw, done + num_iterations, thin, progress)
+    return Chains(record.draws, record.paths, jnp.asarray(path_draws) if keep_paths else None, state)
+
+
+@jax.jit(static_argnums=2)
+def _start(kernel: Kernel, params: Any, num_chains: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, (num_chains,)), kernel.start(params))
+
+
+def _check_resume(resume: Any, fresh: Any) -> Any:
+    layout = lambda state: (jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)])
+    if not isinstance(resume, type(fresh)) or layout(resume) != layout(fresh):
+        raise ValueError(
+            "resume does not fit this call. Pass an earlier result's .state, with the same sampler, parameters, "
+            "num_chains, keep_paths and precision; with correlation, the same num_particles too."
+        )
+    return resume
+
+
+def _run_in_chunks(
+    kernel: Kernel, keys: Array, state: Any, done: int, first_draw: int, end: int, thin: int, progress: Progress | None
+) -> tuple[Any, Record]:
+    path_size = sum(x.size // len(x) for x in jax.tree.leaves(kernel.record(state).paths))
+    room = int(np.clip(PATH_BUFFER * thin // max(path_size, 1), 1, CHUNK))
+    records, starting = [], done == 0
+    while done < end:
+        stop = min(end, done + min(room, CHUNK if progress is None else CHUNK_WITH_PROGRESS))
+        first = max(done, first_draw)
+        first_path = first + -first % thin
+        stretch = Stretch(kernel, stop, first, first_path, thin, room, -(-room // thin))
+        state, record = map_on_devices(stretch, (keys, state))
+        state, record = jax.device_get((state, record))
+        records.append(_head(record, max(0, stop - first), len(range(first_path, stop, thin))))
+        if starting and (problem := kernel.start_problem(state)):
+            warnings.warn(problem, RuntimeWarning, stacklevel=4)
+        if progress is not None:
+            progress(stop - done)
+        done, starting = stop, False
+    return jax.device_put((state, jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)))
+
+
+def _head(record: Record, num_draws: int, num_paths: int) -> Record:
+    first = lambda tree, count: jax.tree.map(lambda x: x[:, :count].copy(), tree)
+    return Record(first(record.draws, num_draws), first(record.paths, num_paths))

@@ -1,0 +1,160 @@
+"""One iteration of PMMH (Andrieu, Doucet and Holenstein, 2010)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxpf.engine.step import Settings
+from jaxpf.filter import particle_filter
+from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
+from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
+from jaxpf.inference.chains.stretch import Record, select, zeros_like_result
+from jaxpf.inference.chains.sweep import trace_path
+from jaxpf.model import FeynmanKac
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.staging import as_data
+
+
+class ChainState(NamedTuple):
+    """All that a chain needs to go on. Its fields may change between releases."""
+
+    iteration: Array
+    """How many iterations are done, or −1 before the start has been evaluated."""
+    params: Any
+    log_prior: Array
+    log_z: Array
+    path: Any
+    walk: RandomWalk
+    num_accepted: Array
+    num_invalid: Array
+    bad_start: Array
+    auxiliary: Auxiliary | None = None
+    """The random numbers behind `log_z`, in a correlated chain."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The target, and the filter that estimates its likelihood."""
+
+    build_model: Callable[[Any], FeynmanKac]
+    log_prior: Callable[[Any], Array]
+    resampler: Resampler
+    ess_threshold: ArrayLike | None
+    correlation: ArrayLike | None
+    num_particles: int = dataclasses.field(metadata={"static": True})
+    keep_paths: bool = dataclasses.field(metadata={"static": True})
+
+    def start(self, params: Any) -> ChainState:
+        position, _ = ravel_pytree(params)
+        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params)
+        zero, walk = jnp.int32(0), RandomWalk.start(position)
+        return ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, jnp.zeros((), bool), auxiliary)
+
+    def estimate(
+        self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike
+    ) -> tuple[Array, Callable[[], tuple[Any, Auxiliary | None]]]:
+        """log Z, and a function that gives what else a chain keeps of the run: a path, and its random numbers.
+
+        With a correlation, those are a perturbation of `near`, unless `afresh`.
+        """
+        filter_key, path_key = jax.random.split(key)
+        model, auxiliary = self.build_model(params), None
+        if self.correlation is None:
+            run = particle_filter(
+                filter_key,
+                model,
+                self.num_particles,
+                resampler=self.resampler,
+                ess_threshold=self.ess_threshold,
+                keep_history=self.keep_paths,
+            )
+        else:
+            filter_key, fresh_key, perturb_key = jax.random.split(filter_key, 3)
+            auxiliary = draw_auxiliary(fresh_key, model, self.num_particles)
+            if near is not None:
+                auxiliary = perturb(perturb_key, near, auxiliary, jnp.where(afresh, 0, self.correlation))
+            settings = Settings.checked(model, self.resampler, self.ess_threshold)
+            run = filter_with(filter_key, model, settings, auxiliary, self.keep_paths)
+        return run.log_z, lambda: (trace_path(path_key, run), auxiliary)
+
+    def iterate(self, key: Array, state: ChainState) -> ChainState:
+        """One iteration. The start is evaluated as iteration −1, so that the filter is compiled only once."""
+        walk_key, estimate_key, accept_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1), 3)
+        starting = state.iteration < 0
+        position, unravel = ravel_pytree(state.params)
+        params = unravel(jnp.where(starting, position, state.walk.propose(walk_key, position)))
+        log_prior = self._log_prior(params).astype(state.log_prior.dtype)
+        current, held = state.log_prior + state.log_z, (state.path, state.auxiliary)
+
+        def try_proposal() -> tuple[Array, Array, Any]:
+            log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, starting | ~jnp.isfinite(current))
+            # A chain at zero or NaN density accepts anything better.
+            level = jnp.where(jnp.isfinite(current), current - jax.random.exponential(accept_key), -jnp.inf)
+            accept = starting | (log_prior + log_z > level)
+            return log_z, accept, lax.cond(accept, to_hold, lambda: held)
+
+        outside_prior = lambda: (jnp.full_like(state.log_z, -jnp.inf), starting, held)
+        log_z, accept, (path, auxiliary) = lax.cond(jnp.isfinite(log_prior), try_proposal, outside_prior)
+
+        proposed = log_prior + log_z
+        # A filter that dies says more about the number of particles than about the step.
+        hopeless = ~jnp.isfinite(log_prior) | (jnp.isfinite(log_z) & (proposed - current < HOPELESS_LOG_RATIO))
+        kept = state.params, state.log_prior, state.log_z
+        params, log_prior, log_z = select(accept, (params, log_prior, log_z), kept)
+        walk = state.walk.learn(ravel_pytree(params)[0], state.iteration, hopeless & jnp.isfinite(current))
+        return ChainState(
+            iteration=state.iteration + 1,
+            params=params,
+            log_prior=log_prior,
+            log_z=log_z,
+            path=path,
+            walk=select(starting, state.walk, walk),
+            num_accepted=state.num_accepted + (accept & ~starting),
+            num_invalid=state.num_invalid + jnp.isnan(proposed),
+            bad_start=state.bad_start | (starting & ~jnp.isfinite(proposed)),
+            auxiliary=auxiliary,
+        )
+
+    def record(self, state: ChainState) -> Record:
+        return Record((state.params, state.log_z), state.path)
+
+    def staged(self, state: ChainState) -> Any:
+        return as_data(self.build_model, state.params), as_data(self.log_prior, state.params)
+
+    def start_problem(self, state: ChainState) -> str | None:
+        return zero_density(state)
+
+    def _log_prior(self, params: Any) -> Array:
+        value = jnp.asarray(self.log_prior(params))
+        if value.shape != ():
+            raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
+        return value
+
+
+def _first_estimate(sampler: Sampler, key: Array, params: Any) -> tuple[Array, Any, Auxiliary | None]:
+    log_z, to_hold = sampler.estimate(key, params, None, True)
+    return log_z, *to_hold()
+
+
+def zero_density(state: ChainState) -> str | None:
+    """Why some chain of this batch began badly, if one did."""
+    bad_start, log_prior, log_z = (x.ravel() for x in on_host(state.bad_start, state.log_prior, state.log_z))
+    if not bad_start.any():
+        return None
+    chain = int(bad_start.argmax())
+    if not np.isfinite(log_prior[chain]):
+        return f"Chain {chain} started and stayed where the prior is zero or NaN. Choose an initial value inside it."
+    verb = "started" if np.isfinite(log_z[chain]) else "started and stayed"
+    return (
+        f"Chain {chain} {verb} where the prior or the estimated likelihood is zero or NaN. Choose another initial "
+        "value or more particles; particle_filter(key, build_model(initial), n).check() names the step that fails."
+    )

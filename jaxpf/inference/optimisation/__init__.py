@@ -1,0 +1,1 @@
+"""The machinery of maximum likelihood: the objective, and the ascent."""

@@ -1,0 +1,83 @@
+"""Stochastic gradient ascent on a `Target`, as one compiled loop."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool
+from jaxpf.replicates import replicate
+
+
+class Record(NamedTuple):
+    """What is stored of each step."""
+
+    params: Any
+    log_z: Array
+    skipped: Array
+
+
+class AscentState(NamedTuple):
+    params: Any
+    optimizer_state: Any
+    record: Record
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    target: Target
+    optimizer: Any = dataclasses.field(metadata={"static": True})
+    num_replicates: int = dataclasses.field(metadata={"static": True})
+    num_steps: int = dataclasses.field(metadata={"static": True})
+    keep_trace: bool = dataclasses.field(metadata={"static": True})
+
+    @jax.jit
+    def start(self, key: Array, params: Any) -> AscentState:
+        log_z = jax.eval_shape(self.target.log_z, params, key)
+        one_step = Record(params if self.keep_trace else None, log_z, jnp.zeros((), bool))
+        empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
+        return AscentState(params, self.optimizer.init(params), jax.tree.map(empty, one_step))
+
+    @jax.jit
+    def run(self, key: Array, state: AscentState, first: ArrayLike, end: ArrayLike) -> AscentState:
+        """The bounds are data, so the same program runs the whole fit or a chunk of it."""
+        return lax.fori_loop(first, end, lambda index, state: self._step(key, index, state), state)
+
+    def _step(self, key: Array, index: Array, state: AscentState) -> AscentState:
+        import optax  # Slow to import, and only a fit needs it.
+
+        key, params, target = jax.random.fold_in(key, index), state.params, self.target
+        each = lambda fn, params: replicate(lambda key: fn(params, key), key, self.num_replicates)
+        log_zs, scores = each(jax.value_and_grad(target.log_z), params)
+        log_z = log_mean_exp(log_zs)
+        log_prior, prior_gradient = jax.value_and_grad(target.log_prior)(params)
+
+        loss = -(log_z + log_prior)
+        gradient = jax.tree.map(lambda a, b: -(a + b).astype(b.dtype), pool(log_zs, scores), prior_gradient)
+        # Line searches and plateau schedules read the extra arguments. The rest ignore them.
+        loss_at = lambda params: -(log_mean_exp(each(target.log_z, params)) + target.log_prior(params))
+        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
+            gradient, state.optimizer_state, params, value=loss, grad=gradient, value_fn=loss_at
+        )
+        before, after = (params, state.optimizer_state), (optax.apply_updates(params, updates), optimizer_state)
+
+        # Some optimisers start with an infinite best value, so only what has become infinite counts against a step.
+        sound = _all(jax.tree.map(jnp.isfinite, (loss, gradient))) & _all(jax.tree.map(_stays_finite, before, after))
+        row = Record(params if self.keep_trace else None, log_z, ~sound)
+        record = jax.tree.map(lambda rows, x: rows.at[index].set(x), state.record, row)
+        params, optimizer_state = jax.tree.map(lambda old, new: jnp.where(sound, new, old), before, after)
+        return AscentState(params, optimizer_state, record)
+
+
+def _stays_finite(old: Array, new: Array) -> Array:
+    if not jnp.issubdtype(jnp.result_type(new), jnp.inexact):
+        return jnp.ones((), bool)
+    return jnp.isfinite(new) | ~jnp.isfinite(old)
+
+
+def _all(flags: Any) -> Array:
+    return jnp.stack([leaf.all() for leaf in jax.tree.leaves(flags)]).all()

@@ -1,0 +1,85 @@
+"""A log-likelihood estimated by several filters, and how their derivatives are pooled."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpf.filter import particle_filter, weighted_mean
+from jaxpf.model import FeynmanKac
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.runtime.staging import as_pytree, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A model's likelihood, an optional prior, and the filter that estimates the first."""
+
+    build_model: Callable[[Any], FeynmanKac]
+    prior: Callable[[Any], ArrayLike] | None
+    resampler: Resampler
+    ess_threshold: ArrayLike | None
+    discount: ArrayLike | None
+    """None for no discount, which the filter must know while tracing."""
+    gradient: str = dataclasses.field(metadata={"static": True})
+    num_particles: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def checked(
+        cls,
+        build_model: Callable[[Any], FeynmanKac],
+        log_prior: Callable[[Any], ArrayLike] | None,
+        num_particles: int,
+        resampler: ResamplerLike,
+        ess_threshold: ArrayLike | None,
+        gradient: str,
+        discount: ArrayLike = 1.0,
+    ) -> "Target":
+        if not callable(build_model):
+            raise TypeError(f"build_model is a {type(build_model).__name__}; it must be a function, params -> model.")
+        if log_prior is not None and not callable(log_prior):
+            raise TypeError(f"log_prior is {log_prior!r}; it must be a function, params -> log density.")
+        check_range(discount, "discount", 0, 1)
+        if ess_threshold is not None:
+            check_range(ess_threshold, "ess_threshold", 0, 1)
+        functions = as_pytree(build_model), as_pytree(log_prior), as_resampler(resampler)
+        given = discount if is_traced(discount) or discount != 1 else None
+        return cls(*functions, ess_threshold, given, gradient, check_count(num_particles, "num_particles"))
+
+    def log_z(self, params: Any, key: Array) -> Array:
+        return particle_filter(
+            key,
+            self.build_model(params),
+            self.num_particles,
+            resampler=self.resampler,
+            ess_threshold=self.ess_threshold,
+            gradient=self.gradient,
+            discount=1.0 if self.discount is None else self.discount,
+        ).log_z
+
+    def log_prior(self, params: Any) -> Array:
+        value = jnp.asarray(0.0 if self.prior is None else self.prior(params))
+        if value.shape != ():
+            raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
+        return 1.0 * value
+
+
+def log_mean_exp(log_z: Array) -> Array:
+    return jax.nn.logsumexp(log_z) - math.log(log_z.size)
+
+
+def pool(log_z: Array, values: Any) -> Any:
+    """The mean of `values` over replicates, weighted by Z. For gradients of log Z this is the gradient of log mean Z.
+
+    It is Z·∇log Z that is unbiased, so the bias of this ratio falls with the number of replicates, whereas a plain
+    mean keeps that of one filter. A filter that died counts for nothing, and one that is NaN makes the result NaN.
+    """
+    return weighted_mean(jax.nn.log_softmax(log_z), values)

@@ -1,0 +1,1 @@
+"""The generator, and the draws that a filter takes from it."""

@@ -1,0 +1,100 @@
+"""Importance weights, held so that float32 keeps the small differences that weak potentials consist of."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.primitives import derivative_only
+from jaxpf.runtime.reductions import largest, total
+
+# Weights are weak when every log weight is this close to one of them.
+WEAK_SPREAD = 0.5
+
+
+class Weights(NamedTuple):
+    """N weights g, with w = g / Σg."""
+
+    log: Array
+    """log g."""
+    log_mean: Array
+    """log(Σg / N): −inf if every weight is zero, NaN if any is NaN or infinite."""
+    excess: Array
+    mean_excess: Array
+    """g / c − 1 for some constant c, and its mean. They have no derivative, and are 0 if `log_mean` is not finite."""
+
+    @property
+    def size(self) -> int:
+        return self.log.shape[0]
+
+    @property
+    def log_normalised(self) -> Array:
+        """log w. Subtracting `log_mean` would not do: after an outlier, it is rounded by more than log N."""
+        return jax.nn.log_softmax(self.log)
+
+    @property
+    def surplus(self) -> Array:
+        """N·w − 1, the expected number of offspring beyond one. Exactly −1 for a zero weight."""
+        return (self.excess - self.mean_excess) * (1 / (1 + self.mean_excess))
+
+    @property
+    def deficit(self) -> Array:
+        """The paper's p = Σ(1 − N·w)₊, which bounds the chance that a stable scheme changes any count."""
+        shortfall = self.mean_excess - self.excess
+        return total(jnp.where(shortfall > 0, shortfall, 0)) / (1 + self.mean_excess)
+
+    @property
+    def relative_variance(self) -> Array:
+        """N / ESS − 1."""
+        return total(self.surplus**2) / self.size
+
+
+def weigh(log_weights: Array) -> Weights:
+    log_mean, excess, mean_excess = _summarise(lax.stop_gradient(log_weights))
+    return Weights(log_weights, _with_derivative(log_mean, log_weights), excess, mean_excess)
+
+
+def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:
+    # Any weight would do as the shift. JAX 0.10 does not vectorise the next lines if it is a plain slice.
+    size, shift = log_weights.size, log_weights[:2].max()
+    spread = log_weights - shift
+    # One sum gives the mean and, by being finite, shows that the weights are weak: no pass for the maximum.
+    excess = jnp.where(jnp.abs(spread) < WEAK_SPREAD, _small_expm1(spread), jnp.inf)
+    mean_excess = total(excess) / size
+    is_weak = mean_excess < jnp.inf
+
+    weak = shift + jnp.log1p(mean_excess), excess, mean_excess
+
+    def general() -> tuple[Array, Array, Array]:
+        top = largest(log_weights)
+        relative = jnp.exp(log_weights - jnp.where(top == -jnp.inf, 0, top))
+        mean = total(relative) / size
+        strong = top + jnp.log(mean), jnp.where(mean > 0, relative / mean - 1, 0), 0
+        return jax.tree.map(lambda a, b: jnp.where(is_weak, a, b), weak, strong)
+
+    return lax.cond(any_in_batch(~is_weak), general, lambda: weak)
+
+
+def _small_expm1(x: Array) -> Array:
+    """exp(x) − 1 to rounding error for |x| < WEAK_SPREAD. In float32 the series is several times cheaper."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x)
+    # Pairs of terms, so that the processor need not wait for one product before starting the next.
+    square = x * x
+    return x + square * ((1 / 2 + x / 6) + square * ((1 / 24 + x / 120) + square * (1 / 720 + x / 5040)))
+
+
+@jax.custom_jvp
+def _with_derivative(log_mean: Array, log_weights: Array) -> Array:
+    return log_mean
+
+
+@_with_derivative.defjvp
+def _log_mean_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    log_mean, log_weights = primals
+    # This term is for higher derivatives, which must not rely on the rule itself: see runtime/primitives.py.
+    log_mean += derivative_only(jax.nn.logsumexp(log_weights))
+    normalised = jax.nn.softmax(log_weights)
+    return log_mean, jnp.sum(normalised * jnp.where(normalised > 0, tangents[1], 0))

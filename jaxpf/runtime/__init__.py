@@ -1,0 +1,1 @@
+"""What serves JAX and knows no statistics: staging, batching, devices, and checks of arguments."""

@@ -1,0 +1,65 @@
+"""Checks of arguments that are known while tracing."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf.runtime.staging import is_traced
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as a Python integer of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets an array's size, so it cannot be traced. Make it a static argument of your jit.")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} is {value!r}; it must be an integer.") from None
+    if count < minimum:
+        raise ValueError(f"{name} is {count}; it must be at least {minimum}.")
+    return count
+
+
+def check_range(value: Any, name: str, lower: float, upper: float) -> None:
+    """Requires a scalar, and one in [lower, upper] if it is not traced."""
+    if jnp.shape(value) != ():
+        raise ValueError(f"{name} has shape {jnp.shape(value)}; it must be a scalar. Use vmap for several values.")
+    if not is_traced(value) and not lower <= np.asarray(value) <= upper:
+        raise ValueError(f"{name} is {value}; it must lie in [{lower}, {upper}].")
+
+
+def check_positive(**values: Any) -> None:
+    """Requires scalars, and positive finite ones where they are not traced."""
+    for name, value in values.items():
+        check_range(value, name, -np.inf, np.inf)
+        if not is_traced(value) and not 0 < np.asarray(value) < np.inf:
+            raise ValueError(f"{name} is {value}; it must be positive and finite.")
+
+
+def check_key(key: Any) -> jax.Array:
+    """`key` as one typed PRNG key."""
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim > 0:
+        key = jax.random.wrap_key_data(key)
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key is a {type(key).__name__}, not a PRNG key. Make one with jax.random.key(seed).")
+    if key.shape != ():
+        raise ValueError(f"key has shape {key.shape}; pass one key, and use jaxpf.replicate or vmap for many.")
+    return key
+
+
+def as_real_parameters(initial: Any) -> Any:
+    """A pytree of parameters as arrays of a fixed floating type, so that a start such as 0 can move."""
+
+    def as_real(leaf: Any) -> jax.Array:
+        dtype = jnp.result_type(leaf, float)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"initial holds a value of type {dtype}; parameters must be real numbers.")
+        return jnp.asarray(leaf, dtype)
+
+    params = jax.tree.map(as_real, initial)
+    if not sum(leaf.size for leaf in jax.tree.leaves(params)):
+        raise ValueError("initial holds no parameters; it must be a number, an array or a pytree of them.")
+    return params

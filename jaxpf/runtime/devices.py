@@ -1,0 +1,134 @@
+"""A map over independent jobs, spread over all of JAX's devices with its own sharding."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
+
+from jaxpf.runtime.memory import batch_size_for_memory
+from jaxpf.runtime.staging import as_data, is_traced
+
+# XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
+# Inside it they must, so they meet this often and never drift far apart.
+NUM_MEETINGS = 64
+
+# Set while a job is traced. JAX keys its caches on it, so a jitted function is traced again for use inside a job.
+_INSIDE_JOB = jax.make_user_context(default_value=False)
+
+
+def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None = None, num_jobs: Any = None) -> Any:
+    """`fn` of each row of `jobs`, stacked. Rows from `num_jobs` on may be skipped; their results mean nothing.
+
+    A CPU takes its rows one after another, which keeps the filter's branches real. An accelerator, or any device
+    given a `batch_size`, takes them in batches under `vmap`.
+    """
+    with _INSIDE_JOB(True):
+        program: Any = as_data(fn, _one_of(jobs))
+    if batch_size is None and jax.default_backend() != "cpu":
+        batch_size = batch_size_for_memory(program.func.jaxpr)
+    num_jobs = _length(jobs) if num_jobs is None else num_jobs
+    # Inside another job, or under the caller's own mesh, the devices are already spoken for.
+    spoken_for = _INSIDE_JOB.value or not jax.sharding.get_abstract_mesh().empty
+    if spoken_for or jax.device_count() == 1 or _length(jobs) == 1:
+        return _map_here(program, jobs, num_jobs, batch_size)
+    mesh = Mesh(np.array(jax.devices()), "jobs")
+    # Under jit even a constant is a tracer, while the arguments need not be.
+    if is_traced((program, jobs, jnp.zeros(()) + 0)):
+        results = _map_in_step(program, jobs, batch_size, mesh)
+    else:
+        results = _map_apart(program, jobs, num_jobs, batch_size, mesh)
+    return _restore_keys(results, program.func.outputs.unflatten(program.func.jaxpr.outvars))
+
+
+@jax.jit(static_argnums=3)
+def _map_here(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None) -> Any:
+    length = _length(jobs)
+    if batch_size is not None:
+        # Equal batches, so that no second program is compiled for a remainder.
+        num_batches = -(-length // batch_size)
+        return _unfold(lax.map(jax.vmap(program), _fold(jobs, -(-length // num_batches))), length)
+
+    def run(indexed: tuple[Any, Any]) -> Any:
+        index, job = indexed
+        skip = lambda job: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(program, job))
+        # The branch also fences the job off from XLA's loop optimisations, so its rounding is the same for any count.
+        return lax.cond(lax.optimization_barrier(index < num_jobs), program, skip, job)
+
+    return lax.map(run, (jnp.arange(length), jobs))
+
+
+def _map_apart(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
+    """Each device finishes its share alone, and the host collects them."""
+    if jax.process_count() > 1:
+        # Processes must first connect within 30 seconds of each other, which they may not after the work.
+        multihost_utils.sync_global_devices("jaxpf")
+    else:
+        program, jobs = jax.device_put((program, jobs), NamedSharding(mesh, PartitionSpec()))
+    shares = jax.block_until_ready(_shares(program, jobs, num_jobs, batch_size, mesh))
+    return jax.device_put(_unfold(multihost_utils.process_allgather(shares, tiled=True), _length(jobs)))
+
+
+@jax.jit(static_argnums=(3, 4))
+def _shares(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
+    share = functools.partial(_own_share, batch_size=batch_size)
+    whole, dealt = PartitionSpec(), PartitionSpec(None, "jobs")
+    return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=dealt, check_vma=False)(program, jobs, num_jobs)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _map_in_step(program: Partial, jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
+    """The devices swap their results in rounds. One with no job of its own repeats another's, and so keeps pace."""
+    length = _length(jobs)
+    width = length if batch_size else mesh.size * -(-length // (mesh.size * NUM_MEETINGS))
+
+    def one_round(program: Partial, jobs: Any) -> Any:
+        share = _own_share(program, jobs, width, batch_size)
+        return _unfold(lax.all_gather(share, "jobs", axis=1, tiled=True), width)
+
+    rounds = lambda program, jobs: _unfold(lax.map(lambda jobs: one_round(program, jobs), _fold(jobs, width)), length)
+    whole = PartitionSpec()
+    return jax.shard_map(rounds, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(program, jobs)
+
+
+def _own_share(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None) -> Any:
+    """This device's results as a column. Jobs are dealt out in turn, so those that are skipped are shared evenly."""
+    device, num_devices = lax.axis_index("jobs"), lax.axis_size("jobs")
+    mine = jax.tree.map(lambda x: x[:, device], _fold(jobs, num_devices))
+    results = _map_here(program, mine, (num_jobs - device - 1) // num_devices + 1, batch_size)
+    # Keys cannot be gathered, but their bits can.
+    return jax.tree.map(lambda x: (jax.random.key_data(x) if _is_key(x) else x)[:, None], results)
+
+
+def _restore_keys(results: Any, outputs: Any) -> Any:
+    restore = lambda x, output: jax.random.wrap_key_data(x, dtype=output.aval.dtype) if _is_key(output.aval) else x
+    return jax.tree.map(restore, results, outputs)
+
+
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _one_of(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
+
+
+def _length(tree: Any) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def _fold(tree: Any, width: int) -> Any:
+    """The leading axis as rows of `width`, padded with copies of the last entry."""
+    length = _length(tree)
+    indices = jnp.arange(length + -length % width).clip(max=length - 1).reshape(-1, width)
+    return jax.tree.map(lambda x: x[indices], tree)
+
+
+def _unfold(tree: Any, length: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:length], tree)
