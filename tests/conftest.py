@@ -1,17 +1,28 @@
+import os
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 
+from jaxpf.cli.runtime import prepare_jax
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
-@pytest.fixture(autouse=True, scope="session")
-def private_cache(tmp_path_factory):
-    """The commands keep compiled programs in the user's cache folder, which tests must not fill."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
+def pytest_configure(config):
+    """Sets JAX up as the commands do, before it starts.
+
+    Otherwise the first test to call a command would choose the flags, devices and cache of those after it, and of
+    their subprocesses. The cache is new and each worker's own: it shares programs between tests, never between runs.
+    """
+    cache = tempfile.TemporaryDirectory(prefix="jaxpf-tests-")
+    config.add_cleanup(cache.cleanup)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ.update(XDG_CACHE_HOME=cache.name, JAX_NUM_CPU_DEVICES="1")
+    jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_num_cpu_devices", 1)
+    prepare_jax()
 
 
 @pytest.fixture

@@ -46,8 +46,7 @@ def earlier(tmp_path):
 
 def test_processes_that_are_stopped_in_every_way_give_the_draws_of_an_unbroken_run(tmp_path, capsys):
     out = tmp_path / "broken"
-    cache = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
 
     def stopped(by=None, file_limit=0):
         before = done(out)

@@ -13,7 +13,8 @@ PROGRAM = Path(__file__).with_name("on_devices.py")
 
 
 def start(*arguments, **variables):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"} | variables
+    # With XLA's own flags, as a library user has them, where the other tests have those of the commands.
+    environment = os.environ | {"XLA_FLAGS": "", "JAX_ENABLE_COMPILATION_CACHE": "0"} | variables
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, stdout=subprocess.PIPE, text=True)
 
 

@@ -74,6 +74,7 @@ def test_a_large_file_is_refused_unread(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "data"),
     [("MAX_BYTES", gzip.compress(b"1\n" * 101)), ("MAX_ROWS", b"1\n" * 101), ("MAX_LINE_LENGTH", b"1 " * 101)],
+    ids=["bytes", "rows", "line"],
 )
 def test_limits(refusal, monkeypatch, limit, data):
     monkeypatch.setattr(source, limit, 100)
