@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxpf
-from jaxpf.engine.step import Settings, first_step, next_step
+from jaxpf.engine import Settings, first_step, next_step, trace_model
 from jaxpf.model import row
 from jaxpf.resampling import SCHEMES, soft, transport
 from jaxpf.resampling.protocol import Resampler, Selection
@@ -79,8 +79,9 @@ def one_run(potential: str, gradient: str, options: dict[str, Any], point: Any, 
     def log_z(params: Array) -> tuple[Array, Array]:
         model = build(potential, 1, params)
         settings = Settings.checked(model, gradient=gradient, **options)
-        first = first_step(settings, model, key, NUM_PARTICLES, point)
-        value = lax.fori_loop(1, steps, lambda _, state: next_step(settings, model, state, point)[0], first).log_z
+        traced = trace_model(model, point, settings.uses_densities)
+        first = first_step(settings, traced, key, NUM_PARTICLES, point)
+        value = lax.fori_loop(1, steps, lambda _, state: next_step(settings, traced, state, point)[0], first).log_z
         return value, value
 
     return jnp.append(*jax.jacfwd(log_z, has_aux=True)(PARAMS)[::-1])

@@ -69,14 +69,14 @@ def floor(num_particles: int) -> Filter:
     def run(key: Array, model: jaxpf.FeynmanKac) -> Array:
         def step(carry: tuple[Any, ...], u: Any) -> tuple[tuple[Any, ...], None]:
             stream, reserve, parents, log_weights = carry
-            reserve, noise, _ = reserve.use(model, stream.advance(), parents, log_weights.dtype)
+            reserve, noise, _ = reserve.use(model.noise_shape, stream.advance(), parents, log_weights.dtype)
             particles = move(model, noise, parents, u)
             log_weights += evaluate(model, "log_potential", parents, particles, u=u)
             return (stream.advance(), reserve, particles, log_weights), None
 
         stream, log_weights = Stream.start(key), jnp.zeros(num_particles)
-        particles = draw_initial(model, stream, num_particles, row(model.inputs, 0))
-        start = stream, Reserve.empty(model, stream, particles, log_weights.dtype), particles, log_weights
+        particles = draw_initial(model.initial, stream, num_particles, row(model.inputs, 0))
+        start = stream, Reserve.empty(model.noise_shape, stream, particles, log_weights.dtype), particles, log_weights
         return jax.nn.logsumexp(lax.scan(step, start, model.inputs)[0][-1])
 
     return run

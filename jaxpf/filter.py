@@ -1,4 +1,4 @@
-"""The particle filter: the step of `jaxpf.engine.step`, scanned over a model's inputs."""
+"""The particle filter: the step of `jaxpf.engine`, scanned over a model's inputs."""
 
 import dataclasses
 import functools
@@ -10,15 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.engine import Settings, State, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
-from jaxpf.engine.step import Settings, State, first_step, next_step
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, TiltedPotential, check_model, row
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.failure import check_run
-from jaxpf.runtime.staging import as_pytree
 from jaxpf.runtime.tangents import map_living
 
 
@@ -68,7 +67,7 @@ def particle_filter(
     Args:
         key: A PRNG key.
         model: The model.
-        num_particles: N.
+        num_particles: N, the number of particles.
         resampler: A name in `jaxpf.resampling.SCHEMES`, or a function `(key, log_weights) -> ancestors`.
         ess_threshold: None resamples at every step; t in [0, 1] resamples when ESS < t·N.
         gradient: The estimator that derivatives use: "pathwise", "score" or "marginal". It changes no value.
@@ -78,13 +77,12 @@ def particle_filter(
         keep_history: Keep every particle, weight and ancestor, from which `history.paths()` traces paths.
     """
     check_model(model)
-    if keep_means is not None and not callable(keep_means):
-        raise TypeError(f"keep_means is {keep_means!r}; it must be a function of one state, such as lambda x: x.")
+    keep_means = check_function_of_state(keep_means, "keep_means")
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
     num_particles = check_count(num_particles, "num_particles")
-    return _run(check_key(key), model, settings, as_pytree(keep_means), num_particles, keep_ess, keep_history)
+    return _run(check_key(key), model, settings, keep_means, num_particles, keep_ess, keep_history)
 
 
 def weighted_mean(log_weights: Array, values: Any) -> Any:
@@ -118,16 +116,18 @@ def _run(
         return weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
 
     def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, Any, Any]:
-        ess = 1 / jnp.exp(2 * state.log_weights).sum() if keep_ess else None
+        ess = state.ess if keep_ess else None
         return ess, means(state, u), History(state.particles, state.log_weights, ancestors) if keep_history else None
 
     def step(state: State, u: Any) -> tuple[State, Any]:
-        state, ancestors = next_step(settings, model, state, u)
+        state, ancestors = next_step(settings, traced, state, u)
         return state, keep(state, ancestors, u)
 
-    first = first_step(settings, model, key, num_particles, row(model.inputs, 0))
+    first_row = row(model.inputs, 0)
+    traced = trace_model(model, first_row, settings.uses_densities)
+    first = first_step(settings, traced, key, num_particles, first_row)
     last, kept = checkpoint.scan(step, first, row(model.inputs, slice(1, None)))
-    kept = prepend(keep(first, identity(num_particles), row(model.inputs, 0)), kept)
+    kept = prepend(keep(first, identity(num_particles), first_row), kept)
     return FilterResult(last.log_z, last.particles, last.log_weights, last.failed_at, *kept)
 
 

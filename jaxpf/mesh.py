@@ -2,21 +2,18 @@
 
 import math
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from jaxpf.runtime.arguments import in_float64
 
 MAX_MESH_POINTS = 100_000_000
 
 
 def concrete(value: ArrayLike, name: str) -> NDArray[np.float64]:
     """`value` in float64 on the host, or an error that says why it cannot be traced."""
-    try:
-        return np.asarray(value, dtype=np.float64)
-    except jax.errors.TracerArrayConversionError:
-        raise TypeError(
-            f"{name} fixes the time mesh, so it cannot be traced. Pass Python or NumPy values from outside jit."
-        ) from None
+    objection = f"{name} fixes the time mesh, so it cannot be traced. Pass Python or NumPy values from outside jit."
+    return in_float64(value, objection)
 
 
 def uniform_mesh(start: float, end: float, dt: float) -> NDArray[np.float64]:

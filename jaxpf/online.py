@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.engine import Settings, State, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
-from jaxpf.engine.step import Settings, State, first_step, next_step
 from jaxpf.filter import prepend, weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.adapted import unadapted
@@ -19,9 +18,8 @@ from jaxpf.models.arrivals import as_row, latest_row, look_ahead
 from jaxpf.models.simulation import Forecast, forecast
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.failure import check_run
-from jaxpf.runtime.staging import as_pytree
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
 
@@ -97,14 +95,13 @@ def init(
     """
     check_model(model)
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
-    if keep_means is not None and not callable(keep_means):
-        raise TypeError(f"keep_means is {keep_means!r}; it must be a function of one state, such as lambda x: x.")
+    keep_means = check_function_of_state(keep_means, "keep_means")
     if smoother is not None:
         if not isinstance(smoother, Smoother):
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
         settings.resampler.require_parents("A smoother")
     size, u = check_count(num_particles, "num_particles"), as_row(model, u)
-    return _init(check_key(key), _without_inputs(model), size, u, settings, as_pytree(keep_means), smoother)
+    return _init(check_key(key), _without_inputs(model), size, u, settings, keep_means, smoother)
 
 
 def step(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
@@ -135,7 +132,8 @@ def _without_inputs(model: FeynmanKac) -> FeynmanKac:
 def _init(
     key: Array, model: FeynmanKac, size: int, u: Any, settings: Settings, keep_means: Any, smoother: Smoother | None
 ) -> OnlineState:
-    state = first_step(settings, model, key, size, latest_row(model, u, is_first=True))
+    first_row = latest_row(model, u, is_first=True)
+    state = first_step(settings, trace_model(model, first_row, settings.uses_densities), key, size, first_row)
     carried = None if smoother is None else smoother.start(unadapted(model), state, u)
     options = _Options(settings, keep_means, smoother, Stream.start(jax.random.fold_in(key, 1)).secret)
     return _report(state, carried, options)
@@ -144,7 +142,9 @@ def _init(
 @jax.jit
 def _step(old: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
     options, before, carried = old._options, old._filter, None
-    state, ancestors = next_step(options.settings, model, look_ahead(model, before, u), latest_row(model, u))
+    latest = latest_row(model, u)
+    traced = trace_model(model, latest, options.settings.uses_densities, before.particles)
+    state, ancestors = next_step(options.settings, traced, look_ahead(model, before, u), latest)
     if options.smoother is not None:
         stream = Stream(options.smoother_secret, state.stream.step)
         carried = options.smoother.update(stream, unadapted(model), old._carried, before, state, ancestors, u)
@@ -164,11 +164,10 @@ def _run(first: OnlineState, model: FeynmanKac, data: Any) -> tuple[OnlineState,
 
 def _report(state: State, carried: Any, options: _Options) -> OnlineState:
     log_weights, keep_means, smoother = state.log_weights, options.keep_means, options.smoother
-    ess = 1 / jnp.exp(2 * log_weights).sum()
     means = (
         None if keep_means is None else weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
     )
     smoothed = None if smoother is None else smoother.estimate(carried, state)
     return OnlineState(
-        state.log_z, state.particles, log_weights, state.failed_at, ess, means, smoothed, state, carried, options
+        state.log_z, state.particles, log_weights, state.failed_at, state.ess, means, smoothed, state, carried, options
     )

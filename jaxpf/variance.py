@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.engine.step import Settings, State, first_step, next_step
+from jaxpf.engine import Settings, State, first_step, next_step, trace_model
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import identity
@@ -68,12 +68,14 @@ def log_z_variance(
 def _run(key: Array, model: FeynmanKac, settings: Settings, size: int) -> VarianceResult:
     def step(carry: tuple[State, Array, Array], u: Any) -> tuple[tuple[State, Array, Array], None]:
         state, eves, generations = carry
-        state, ancestors = next_step(settings, model, state, u)
+        state, ancestors = next_step(settings, traced, state, u)
         # A multinomial draw is the identity with a chance of at most 1 / N^N.
         resampled = True if settings.ess_threshold is None else (ancestors != identity(size)).any()
         return (state, take(eves, ancestors), generations + resampled), None
 
-    first = first_step(settings, model, key, size, row(model.inputs, 0)), identity(size), jnp.int32(1)
+    first_row = row(model.inputs, 0)
+    traced = trace_model(model, first_row)
+    first = first_step(settings, traced, key, size, first_row), identity(size), jnp.int32(1)
     state, eves, generations = lax.scan(step, first, row(model.inputs, slice(1, None)))[0]
     weights = jax.nn.softmax(state.log_weights)
     families = jnp.zeros_like(weights).at[eves].add(weights)

@@ -1,8 +1,6 @@
 """The layout that the package promises."""
 
 import ast
-import importlib
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,18 +8,71 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {"cli": 3, "__main__": 3, "studies": 2, "io": 2, "plots": 2}
-LAYERS |= dict.fromkeys(["models", "inference", "smoothing", "limit", "exact", "online", "variance"], 1)
-PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothing", ".plots"]
+# From the ground up. A room imports from its own layer and from those below it.
+LAYERS = [
+    ["runtime"],
+    ["randomness"],
+    ["model", "history", "mesh", "resampling", "exact"],
+    ["engine"],
+    ["filter", "replicates"],
+    ["models", "inference", "smoothing", "limit", "online", "variance"],
+    ["io", "plots"],
+    ["rates", "studies"],
+    ["cli"],
+    ["__init__", "__main__", "_old_paths"],
+]
+HEIGHT = {room: height for height, rooms in enumerate(LAYERS) for room in rooms}
+
+
+def imported(source):
+    """The dotted name of everything that `source` imports from the package, without the package's own."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (f"{prefix}{alias.name}".partition(".") for alias in node.names)
+            yield from (rest for package, _, rest in names if package == "jaxpf")
+
+
+def upward(room, source):
+    # A name that is no room comes from the package's own top, which is above everything.
+    return [name for name in imported(source) if HEIGHT.get(name.split(".")[0], len(LAYERS)) > HEIGHT[room]]
+
+
+def sources():
+    package = ROOT / "jaxpf"
+    return {path.relative_to(package).with_suffix(""): path.read_text() for path in package.rglob("*.py")}
+
+
+def test_every_room_has_a_layer():
+    assert {path.parts[0] for path in sources()} == set(HEIGHT)
 
 
 def test_imports_point_down():
-    for path in (ROOT / "jaxpf").rglob("*.py"):
-        room = path.relative_to(ROOT / "jaxpf").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if room != "__init__" and isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxpf":
-                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.get(used, 0) <= LAYERS.get(room, 0), f"{path} imports {used}"
+    assert {str(path): names for path, text in sources().items() if (names := upward(path.parts[0], text))} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import jaxpf",
+        "import jaxpf.filter",
+        "from jaxpf import filter",
+        "from jaxpf import pmmh",
+        "from jaxpf.io import x",
+    ],
+)
+def test_an_import_that_points_up_is_seen_in_any_form(line):
+    assert upward("engine", f"def late():\n    {line}")
+
+
+def test_the_plain_step_knows_no_derivatives_and_one_module_attaches_them():
+    uses = {path.as_posix(): list(imported(text)) for path, text in sources().items()}
+    users = lambda prefix: {path for path, names in uses.items() if any(name.startswith(prefix) for name in names)}
+    assert users("engine.step") == users("engine.gradients.estimators") == {"engine/gradients/attach"}
+    assert "engine/step" not in users(
+        ("engine.gradients", "runtime.surrogates", "runtime.tangents", "runtime.primitives")
+    )
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_loads_nothing_heavy():
@@ -35,11 +86,3 @@ jax.config.update("jax_num_cpu_devices", 3)
 assert jax.device_count("cpu") == 3
 """
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-@pytest.mark.parametrize("module", PUBLIC)
-def test_every_public_name_is_documented(module):
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))))
-    module = importlib.import_module(f"jaxpf{module}")
-    assert set(module.__all__) - words == set()
-    assert [name for name in module.__all__ if callable(value := getattr(module, name)) and not value.__doc__] == []

@@ -1,1 +1,11 @@
-"""The filter's step and its derivatives. Every method that filters is built on them."""
+"""The filter's step and its derivatives. Every method that filters is built on these names.
+
+`step` is the plain step. What is exported here is that step with the derivatives of `gradients` attached.
+"""
+
+from jaxpf.engine.gradients.attach import first_step, next_step, start_from
+from jaxpf.engine.settings import Settings
+from jaxpf.engine.state import Randomness, State
+from jaxpf.engine.tracing import TracedModel, trace_model
+
+__all__ = ["Randomness", "Settings", "State", "TracedModel", "first_step", "next_step", "start_from", "trace_model"]

@@ -3,20 +3,16 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
+
+from jaxpf.runtime.arguments import in_float64
 
 
 def as_floats(value: Any, name: str) -> NDArray[np.float64]:
     """`value` in float64 on the host."""
-    try:
-        return np.asarray(value, dtype=np.float64)
-    except jax.errors.TracerArrayConversionError:
-        raise TypeError(
-            f"{name} is traced, but jaxpf.exact runs in NumPy. "
-            "Call it outside jit, vmap and grad, and take central differences for a derivative."
-        ) from None
+    advice = "Call it outside jit, vmap and grad, and take central differences for a derivative."
+    return in_float64(value, f"{name} is traced, but jaxpf.exact runs in NumPy. {advice}")
 
 
 def number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf) -> float:

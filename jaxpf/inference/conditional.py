@@ -3,22 +3,23 @@
 import dataclasses
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxpf.engine.population import draw_initial, draw_noise
-from jaxpf.engine.step import Settings, State, next_step, start_from
+from jaxpf.engine import Randomness, Settings, State, TracedModel, next_step, start_from, trace_model
+from jaxpf.engine.population import draw_initial
 from jaxpf.filter import FilterResult
 from jaxpf.inference.chains.sweep import sweep
 from jaxpf.model import FeynmanKac, check_model, row
-from jaxpf.randomness.noise import Purpose, Stream, index_below
+from jaxpf.randomness.noise import Purpose, Stream, draw_noise, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name
-from jaxpf.resampling.cumulative import take
-from jaxpf.resampling.protocol import Draws, identity
+from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.failure import on_host
@@ -111,20 +112,19 @@ def follow_reference(
     # Under the target these slots are uniform and independent of the path. One fixed slot would not do, since
     # partitioned systematic resampling depends on the order of the particles.
     slots = index_below(stream.bits(Purpose.EVENTS, num_steps), num_particles)
-    free = draw_initial(model, stream, num_particles, first_row)
+    traced = trace_model(model, first_row)
+    free = draw_initial(traced.initial, stream, num_particles, first_row)
     reference = _as_path(reference, free, num_steps)
     settings = lambda parent, slot: Settings.checked(model, Conditional(parent, slot, scheme))
 
-    def step(state: State, supplied: tuple[Any, Any, Array, Array, Array, Array]) -> tuple[State, Array]:
-        u, held, parent, slot, noise, bits = supplied
-        # Each particle is handed its slot in place of its noise, so that the reference's can be told apart.
-        transition = lambda i, x, u: _pin(i == slot, held, model.transition(take(noise, i), x, u))
-        pinned, draws = dataclasses.replace(model, transition=transition), Draws(bits, state.stream.advance())
-        return next_step(settings(parent, slot), pinned, state, u, identity(num_particles), draws)
+    def step(state: State, given: tuple[Any, Any, Array, Array, Array, Array]) -> tuple[State, Array]:
+        u, held, parent, slot, noise, bits = given
+        supplied = Randomness((identity(num_particles) == slot, noise), bits)
+        return next_step(settings(parent, slot), _pinned(traced, held), state, u, supplied)
 
     particles = jax.vmap(_pin, (0, None, 0))(identity(num_particles) == slots[0], row(reference, 0), free)
-    first = start_from(settings(slots[0], slots[0]), model, stream, particles, first_row)
-    noise = draw_noise(model, stream, particles, Purpose.MOVE_AHEAD, (num_steps - 1,))
+    first = start_from(settings(slots[0], slots[0]), traced, stream, particles, first_row)
+    noise = draw_noise(model.noise_shape, stream, particles, Purpose.MOVE_AHEAD, (num_steps - 1,))
     bits = stream.bits(Purpose.DECIDE_AHEAD, num_steps - 1, first.weights.log.dtype)
     rows = *row((model.inputs, reference), slice(1, None)), slots[:-1], slots[1:], noise, bits
     return sweep(first, step, rows, keep_history=True), slots
@@ -152,6 +152,16 @@ def _run(
     failed_at = jnp.select(failed, list(failures.values()), -1).astype(jnp.int32)
     path = row(states_at(run.history.particles, jnp.where(failed_at < 0, slots, -1)), 0)
     return ConditionalResult(path, failed_at, jnp.select(failed, [jnp.int32(cause) for cause in failures]))
+
+
+def _pinned(model: TracedModel, held: Any) -> TracedModel:
+    """A model whose noise comes with a flag. The particle that is flagged moves to `held`."""
+    return dataclasses.replace(model, transition=Partial(_move_or_pin, model.transition, held))
+
+
+def _move_or_pin(transition: Callable[..., Any], held: Any, flagged: tuple[Array, Array], x: Any, u: Any) -> Any:
+    is_reference, noise = flagged
+    return _pin(is_reference, held, transition(noise, x, u))
 
 
 def _pin(is_reference: Array, held: Any, free: Any) -> Any:

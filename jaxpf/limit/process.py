@@ -18,12 +18,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine.population import settle_types
+from jaxpf.engine.tracing import cast_like, settle_types
 from jaxpf.limit.intensities import find_limit
 from jaxpf.limit.result import MAX_CANDIDATES, LimitResult
 from jaxpf.randomness.noise import Purpose, Stream, uniform
 from jaxpf.runtime.arguments import check_count, check_key, check_positive, check_range
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.reductions import CompensatedSum
+from jaxpf.runtime.staging import as_data, as_pytree, one_row, result_of
 
 MAX_SETTING = 1e30
 
@@ -70,23 +71,12 @@ def thin(rate: Array, mean_potential: Array, candidate_rate: Array) -> tuple[Arr
     return jnp.log1p(-mean_potential / candidate_rate), rate / (candidate_rate - mean_potential)
 
 
-class _Sum(NamedTuple):
-    """Kahan's compensated sum: a run adds up to millions of small terms, perhaps in float32."""
-
-    total: Array
-    error: Array
-
-    def add(self, term: Array) -> "_Sum":
-        total = self.total + (term - self.error)
-        return _Sum(total, (total - self.total) - (term - self.error))
-
-
 class _State(NamedTuple):
     stream: Stream
     particles: Any
     v: Array
-    time: _Sum
-    log_z: _Sum
+    time: CompensatedSum
+    log_z: CompensatedSum
     num_events: Array
     num_candidates: Array
     running: Array
@@ -111,12 +101,10 @@ def _run(
     can_start = (bound >= 0) & (horizon > 0) & (oversampling >= 1) & (candidate_rate * horizon < MAX_CANDIDATES)
     in_bounds = lambda v: (v >= 0) & (v <= bound)
 
-    def move(stream: Stream, particles: Any, time: Array, dt: Array) -> Any:
+    def draw(stream: Stream) -> Array:
         if noise_shape is None:
-            noise = stream.keys(Purpose.MOVE, n)
-        else:
-            noise = stream.normal(Purpose.MOVE, (n, *noise_shape), dt.dtype)
-        return jax.vmap(lambda z, x: transition(z, x, time, dt))(noise, particles)
+            return stream.keys(Purpose.MOVE, n)
+        return stream.normal(Purpose.MOVE, (n, *noise_shape), candidate_rate.dtype)
 
     def evaluate(particles: Any, time: Array) -> Array:
         v = jax.vmap(lambda x: jnp.asarray(potential(x, time), float))(particles)
@@ -131,14 +119,14 @@ def _run(
     def advance(state: _State) -> _State:
         stream = state.stream.advance()
         u = uniform(stream.bits(Purpose.DECIDE, 4, candidate_rate.dtype))
-        wait, remaining = -jnp.log(u[0]) / candidate_rate, jnp.maximum(horizon - state.time.total, 0)
+        wait, remaining = -jnp.log(u[0]) / candidate_rate, jnp.maximum(horizon - state.time.value, 0)
         # The horizon is not a candidate: the particles move up to it, with no thinning there.
         is_candidate = wait < remaining
         dt = jnp.where(is_candidate, wait, remaining)
         time = state.time.add(dt)
 
-        moved = move(stream, state.particles, state.time.total, dt)
-        v = evaluate(moved, time.total)
+        moved = jax.vmap(transition, (0, 0, None, None))(draw(stream), state.particles, state.time.value, dt)
+        v = evaluate(moved, time.value)
         running = is_candidate & in_bounds(v).all()
 
         offset = state.v.mean()
@@ -149,29 +137,21 @@ def _run(
         return _State(stream, moved, v, time, log_z, state.num_events + jumps, state.num_candidates + running, running)
 
     stream = Stream.start(key)
-    particles = jax.vmap(initial)(stream.keys(Purpose.MOVE, n))
-    zero = _Sum(jnp.zeros(()), jnp.zeros(()))
-    particles = settle_types(particles, lambda x: _same_shapes(x, move(stream, x, zero.total, zero.total)))
-    v = evaluate(particles, zero.total)
+    initial = as_data(initial, stream.keys(Purpose.MOVE, 1)[0])
+    zero = CompensatedSum(jnp.zeros(()), jnp.zeros(()))
+    noise = one_row(jax.eval_shape(draw, stream))
+    x, transition = settle_types(result_of(initial), lambda x: as_data(transition, noise, x, zero.value, zero.value))
+    particles = cast_like(jax.vmap(initial)(stream.keys(Purpose.MOVE, n)), x)
+    v = evaluate(particles, zero.value)
     start = _State(stream, particles, v, zero, zero, jnp.int32(0), jnp.int32(0), can_start & in_bounds(v).all())
     end = lax.while_loop(lambda state: state.running, advance, start)
 
     succeeded = can_start & in_bounds(end.v).all()
     return LimitResult(
-        log_z=jnp.where(succeeded, end.log_z.total, jnp.nan),
+        log_z=jnp.where(succeeded, end.log_z.value, jnp.nan),
         particles=end.particles,
         num_events=end.num_events,
         num_candidates=jnp.where(can_start, end.num_candidates, -1),
-        failed_at=jnp.where(succeeded, -1, end.time.total),
+        failed_at=jnp.where(succeeded, -1, end.time.value),
         failed_potential=jnp.where(succeeded, 0, end.v[jnp.argmin(in_bounds(end.v))]),
     )
-
-
-def _same_shapes(particles: Any, moved: Any) -> Any:
-    shapes = lambda tree: jax.tree.map(lambda leaf: leaf.shape[1:], tree)
-    if shapes(moved) != shapes(particles):
-        raise ValueError(
-            f"transition returned shapes {shapes(moved)} for one particle, but initial returned {shapes(particles)}. "
-            "They must match."
-        )
-    return moved

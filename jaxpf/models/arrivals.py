@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.step import State, note_failure
+from jaxpf.engine import State
 from jaxpf.model import FeynmanKac
 from jaxpf.models.adapted import Adapted, Row
 from jaxpf.resampling.weights import weigh
@@ -48,7 +48,7 @@ def look_ahead(model: FeynmanKac, state: State, data: Any) -> State:
         return state
     tilts = map_living(lambda x: adapted.look_ahead(x, data), state.weights.log, state.particles)
     weights = weigh(state.weights.log + tilts.astype(state.weights.log.dtype))
-    return note_failure(state._replace(weights=weights))
+    return state._replace(weights=weights).noting_failure()
 
 
 def _as_array(value: Any, column: Array) -> Any:

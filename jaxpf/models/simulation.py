@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.population import draw_initial, draw_noise, move
+from jaxpf.engine.population import draw_initial, move
+from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import prepend
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
 from jaxpf.models.arrivals import like_rows
 from jaxpf.models.state_spaces import ObservationLaw, split
-from jaxpf.randomness.noise import Stream
+from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
 
 
@@ -89,8 +90,10 @@ def _forecast(key: Array, model: FeynmanKac, particles: Any) -> tuple[Any, Array
 @jax.jit
 def _simulate(key: Array, model: FeynmanKac) -> Simulation:
     start_key, move_key, observation_key = jax.random.split(key, 3)
-    first = draw_initial(model, Stream.start(start_key), 1, row(model.inputs, 0))
-    later = dataclasses.replace(model, inputs=row(model.inputs, slice(1, None)))
+    first_row = row(model.inputs, 0)
+    initial, transition = trace_dynamics(model, first_row)
+    first = draw_initial(initial, Stream.start(start_key), 1, first_row)
+    later = dataclasses.replace(model, transition=transition, inputs=row(model.inputs, slice(1, None)))
     states = prepend(first, _propagate(move_key, later, first))
     return Simulation(*row((states, _observe(observation_key, model, states)), (slice(None), 0)))
 
@@ -100,7 +103,7 @@ def _propagate(key: Array, model: FeynmanKac, particles: Any) -> Any:
 
     def step(carry: tuple[Stream, Any], u: Any) -> tuple[tuple[Stream, Any], Any]:
         stream, particles = carry
-        particles = move(model, draw_noise(model, stream, particles), particles, u)
+        particles = move(model, draw_noise(model.noise_shape, stream, particles), particles, u)
         return (stream.advance(), particles), particles
 
     return lax.scan(step, (Stream.start(key), particles), model.inputs)[1]

@@ -16,6 +16,9 @@ from jaxpf.randomness.threefry import threefry4x32
 # Stored results record this. It goes up whenever a key starts to give different draws.
 STREAM_VERSION = 1
 
+# The kind of key that a user's functions are given.
+KEY_KIND = "threefry2x32"
+
 # Drawing this few words twice costs less than making sure that they are drawn once.
 SMALL_DRAW = 64
 
@@ -71,7 +74,7 @@ class Stream(NamedTuple):
 
     def keys(self, purpose: Purpose, size: int) -> Array:
         """Ordinary JAX keys, for a user's functions."""
-        return jax.random.wrap_key_data(self.bits(purpose, 2 * size).reshape(size, 2), impl="threefry2x32")
+        return jax.random.wrap_key_data(self.bits(purpose, 2 * size).reshape(size, 2), impl=KEY_KIND)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:
         size = math.prod(shape)
@@ -82,6 +85,25 @@ class Stream(NamedTuple):
     def _once(self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: Any) -> Array:
         """Keeps XLA from repeating `compute` inside each of its users. JAX 0.10 ignores a barrier, but not a branch."""
         return lax.cond(lax.optimization_barrier(self.step) >= 0, compute, lambda: jnp.zeros(shape, dtype))
+
+
+def draw_noise(
+    noise_shape: tuple[int, ...] | None,
+    stream: Stream,
+    particles: Any,
+    purpose: Purpose = Purpose.MOVE,
+    batch: tuple[int, ...] = (),
+) -> Array:
+    """What each particle's transition takes as `noise`, with the axes `batch` in front."""
+    shape = (*batch, len(jax.tree.leaves(particles)[0]))
+    if noise_shape is None:
+        return stream.keys(purpose, math.prod(shape)).reshape(shape)
+    return stream.normal(purpose, (*shape, *noise_shape), noise_dtype(particles))
+
+
+def noise_dtype(states: Any) -> Any:
+    """Normal noise is as precise as the most precise state."""
+    return jnp.result_type(float, *(x.dtype for x in jax.tree.leaves(states) if jnp.issubdtype(x.dtype, jnp.floating)))
 
 
 def uniform(bits: Array) -> Array:

@@ -20,13 +20,14 @@ CURVE_BITS = 24
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sorted(Resampler):
-    """Another resampler, applied to the sorted particles. Every order keeps the estimate of Z unbiased."""
+class InOrder(Resampler):
+    """Another resampler, which meets the particles in `order`. Every order keeps the estimate of Z unbiased."""
 
     resampler: Resampler
+    order: Array
 
     def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
-        order = jnp.where(due, sort_order(particles), identity(weights.size))
+        order = jnp.where(due, self.order, identity(weights.size))
         in_order = jax.tree.map(lambda x: take(x, order) if x.ndim else x, weights)
         chosen = self.resampler.select(draws, in_order, take(particles, order), due)
         return chosen._replace(ancestors=take(order, chosen.ancestors))

@@ -50,10 +50,13 @@ class Weights(NamedTuple):
         """N / ESS − 1."""
         return total(self.surplus**2) / self.size
 
+    def with_derivatives_of(self, log: Array) -> "Weights":
+        """These weights, given another array of the same logs."""
+        return self._replace(log=log, log_mean=_with_derivative(lax.stop_gradient(self.log_mean), log))
+
 
 def weigh(log_weights: Array) -> Weights:
-    log_mean, excess, mean_excess = _summarise(lax.stop_gradient(log_weights))
-    return Weights(log_weights, _with_derivative(log_mean, log_weights), excess, mean_excess)
+    return Weights(log_weights, *_summarise(lax.stop_gradient(log_weights))).with_derivatives_of(log_weights)
 
 
 def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.staging import as_pytree, is_traced
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -37,6 +38,21 @@ def check_positive(**values: Any) -> None:
         check_range(value, name, -np.inf, np.inf)
         if not is_traced(value) and not 0 < np.asarray(value) < np.inf:
             raise ValueError(f"{name} is {value}; it must be positive and finite.")
+
+
+def check_function_of_state(fn: Any, name: str) -> Any:
+    """An optional function of one state, in a form that `jit` accepts."""
+    if fn is not None and not callable(fn):
+        raise TypeError(f"{name} is {fn!r}; it must be a function of one state, such as lambda x: x.")
+    return as_pytree(fn)
+
+
+def in_float64(value: Any, objection: str) -> NDArray[np.float64]:
+    """`value` on the host. The `objection` to a traced one says why it cannot be, and what to do."""
+    try:
+        return np.asarray(value, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(objection) from None
 
 
 def check_key(key: Any) -> jax.Array:

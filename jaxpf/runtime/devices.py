@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from jaxpf.runtime.memory import batch_size_for_memory
-from jaxpf.runtime.staging import as_data, is_traced
+from jaxpf.runtime.staging import as_cached_data, is_traced, one_row, result_of
 
 # XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
 # Inside it they must, so they meet this often and never drift far apart.
@@ -30,7 +30,7 @@ def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None =
     given a `batch_size`, takes them in batches under `vmap`.
     """
     with _INSIDE_JOB(True):
-        program: Any = as_data(fn, _one_of(jobs))
+        program: Any = as_cached_data(fn, one_row(jobs))
     if batch_size is None and jax.default_backend() != "cpu":
         batch_size = batch_size_for_memory(program.func.jaxpr)
     num_jobs = _length(jobs) if num_jobs is None else num_jobs
@@ -44,7 +44,7 @@ def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None =
         results = _map_in_step(program, jobs, batch_size, mesh)
     else:
         results = _map_apart(program, jobs, num_jobs, batch_size, mesh)
-    return _restore_keys(results, program.func.outputs.unflatten(program.func.jaxpr.outvars))
+    return _restore_keys(results, result_of(program))
 
 
 @jax.jit(static_argnums=3)
@@ -107,16 +107,12 @@ def _own_share(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | Non
 
 
 def _restore_keys(results: Any, outputs: Any) -> Any:
-    restore = lambda x, output: jax.random.wrap_key_data(x, dtype=output.aval.dtype) if _is_key(output.aval) else x
+    restore = lambda x, output: jax.random.wrap_key_data(x, dtype=output.dtype) if _is_key(output) else x
     return jax.tree.map(restore, results, outputs)
 
 
 def _is_key(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _one_of(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
 
 
 def _length(tree: Any) -> int:

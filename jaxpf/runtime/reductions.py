@@ -1,6 +1,7 @@
-"""Sums and maxima over the particles, in a form that XLA's CPU backend vectorises."""
+"""Sums and maxima: over the particles in a form that XLA's CPU backend vectorises, and over time without drift."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +9,18 @@ from jax import Array, lax
 LANES = 16
 # Beyond this many rows a float32 column sum loses digits, and XLA's own tree reduction is as quick.
 MAX_ROWS = 256
+
+
+class CompensatedSum(NamedTuple):
+    """Kahan's sum: in float32, millions of small increments would otherwise drift."""
+
+    value: Array
+    error: Array
+
+    def add(self, term: Array) -> "CompensatedSum":
+        corrected = term - self.error
+        value = self.value + corrected
+        return CompensatedSum(value, lax.stop_gradient((value - self.value) - corrected))
 
 
 def total(x: Array) -> Array:

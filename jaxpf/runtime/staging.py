@@ -16,14 +16,24 @@ def as_pytree(fn: Any) -> Any:
 
 def as_data(fn: Callable[..., Any], *examples: Any) -> Partial:
     """`fn`, for arguments like `examples`, with every array that it closes over turned into a leaf."""
+    # JAX caches a trace by the function's identity, and would not see what it now refers to.
+    return _trace(lambda *arguments: _call(*arguments), fn, examples)
+
+
+def as_cached_data(fn: Callable[..., Any], *examples: Any) -> Partial:
+    """`as_data`, but a function is traced only once, and so is compiled only once."""
+    return _trace(_call, fn, examples)
+
+
+def _trace(call: Callable[..., Any], fn: Callable[..., Any], examples: tuple[Any, ...]) -> Partial:
     fn = as_pytree(fn)
-    traced, shapes = jax.make_jaxpr(_call, return_shape=True)(fn, *examples)
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(fn, *examples)
     return Partial(Program(traced.jaxpr, jax.tree.structure(shapes)), (list(traced.consts), jax.tree.leaves(fn)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A traced function. JAX caches traces, so the same function gives an equal `Program` and is compiled once."""
+    """A traced function."""
 
     jaxpr: Jaxpr
     outputs: Any
@@ -32,6 +42,18 @@ class Program:
         constants, leaves = held
         flat = jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, *jax.tree.leaves(arguments))
         return self.outputs.unflatten(flat)
+
+
+def result_of(program: Partial) -> Any:
+    """The shapes and types of what a function from `as_data` returns."""
+    traced: Any = program.func
+    avals = (variable.aval for variable in traced.jaxpr.outvars)
+    return traced.outputs.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+
+
+def one_row(tree: Any) -> Any:
+    """The shapes and types of a row of each array."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
 
 
 def is_traced(tree: Any) -> bool:

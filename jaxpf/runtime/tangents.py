@@ -7,21 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.primitives import derivative_only
 from jaxpf.runtime.reductions import last_index
-
-
-def with_derivative(values: Any, others: Any, alive: Array) -> Any:
-    """`values`, with the derivative of `others` for the particles that are `alive` and none for the rest."""
-
-    def attach(value: Array, other: Array) -> Array:
-        if not jnp.issubdtype(value.dtype, jnp.inexact):
-            return value
-        return lax.stop_gradient(value) + derivative_only(
-            jnp.where(_by_row(alive, other), other, 0).astype(value.dtype)
-        )
-
-    return jax.tree.map(attach, values, others)
+from jaxpf.runtime.staging import as_data, one_row
+from jaxpf.runtime.surrogates import differentiate_as
 
 
 def borrow(alive: Array, particles: Any) -> Any:
@@ -33,10 +21,21 @@ def borrow(alive: Array, particles: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(_by_row(alive, x), x, lax.stop_gradient(x)[donor]), particles)
 
 
+def only_living(alive: Array, values: Any) -> Any:
+    """`values`, with a constant in the place of each real number whose particle is not `alive`."""
+    mask = lambda x: jnp.where(_by_row(alive, x), x, 0) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+    return jax.tree.map(mask, values)
+
+
 def map_living(fn: Callable[[Any], Any], log_weights: Array, particles: Any) -> Any:
     """`vmap(fn)(particles)`, with no derivative for the particles of zero weight."""
-    alive = log_weights != -jnp.inf
-    return with_derivative(jax.vmap(fn)(particles), jax.vmap(fn)(borrow(alive, particles)), alive)
+    fn = as_data(fn, one_row(particles))
+    values = jax.vmap(lax.stop_gradient(fn))(lax.stop_gradient(particles))
+    return differentiate_as(values, _map_borrowed, fn, log_weights != -jnp.inf, particles)
+
+
+def _map_borrowed(fn: Callable[[Any], Any], alive: Array, particles: Any) -> Any:
+    return only_living(alive, jax.vmap(fn)(borrow(alive, particles)))
 
 
 def _by_row(flags: Array, x: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.step import State
+from jaxpf.engine import State
 from jaxpf.model import FeynmanKac, require
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.step import State
+from jaxpf.engine import State
 from jaxpf.model import FeynmanKac
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
-from jaxpf.runtime.arguments import check_count
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.arguments import check_count, check_function_of_state
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
 
@@ -27,9 +26,7 @@ def fixed_lag(lag: int, of: Callable[[Any], Any] | None = None) -> Smoother:
         lag: How many steps to look back.
         of: A function of one state, whose means are taken in place of the state's.
     """
-    if not (of is None or callable(of)):
-        raise TypeError(f"of is {of!r}; it must be a function of one state, such as lambda x: x**2.")
-    return FixedLag(as_pytree(of), check_count(lag, "lag", 0))
+    return FixedLag(check_function_of_state(of, "of"), check_count(lag, "lag", 0))
 
 
 @jax.tree_util.register_dataclass

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxpf.engine.step import State
+from jaxpf.engine import State
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac
 from jaxpf.randomness.noise import Stream

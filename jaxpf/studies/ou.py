@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxpf import exact, models
-from jaxpf.engine.step import Settings, first_step, next_step
+from jaxpf.engine import Settings, first_step, next_step, trace_model
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, row
 
@@ -71,8 +71,9 @@ class OUFilter:
 
     def __call__(self, key: Array) -> Estimates:
         u = row(self.model.inputs, 0)
-        state = first_step(self.settings, self.model, key, self.num_particles, u)
-        step = lambda _, state: next_step(self.settings, self.model, state, u)[0]
+        model = trace_model(self.model, u)
+        state = first_step(self.settings, model, key, self.num_particles, u)
+        step = lambda _, state: next_step(self.settings, model, state, u)[0]
         state = lax.fori_loop(1, self.num_steps, step, state)
         return Estimates(state.log_z, *weighted_mean(state.log_weights, state.particles))
 

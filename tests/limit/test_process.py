@@ -167,7 +167,7 @@ def test_a_bad_traced_setting_fails_and_does_not_hang(change):
         (dict(horizon=0), "horizon is 0"),
         (dict(oversampling=0.5), "oversampling is 0.5"),
         (dict(potential=lambda x, t: jnp.ones(2)), r"potential returned shape \(2,\)"),
-        (dict(transition=lambda key, x, t, dt: x["site"]), "transition returned shapes"),
+        (dict(transition=lambda key, x, t, dt: x["site"]), "must keep the structure and shapes"),
     ],
 )
 def test_mistakes_raise_at_once(change, message):

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpf.engine.gradients.refusals import varied_part
-from jaxpf.runtime.staging import as_data
+from jaxpf.runtime.staging import as_data, one_row
+from jaxpf.runtime.surrogates import varied_part
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -20,8 +20,7 @@ SHORT = 32
 
 def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
     """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop."""
-    one_row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    return _scan(as_data(step, carry, one_row), carry, rows)
+    return _scan(as_data(step, carry, one_row(rows)), carry, rows)
 
 
 @jax.custom_jvp

@@ -1,84 +1,81 @@
-"""The three gradient estimators. Each says how derivatives enter the log weights; the values are the same for all.
+"""The three gradient estimators, as surrogates: functions whose derivatives a step's particles and log weights take.
 
 Each reweights the particles that were drawn at θ₀ so that Ẑ(θ) is unbiased for Z(θ) near θ₀. Derivatives of Ẑ, of any
-order, are then unbiased for those of Z.
+order, are then unbiased for those of Z. The values of a surrogate are never used.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpf.engine.gradients.refusals import watch_for_jumps
-from jaxpf.engine.population import evaluate, move
-from jaxpf.model import FeynmanKac, require, row
-from jaxpf.runtime.tangents import borrow, with_derivative
+from jaxpf.engine.population import evaluate, log_potentials, move
+from jaxpf.engine.settings import Settings
+from jaxpf.engine.state import Parents
+from jaxpf.engine.tracing import TracedModel
+from jaxpf.model import row
+from jaxpf.randomness.noise import KEY_KIND
+from jaxpf.runtime.tangents import borrow, only_living
 
-ESTIMATORS = ("pathwise", "score", "marginal")
-
-
-def check_estimator(name: str, model: FeynmanKac) -> None:
-    if name not in ESTIMATORS:
-        raise ValueError(f"Unknown gradient {name!r}. Choose from {', '.join(ESTIMATORS)}.")
-    if name != "pathwise":
-        require(model, f'gradient="{name}"', "log_initial", "log_transition")
+Weighted = tuple[Any, Array]
+"""Particles, and their log weights."""
 
 
-def hold_states(name: str, particles: Any) -> Any:
-    """Pathwise derivatives flow through the states. The others hold the states fixed and use their densities."""
-    return particles if name == "pathwise" else lax.stop_gradient(particles)
-
-
-def first_log_potentials(name: str, model: FeynmanKac, particles: Any, u: Any) -> Array:
-    """log G at step 0, for particles that have been through `hold_states`."""
-    log_g = evaluate(model, "log_potential", particles, particles, u=u)
-    alive = log_g != -jnp.inf
-    states = borrow(alive, particles)
-    surrogate = evaluate(model, "log_potential", states, states, u=u)
-    if name == "pathwise":
-        watch_for_jumps("initial", model.initial, jax.random.key(0), u)
+def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_weights: Array, u: Any) -> Array:
+    """The log weights of step 0."""
+    alive = log_weights != -jnp.inf
+    particles = borrow(alive, particles)
+    if settings.uses_densities:
+        log_density = evaluate(model, "log_initial", particles, u=u)
     else:
-        surrogate += evaluate(model, "log_initial", states, u=u)
-    watch_for_jumps("log_potential", model.log_potential, row(particles, 0), row(particles, 0), u)
-    return with_derivative(log_g, surrogate, alive)
+        log_density = jnp.zeros_like(log_weights)
+        watch_for_jumps("initial", model.initial, jax.random.key(0, impl=KEY_KIND), u)
+    return only_living(alive, _log_potentials(model, None, particles, particles, u) + log_density)
 
 
-def propagate(
-    name: str, model: FeynmanKac, noise: Array, parents: Any, log_weights: Array, u: Any
-) -> tuple[Any, Array]:
-    """Moves the parents, which carry `log_weights`. Returns the new particles and their log G."""
-    held_model, held_parents, held_u = lax.stop_gradient((model, parents, u))
-    particles = lax.stop_gradient(move(held_model, noise, held_parents, held_u))
-    log_g = evaluate(held_model, "log_potential", held_parents, particles, u=held_u)
-    alive = log_weights + log_g != -jnp.inf
-
-    # The rest changes no value.
-    if name == "pathwise":
-        noise, before = borrow(alive, (noise, parents))
-        after = move(model, noise, before, u)
-        particles = with_derivative(particles, after, alive)
-        surrogate = evaluate(model, "log_potential", before, after, u=u)
-        watch_for_jumps("transition", model.transition, noise[0], row(before, 0), u)
+def next_surrogate(
+    settings: Settings, model: TracedModel, old: Weighted, parents: Parents, noise: Any, new: Weighted, u: Any
+) -> Weighted:
+    """The particles and log weights of a step that led from `old`, through `parents`, to `new`."""
+    particles, alive = new[0], new[1] != -jnp.inf
+    if settings.gradient == "marginal":
+        return particles, _marginal(model, old[0], old[1] - parents.log_factor, particles, alive, u)
+    if settings.gradient == "score":
+        log_increments = _score(model, parents.particles, particles, alive, u)
     else:
-        before, after = borrow(alive, (parents, particles))
-        surrogate = evaluate(model, "log_potential", before, after, u=u)
-        surrogate += evaluate(model, "log_transition", before, after, u=u)
-    watch_for_jumps("log_potential", model.log_potential, row(before, 0), row(after, 0), u)
-    return particles, with_derivative(log_g, surrogate, alive)
+        particles, log_increments = _pathwise(model, noise, parents.particles, alive, u)
+    # The choice of ancestors depends on the parameters too (Ścibior and Wood, 2021).
+    return particles, parents.log_weights + settings.discount * parents.log_offspring + log_increments
 
 
-def marginalise(model: FeynmanKac, previous: Any, carried: Array, particles: Any, log_weights: Array, u: Any) -> Array:
-    """`log_weights`, each with its derivative averaged over every `previous` particle that could have been its parent.
+def _pathwise(model: TracedModel, noise: Any, parents: Any, alive: Array, u: Any) -> Weighted:
+    """The noise is fixed, and derivatives flow through the move."""
+    noise, parents = borrow(alive, (noise, parents))
+    particles = move(model, noise, parents, u)
+    watch_for_jumps("transition", model.transition, *row((noise, parents), 0), u)
+    return only_living(alive, (particles, _log_potentials(model, noise, parents, particles, u)))
+
+
+def _score(model: TracedModel, parents: Any, particles: Any, alive: Array, u: Any) -> Array:
+    """The states are fixed, and derivatives come from the density of the move: Fisher's identity."""
+    parents, particles = borrow(alive, (parents, particles))
+    log_g = _log_potentials(model, None, parents, particles, u)
+    return only_living(alive, log_g + evaluate(model, "log_transition", parents, particles, u=u))
+
+
+def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any, alive: Array, u: Any) -> Array:
+    """The score, averaged over every `previous` particle that could have been the parent.
 
     This is the O(N²) recursion of Poyiadjis, Doucet and Singh (2011).
     """
-    log_transition: Any = model.log_transition
-    alive = log_weights != -jnp.inf
+    watch_for_jumps("log_potential", model.log_potential, None, *row((previous, particles), 0), u)
 
     def log_kernel(parent: Any, children: Any) -> Array:
         # What depends on the parent alone, such as a drift, is computed once for all its children.
-        return jax.vmap(lambda x: log_transition(parent, x, u) + model.log_potential(parent, x, u))(children)
+        one = lambda x: model.log_transition(parent, x, u) + model.log_potential(None, parent, x, u)
+        return jax.vmap(one)(children)
 
     @jax.checkpoint
     def log_mixture(carried: Array) -> Array:
@@ -90,4 +87,9 @@ def marginalise(model: FeynmanKac, previous: Any, carried: Array, particles: Any
         terms = jnp.where(possible, carried[:, None] + terms, jnp.where(possible.any(axis=0), -jnp.inf, 0))
         return jax.nn.logsumexp(terms, axis=0)
 
-    return with_derivative(log_weights, log_mixture(carried), alive)
+    return only_living(alive, log_mixture(carried))
+
+
+def _log_potentials(model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any) -> Array:
+    watch_for_jumps("log_potential", model.log_potential, *row((noise, parents, particles), 0), u)
+    return log_potentials(model, noise, parents, particles, u)

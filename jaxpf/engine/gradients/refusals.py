@@ -7,21 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpf.runtime.primitives import refuse_derivative
-from jaxpf.runtime.staging import as_data
+from jaxpf.runtime.surrogates import varied_part
 
 _USE_DENSITIES = 'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal".'
-
-
-def varied_part(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Callable[[Any], Any], Any, Any]:
-    """For a `custom_jvp` rule: `fn` of only those leaves that have a tangent, the leaves, and the tangents."""
-    leaves, structure = jax.tree.flatten(primals)
-    varied = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
-    part = lambda values: fn(*jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]))
-    return part, {i: leaves[i] for i in varied}, varied
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -39,8 +30,9 @@ def watch_for_jumps(field: str, fn: Callable[..., Any], *arguments: Any) -> None
     """Objects if something differentiated changes the value of `fn(*arguments)` but has no part in its derivative.
 
     A discrete state that does so is an error. A real number may be a user's own `stop_gradient`, so it only warns.
+    `fn` is a function of a traced model, whose leaves are all that it depends on.
     """
-    _watch(field, as_data(fn, *arguments), arguments)
+    _watch(field, fn, arguments)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

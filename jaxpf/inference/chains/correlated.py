@@ -4,7 +4,6 @@ A proposal changes these numbers only a little, so the errors of two estimates o
 The change is reversible for their law, so the acceptance ratio is that of plain PMMH, and the chain is as exact.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +12,14 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxpf.engine.population import draw_initial, draw_noise
-from jaxpf.engine.step import Settings, State, next_step, start_from
+from jaxpf.engine import Randomness, Settings, State, next_step, start_from, trace_model
+from jaxpf.engine.population import draw_initial
+from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import FilterResult
 from jaxpf.inference.chains.sweep import sweep
 from jaxpf.model import FeynmanKac, check_model, row
-from jaxpf.randomness.noise import Purpose, Stream
-from jaxpf.resampling.ordering import Sorted
-from jaxpf.resampling.protocol import Draws
+from jaxpf.randomness.noise import KEY_KIND, Purpose, Stream, draw_noise
+from jaxpf.resampling.ordering import sort_order
 
 
 class Auxiliary(NamedTuple):
@@ -42,8 +41,10 @@ def draw_auxiliary(key: Array, model: FeynmanKac, num_particles: int) -> Auxilia
             "Write the transition that way, or leave correlation out."
         )
     stream = Stream.start(key)
-    particles = jax.eval_shape(lambda: draw_initial(model, stream, num_particles, row(model.inputs, 0)))
-    moves = draw_noise(model, stream, particles, batch=(num_moves,))
+    first_row = row(model.inputs, 0)
+    initial, _ = trace_dynamics(model, first_row)
+    particles = jax.eval_shape(lambda: draw_initial(initial, stream, num_particles, first_row))
+    moves = draw_noise(model.noise_shape, stream, particles, batch=(num_moves,))
     seeds = stream.bits(Purpose.EVENTS, 2 * num_particles).reshape(num_particles, 2)
     return Auxiliary(seeds, moves, stream.normal(Purpose.RESAMPLE, (num_moves,), moves.dtype))
 
@@ -72,18 +73,18 @@ def filter_with(
     """
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
-    settings = dataclasses.replace(settings, resampler=Sorted(settings.resampler))
     first_row = row(model.inputs, 0)
+    traced = trace_model(model, first_row)
 
     def one_particle(seed: Array) -> Any:
-        stream = Stream.start(jax.random.wrap_key_data(seed, impl="threefry2x32"))
-        return row(draw_initial(model, stream, 1, first_row), 0)
+        stream = Stream.start(jax.random.wrap_key_data(seed, impl=KEY_KIND))
+        return row(draw_initial(traced.initial, stream, 1, first_row), 0)
 
     def step(state: State, supplied: tuple[Any, Array, Array]) -> tuple[State, Array]:
         u, noise, bits = supplied
-        return next_step(settings, model, state, u, noise, Draws(bits, state.stream.advance()))
+        return next_step(settings, traced, state, u, Randomness(noise, bits, sort_order(state.particles)))
 
-    first = start_from(settings, model, Stream.start(key), jax.vmap(one_particle)(auxiliary.seeds), first_row)
+    first = start_from(settings, traced, Stream.start(key), jax.vmap(one_particle)(auxiliary.seeds), first_row)
     bits = _as_bits(auxiliary.resampling.astype(first.weights.log.dtype))
     return sweep(first, step, (row(model.inputs, slice(1, None)), auxiliary.moves, bits), keep_history)
 

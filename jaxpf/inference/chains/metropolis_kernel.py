@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxpf.engine.step import Settings
+from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
 from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
 from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxpf.engine.step import State
+from jaxpf.engine import State
 from jaxpf.filter import FilterResult, prepend
 from jaxpf.history import History
 from jaxpf.resampling.protocol import identity

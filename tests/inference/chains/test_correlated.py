@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxpf
-from jaxpf.engine.step import Settings
+from jaxpf.engine import Settings
 from jaxpf.inference.chains.correlated import draw_auxiliary, filter_with, perturb
 from tests.inference.level_posterior import SIMULATED, Level, nile
 
@@ -109,7 +109,7 @@ def test_estimates_are_unbiased_and_sorting_keeps_them_close(dimension, monkeypa
 
     log_z = np.asarray(jaxpf.replicate(pair, KEY, 2000), float)
     assert stats.ttest_1samp(np.exp(log_z - exact), 1).pvalue.min() > 1e-4
-    monkeypatch.setattr("jaxpf.inference.chains.correlated.Sorted", lambda resampler: resampler)
+    monkeypatch.setattr("jaxpf.inference.chains.correlated.sort_order", lambda particles: None)
     unsorted = np.asarray(jaxpf.replicate(lambda key: pair(key), KEY, 2000), float)
     gaps = [np.abs(np.diff(x)).ravel() for x in (log_z, unsorted)]
     assert stats.mannwhitneyu(*gaps, alternative="less").pvalue < 1e-6

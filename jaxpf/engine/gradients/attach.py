@@ -1,0 +1,60 @@
+"""The one place where derivatives meet the step.
+
+The plain step runs on a model that is held constant. Its new particles and weights then take their derivatives from
+an estimator's surrogate, which changes no value and is traced only if something is differentiated.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxpf.engine import step
+from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate
+from jaxpf.engine.population import draw_initial
+from jaxpf.engine.settings import Settings
+from jaxpf.engine.state import Randomness, State
+from jaxpf.engine.tracing import TracedModel
+from jaxpf.randomness.noise import Stream
+from jaxpf.runtime.surrogates import differentiate_as
+
+
+def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:
+    """Step 0."""
+    stream = Stream.start(key)
+    initial = Partial(_constant, model.initial) if settings.uses_densities else model.initial
+    return start_from(settings, model, stream, draw_initial(initial, stream, num_particles, u), u)
+
+
+def start_from(settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
+    """Step 0, given its particles."""
+    particles = lax.stop_gradient(particles) if settings.uses_densities else particles
+    state = step.start_from(_held(model), stream, particles, u)
+    log_weights = state.weights.log
+    log_weights = differentiate_as(log_weights, first_surrogate, settings, model, particles, log_weights, u)
+    return state._replace(weights=state.weights.with_derivatives_of(log_weights))
+
+
+def next_step(
+    settings: Settings, model: TracedModel, before: State, u: Any, supplied: Randomness | None = None
+) -> tuple[State, Array]:
+    """The state one step on, and each particle's ancestor."""
+    state, parents, drawn = step.next_step(settings, _held(model), before, u, supplied)
+    new = lax.stop_gradient((state.particles, state.weights.log))
+    old = before.particles, before.weights.log
+    particles, log_weights = differentiate_as(new, next_surrogate, settings, model, old, parents, drawn.noise, new, u)
+    weights = state.weights.with_derivatives_of(log_weights)
+    return state._replace(particles=particles, weights=weights), parents.ancestors
+
+
+def _held(model: TracedModel) -> TracedModel:
+    hold = lambda fn: Partial(_constant, fn)
+    return dataclasses.replace(model, transition=hold(model.transition), log_potential=hold(model.log_potential))
+
+
+def _constant(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """Stopping the inputs, not the result, means that `fn` is never differentiated, and need not be differentiable."""
+    fn, arguments = lax.stop_gradient((fn, arguments))
+    return fn(*arguments)

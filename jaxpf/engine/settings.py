@@ -1,0 +1,55 @@
+"""The options of a filter, checked."""
+
+import dataclasses
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxpf.model import FeynmanKac, require
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.arguments import check_range
+from jaxpf.runtime.staging import is_traced
+
+ESTIMATORS = ("pathwise", "score", "marginal")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How a filter resamples and is differentiated."""
+
+    resampler: Resampler
+    ess_threshold: ArrayLike | None
+    discount: ArrayLike
+    gradient: str = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def checked(
+        cls,
+        model: FeynmanKac,
+        resampler: ResamplerLike,
+        ess_threshold: ArrayLike | None = None,
+        gradient: str = "pathwise",
+        discount: ArrayLike = 1.0,
+    ) -> "Settings":
+        if gradient not in ESTIMATORS:
+            raise ValueError(f"Unknown gradient {gradient!r}. Choose from {', '.join(ESTIMATORS)}.")
+        if gradient != "pathwise":
+            require(model, f'gradient="{gradient}"', "log_initial", "log_transition")
+        check_range(discount, "discount", 0, 1)
+        if gradient == "marginal" and (is_traced(discount) or discount != 1):
+            raise ValueError('gradient="marginal" takes no discount. Remove it, or choose another estimator.')
+        if ess_threshold is not None:
+            check_range(ess_threshold, "ess_threshold", 0, 1)
+        resampler = as_resampler(resampler)
+        if gradient != "pathwise":
+            resampler.require_parents(f'gradient="{gradient}"')
+        if is_traced(discount) or discount != 1:
+            resampler.require_parents("A discount")
+        return cls(resampler, ess_threshold, discount, gradient)
+
+    @property
+    def uses_densities(self) -> bool:
+        """Whether derivatives hold the states fixed and come from their densities, rather than flow through them."""
+        return self.gradient != "pathwise"

@@ -1,0 +1,69 @@
+"""What passes from one step of the filter to the next, and between the stages of a step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine.reserve import Reserve
+from jaxpf.randomness.noise import Stream
+from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import CompensatedSum
+
+
+class State(NamedTuple):
+    """The filter after a step. The estimate of log Z is `banked` plus the log of the mean weight."""
+
+    particles: Any
+    weights: Weights
+    banked: CompensatedSum
+    stream: Stream
+    reserve: Reserve
+    failed_at: Array
+    failure: Array
+    """The log mean weight at `failed_at`."""
+
+    @property
+    def log_z(self) -> Array:
+        return jnp.where(self.failed_at < 0, self.banked.add(self.weights.log_mean).value, self.failure)
+
+    @property
+    def log_weights(self) -> Array:
+        """Normalised, and NaN from a failure on, so that nothing computed from them looks plausible."""
+        return jnp.where(self.failed_at < 0, self.weights.log_normalised, jnp.nan)
+
+    @property
+    def ess(self) -> Array:
+        return 1 / jnp.exp(2 * self.log_weights).sum()
+
+    def noting_failure(self) -> "State":
+        """Records this step as the failure, if its weights are the first with no finite mean."""
+        log_mean = lax.stop_gradient(self.weights.log_mean)
+        fails = (self.failed_at < 0) & ~jnp.isfinite(log_mean)
+        return self._replace(
+            failed_at=jnp.where(fails, self.stream.step, self.failed_at),
+            failure=jnp.where(fails, log_mean, self.failure),
+        )
+
+
+class Randomness(NamedTuple):
+    """What decides one step. The filter draws its own, unless a method that steers the step supplies it."""
+
+    noise: Any
+    """What each particle's transition takes, with a row for each slot."""
+    bits: Array
+    """The resampler's first uniform, in fixed point."""
+    order: Array | None = None
+    """A permutation of the slots, in which the resampler is to meet the particles."""
+
+
+class Parents(NamedTuple):
+    """The particles after resampling, each in the slot of the child that it is about to have."""
+
+    particles: Any
+    ancestors: Array
+    log_weights: Array
+    log_offspring: Array
+    """The log of each ancestor's expected number of offspring."""
+    log_factor: Array
+    """The part of log Z that has left the weights."""
