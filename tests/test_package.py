@@ -70,9 +70,8 @@ def test_the_plain_step_knows_no_derivatives_and_one_module_attaches_them():
     uses = {path.as_posix(): list(imported(text)) for path, text in sources().items()}
     users = lambda prefix: {path for path, names in uses.items() if any(name.startswith(prefix) for name in names)}
     assert users("engine.step") == users("engine.gradients.estimators") == {"engine/gradients/attach"}
-    assert "engine/step" not in users(
-        ("engine.gradients", "runtime.surrogates", "runtime.tangents", "runtime.primitives")
-    )
+    derivatives = "engine.gradients", "runtime.surrogates", "runtime.tangents", "runtime.primitives"
+    assert "engine/step" not in users(derivatives)
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_loads_nothing_heavy():

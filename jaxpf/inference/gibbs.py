@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.inference.chains.driver import run_chains
+from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
 from jaxpf.inference.conditional import explain
 from jaxpf.model import FeynmanKac
@@ -89,15 +89,7 @@ def particle_gibbs(
     if not callable(update):
         raise TypeError(f"update is {update!r}; it must be a function (key, params, path) -> params.")
     options = conditional_name(resampler), check_count(num_particles, "num_particles", 2), backward_sampling, keep_paths
-    samples, paths, path_draws, state = run_chains(
-        key,
-        GibbsSampler(as_pytree(build_model), as_pytree(update), *options),
-        jax.tree.map(jnp.asarray, initial),
-        num_iterations=num_iterations,
-        burn_in=burn_in,
-        num_chains=num_chains,
-        thin_paths=thin_paths,
-        resume=resume,
-        progress=progress,
-    )
+    sampler = GibbsSampler(as_pytree(build_model), as_pytree(update), *options)
+    schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
+    samples, paths, path_draws, state = run_chains(key, sampler, jax.tree.map(jnp.asarray, initial), schedule, progress)
     return GibbsResult(samples, state.num_changes / state.iteration[:, None], paths, path_draws, state)

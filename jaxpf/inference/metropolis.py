@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.chains.driver import run_chains
+from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.metropolis_kernel import ChainState, Sampler, zero_density
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
@@ -101,16 +101,9 @@ def pmmh(
     functions = as_pytree(build_model), as_pytree(log_prior), as_resampler(resampler)
     functions[2].require_parents("PMMH, for an unbiased Z,")
     sampler = Sampler(*functions, ess_threshold, correlation, check_count(num_particles, "num_particles"), keep_paths)
+    schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
     (samples, log_z), paths, path_draws, state = run_chains(
-        key,
-        sampler,
-        as_real_parameters(initial),
-        num_iterations=num_iterations,
-        burn_in=burn_in,
-        num_chains=num_chains,
-        thin_paths=thin_paths,
-        resume=resume,
-        progress=progress,
+        key, sampler, as_real_parameters(initial), schedule, progress
     )
     return PMMHResult(samples, log_z, state.num_accepted / state.iteration, paths, path_draws, state)
 

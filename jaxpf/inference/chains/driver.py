@@ -29,26 +29,29 @@ class Chains(NamedTuple):
     state: Any
 
 
-def run_chains(
-    key: Array,
-    kernel: Kernel,
-    initial: Any,
-    *,
-    num_iterations: int,
-    burn_in: int | None,
-    num_chains: int,
-    thin_paths: int,
-    resume: Any,
-    progress: Progress | None,
-) -> Chains:
-    """The arguments are those of `pmmh`, and are checked here."""
-    num_iterations, num_chains = check_count(num_iterations, "num_iterations"), check_count(num_chains, "num_chains")
-    thin = check_count(thin_paths, "thin_paths")
-    default_burn_in = num_iterations // 10 if resume is None else 0
-    burn_in = default_burn_in if burn_in is None else check_count(burn_in, "burn_in", 0)
-    if burn_in >= num_iterations:
-        raise ValueError(f"burn_in is {burn_in}; it must be less than num_iterations, {num_iterations}.")
+class Schedule(NamedTuple):
+    """How long the chains run, where they go on from, and what they store. The fields are arguments of `pmmh`."""
 
+    num_iterations: int
+    burn_in: int
+    num_chains: int
+    thin_paths: int
+    resume: Any
+
+    @classmethod
+    def checked(cls, num_iterations: int, burn_in: int | None, num_chains: int, thin: int, resume: Any) -> "Schedule":
+        num_iterations = check_count(num_iterations, "num_iterations")
+        default_burn_in = num_iterations // 10 if resume is None else 0
+        burn_in = default_burn_in if burn_in is None else check_count(burn_in, "burn_in", 0)
+        if burn_in >= num_iterations:
+            raise ValueError(f"burn_in is {burn_in}; it must be less than num_iterations, {num_iterations}.")
+        return cls(
+            num_iterations, burn_in, check_count(num_chains, "num_chains"), check_count(thin, "thin_paths"), resume
+        )
+
+
+def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, progress: Progress | None) -> Chains:
+    num_iterations, burn_in, num_chains, thin, resume = schedule
     keys = jax.random.split(check_key(key), num_chains)
     state = _start(kernel, initial, num_chains)
     done: Any = 0
