@@ -1,4 +1,4 @@
-"""The gradient estimators on an OU process, against exact scores. It prints the tables in docs/gradients.md.
+"""The gradient estimators on an OU process, against exact scores, for docs/measurements/gradients.md.
 
 `python benchmarks/gradients.py study` gives bias, variance and cost by estimator, scheme and step.
 `python benchmarks/gradients.py cost` gives the time and memory of reverse mode over 20,481 steps of 4,096 particles.

@@ -1,1 +1,1 @@
-"""The fit behind `jaxpf cox`: from events, through a pilot run and PMMH, to a report. docs/cox.md describes it."""
+"""The fit behind `jaxpf cox`: from events, through a pilot run and PMMH, to a report. See docs/guides/cox.md."""

@@ -1,4 +1,4 @@
-"""The tables, figures and record of a finished run. docs/formats.md describes them."""
+"""The tables, figures and record of a finished run. docs/reference/formats.md describes them."""
 
 import json
 from pathlib import Path

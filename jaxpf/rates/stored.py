@@ -1,4 +1,4 @@
-"""A run as a checkpoint file, and back. docs/formats.md describes the file."""
+"""A run as a checkpoint file, and back. docs/reference/formats.md describes the file."""
 
 import dataclasses
 from pathlib import Path

@@ -24,7 +24,7 @@ def finished(tmp_path_factory):
 
 
 def weighted_prior_draws(size=400_000):
-    """The model of docs/cox.md, read literally in the file's units: log parameters, intensities and their weights."""
+    """The model of docs/guides/cox.md, read literally in the file's units: log parameters, intensities and weights."""
     generator = np.random.default_rng(0)
     logs = generator.normal(np.log(PRIORS[:, 0]), PRIORS[:, 1], (size, 3))
     sigma, alpha, beta = np.exp(logs).T[..., None]

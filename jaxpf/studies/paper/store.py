@@ -1,4 +1,4 @@
-"""Finished cells on disk, one .npz file each. docs/paper.md describes the format."""
+"""Finished cells on disk, one .npz file each. docs/reference/formats.md describes the format."""
 
 import dataclasses
 import importlib.metadata
