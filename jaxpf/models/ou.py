@@ -27,7 +27,7 @@ def ou_box(
     height: ArrayLike = 6,
     weight_endpoint: bool = False,
 ) -> FeynmanKac:
-    """dX = −θX dt + σ dW from its stationary law, with V(x) = height · 1{|x − centre| > half_width}.
+    """dX = −θX dt + σ dW from its stationary law, with V = `height` outside `centre` ± `half_width`, else 0.
 
     Transitions are exact. `weight_endpoint=True` weights the last mesh point too, as the authors' code does.
     """
