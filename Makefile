@@ -4,7 +4,7 @@ PYTEST_ARGS ?= -n auto --dist worksteal
 BIN = $(VENV)/bin
 PARTICLES_VENV = .venv-particles
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxpf
@@ -21,6 +21,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
 
 bench: $(VENV)/has-bench $(PARTICLES_VENV)/has-particles
 	$(BIN)/python benchmarks/speed.py --particles-python $(PARTICLES_VENV)/bin/python $(BENCH_ARGS)
