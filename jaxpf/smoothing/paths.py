@@ -62,7 +62,7 @@ def smooth(
     Args:
         key: A PRNG key. The forward pass is `particle_filter` with this key.
         model: The model.
-        num_particles: N.
+        num_particles: N, the number of particles.
         num_paths: M, the number of paths. They share one run of the filter, so they are not independent.
         method: "mcmc" takes a Metropolis step from each ancestor, at O(N + M log N) a step. "exact" weighs every
             possible parent, at O(N·M). Both need `log_transition`. "genealogy" follows the ancestors and needs
