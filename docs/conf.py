@@ -1,6 +1,7 @@
 """How Sphinx builds the manual. `make docs` runs it, with warnings as errors."""
 
 import inspect
+import re
 from typing import Any
 
 from docutils import nodes
@@ -18,7 +19,8 @@ default_role = "literal"  # Docstrings mark code with single backticks, as Markd
 autodoc_default_options = {"members": True, "exclude-members": "tree_flatten_with_keys, tree_unflatten"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # Most are pytrees and callables, which the docstrings describe better.
-napoleon_use_ivar = True
+napoleon_attr_annotations = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -28,13 +30,19 @@ html_show_copyright = False
 html_math_renderer = "mathml"  # Browsers draw it themselves, so the site fetches no script.
 
 
+def mathml(latex: str, display: str) -> str:
+    """The converter writes log and exp as variables, which would leave no space around them."""
+    markup = convert(latex, display=display)
+    return re.sub("<mi>(log|exp)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', markup)
+
+
 def write_inline_math(writer: HTML5Translator, node: nodes.math) -> None:
-    writer.body.append(convert(node.astext()))
+    writer.body.append(mathml(node.astext(), "inline"))
     raise nodes.SkipNode
 
 
 def write_block_math(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(convert(node.astext(), display="block"))
+    writer.body.append(mathml(node.astext(), "block"))
     raise nodes.SkipNode
 
 

@@ -69,7 +69,7 @@ def test_pages_that_the_code_names_exist():
 def in_the_reference():
     """The modules, functions, classes and constants that have an entry."""
     for page in (ROOT / "docs/reference/api").glob("*.md"):
-        for directive, name in re.findall(r"^\.\. (\w+):: (\S+)", page.read_text(), re.MULTILINE):
+        for directive, name in re.findall(r"^\.\. (\w+):: ([\w.]+)", page.read_text(), re.MULTILINE):
             if directive == "module":
                 yield (module := importlib.import_module(name))
             else:
