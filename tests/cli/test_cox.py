@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
+from matplotlib.image import imread
 
 import jaxpf
 from jaxpf.randomness.noise import STREAM_VERSION
@@ -64,6 +65,11 @@ def test_the_files_are_as_documented(finished):
     assert intensity.time.tolist() == list(range(1000, 1401, 40))
     assert summary.parameter.tolist() == PARAMETERS
     np.testing.assert_allclose(summary["mean"], samples[PARAMETERS].mean())
+    for name, inches in {"intensity": (4, 9), "traces": (6, 9), "fit": (5, 5)}.items():
+        pixels = imread(finished / f"{name}.png")[..., :3]
+        assert pixels.shape[:2] == (150 * inches[0], 150 * inches[1])
+        # Axes and labels are grey, so what has colour is data.
+        assert (np.ptp(pixels, axis=-1) > 0.05).mean() > 0.02
     for name in "intensity", "traces", "fit":
         assert (finished / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     record = json.loads((finished / "run.json").read_text())

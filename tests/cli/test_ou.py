@@ -39,6 +39,7 @@ def test_a_threshold_rescues_multinomial(tmp_path):
     assert table.ess_threshold.item() == 0.5
     assert table.rmse_z.item() < 0.7
     assert b"<svg" in (tmp_path / "errors.svg").read_bytes()
+    assert "resampling when ESS &lt; 0.5·N" in (tmp_path / "errors.svg").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

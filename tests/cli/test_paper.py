@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxpf import exact
 from jaxpf.cli import main
+from jaxpf.studies.ou import OUCell
 from jaxpf.studies.paper import figures
 from jaxpf.studies.paper.presets import PRESETS
 from jaxpf.studies.paper.store import Store
@@ -48,6 +50,16 @@ def test_every_figure_has_a_table_and_a_picture(finished):
         assert len(table) > 0
         assert np.isfinite(table.select_dtypes("number")).all(axis=None)
         assert (finished / f"{figure.name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_of_errors_is_that_of_the_saved_runs(finished):
+    table = pd.read_csv(finished / "figure1_z_by_step.csv")
+    assert dict(zip(table.log2_dt, table.replicates, strict=True)) == TINY.replicates
+    for row in table.itertuples():
+        (file,) = finished.rglob(OUCell(row.scheme, row.num_particles, row.log2_dt).name + ".npz")
+        with np.load(file) as saved:
+            z = np.exp(saved["log_z"] - exact.ou_box(2.0**row.log2_dt, weight_endpoint=True).log_z)
+        assert (row.mean_z, row.rmse_z) == pytest.approx((z.mean(), np.sqrt(np.mean((z - 1) ** 2))), rel=1e-4)
 
 
 def test_the_state_is_low_where_the_events_are(finished):

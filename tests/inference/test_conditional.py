@@ -10,7 +10,7 @@ from scipy import stats
 import jaxpf
 from jaxpf.inference.conditional import follow_reference
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES
-from tests.inference.enumeration import MODEL, PATHS, POTENTIAL, posterior, transition_matrix
+from tests.inference.enumeration import INITIAL, MODEL, PATHS, POTENTIAL, posterior, transition_matrix
 from tests.resampling.conditional_laws import ordinary_law, pinned_law, real_law, shifted_law
 
 each_direction = pytest.mark.parametrize("backward", [False, True], ids=["traced", "backward"])
@@ -136,6 +136,11 @@ def test_a_single_step_works():
     model = dataclasses.replace(MODEL, inputs=POTENTIAL[:1])
     run = lambda key: jaxpf.conditional_filter(key, model, np.array([0]), 3)
     assert jax.eval_shape(run, jax.random.key(0)).path.shape == (1,)
+    # The reference, in state 0, competes with two free particles, of which k are in state 1.
+    k, (g0, g1), runs = np.arange(3), POTENTIAL[0].diagonal(), 100_000
+    chance = stats.binom.pmf(k, 2, INITIAL[1]) @ (k * g1 / (k * g1 + (3 - k) * g0))
+    paths = jaxpf.replicate(lambda key: run(key).path, jax.random.key(0), runs)
+    assert stats.binomtest(int(np.sum(np.asarray(paths))), runs, chance).pvalue > 1e-4
 
 
 def test_mistakes_name_their_fix():

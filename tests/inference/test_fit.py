@@ -133,10 +133,11 @@ def test_replicates_are_weighted_by_z():
     """With x ~ N(0, 1) and G = exp(θx), the score is θ. One particle's gradient is x, whose plain mean is zero."""
     initial = lambda key, u: jax.random.normal(key)
     build = lambda theta: jaxpf.FeynmanKac(initial, lambda key, x, u: x, lambda _, x, u: theta * x, jnp.arange(1))
-    options = dict(num_steps=1, num_particles=1, num_replicates=4000, resampler="multinomial", keep_trace=False)
+    runs = 1_000_000
+    options = dict(num_steps=1, num_particles=1, num_replicates=runs, resampler="multinomial", keep_trace=False)
     result = jaxpf.fit(KEY, build, 0.5, optimizer=optax.sgd(1.0), **options)
-    assert abs(result.params - 1.0) < 4.5 * np.sqrt(1.25 * np.exp(0.25) / 4000)
-    assert abs(result.log_z[0] - 0.125) < 4.5 * np.sqrt(np.expm1(0.25) / 4000) and result.trace is None
+    assert abs(result.params - 1.0) < 4.5 * np.sqrt(1.25 * np.exp(0.25) / runs)
+    assert abs(result.log_z[0] - 0.125) < 4.5 * np.sqrt(np.expm1(0.25) / runs) and result.trace is None
 
 
 @pytest.mark.parametrize(

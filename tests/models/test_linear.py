@@ -66,6 +66,10 @@ def test_scalar_arguments_give_a_scalar_state():
     model = models.linear_gaussian(Y[:, 0], **dict.fromkeys(PLANE, 1))
     simulated = jax.eval_shape(models.simulate, jax.random.key(0), model)
     assert model.noise_shape == () and simulated.states.shape == simulated.observations.shape == (12,)
+    noise, before, x = jnp.array([0.25, 2.0, 0.5])
+    assert model.transition(noise, before, Y[0, 0]) == pytest.approx(2.25)
+    assert model.log_transition(before, x, Y[0, 0]) == pytest.approx(multivariate_normal.logpdf(0.5, 2))
+    assert model.log_initial(x, Y[0, 0]) == pytest.approx(multivariate_normal.logpdf(0.5, 1))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 
 from jaxpf.plots.paper import draw
@@ -30,3 +31,31 @@ def test_errors_by_particles_are_scaled_by_root_n():
     draw(figure, 2, "Title", TABLE.assign(log2_dt=-6, num_particles=[4, 4, 16, 16]), [])
     np.testing.assert_array_equal([line.get_ydata() for line in figure.axes[0].lines], [[4, 16], [2, 12]])
     assert figure.get_suptitle() == "Title, log₂ Δ = −6"
+
+
+ERRORS = pd.DataFrame({"scheme": "ssp", "log2_dt": [-6, -4], "num_particles": 4, "ess_threshold": [0.25, 0.5]}).assign(
+    rmse_z=[1, 2], rmse_filter=[3, 4], rmse_smooth=[5, 6], rmse_z_se=0.1, rmse_filter_se=0.1, rmse_smooth_se=0.1
+)
+CHAINS = pd.DataFrame({"scheme": "ssp", "num_particles": [4, 16], "lag": 1, "autocorrelation": [0.9, 0.8]}).assign(
+    acceptance_rate=[0.1, 0.2], mean_ire=[7, 8], acceptance_rate_se=0.01, mean_ire_se=0.1
+)
+BANDS = pd.DataFrame({"time": [0, 1], "q05": 1, "q25": 2, "q50": [3, 4], "q75": 5, "q95": 6})
+
+
+@pytest.mark.parametrize(
+    ("number", "table", "curves"),
+    [
+        (1, ERRORS, [[1, 2], [1, 2]]),
+        (3, ERRORS, [[3, 4], [5, 6]]),
+        (4, ERRORS.assign(num_particles=[4, 16]), [[6, 16], [10, 24]]),
+        (5, ERRORS, [[3, 4], [5, 6]]),
+        (6, ERRORS, [[1, 2], [3, 4], [5, 6]]),
+        (7, BANDS, [[3, 4]]),
+        (8, CHAINS, [[0.1, 0.2], [7, 8]]),
+        (9, CHAINS, [[0.9], [0.8]]),
+    ],
+)
+def test_each_panel_shows_its_own_column(number, table, curves):
+    figure = Figure()
+    draw(figure, number, "Title", table, [])
+    assert [axes.lines[0].get_ydata().tolist() for axes in figure.axes] == curves

@@ -54,6 +54,9 @@ def test_weights_that_underflow_keep_finite_derivatives():
     for alpha in (0.5, 1.0):
         chosen, derivative = resample(200.0, alpha)
         assert np.isfinite([chosen.log_weights, derivative.log_weights, derivative.log_offspring]).all()
+        # All the weight is on the last particle, so the derivative of log w is x less its value there.
+        total = derivative.log_weights + derivative.log_offspring
+        np.testing.assert_allclose(total, chosen.particles - X[-1], atol=1e-4)
 
 
 def test_bad_arguments_are_named():

@@ -1,13 +1,14 @@
-"""A derivative that would be wrong raises or warns while it is traced, so nothing here is compiled."""
+"""A derivative that would be wrong raises or warns while it is traced. One that is allowed has the right value."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxpf
-from tests.engine.gradients.truth import ESTIMATORS
+from tests.engine.gradients.truth import ESTIMATORS, quick_jit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -15,6 +16,34 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def trace(build, derivative=jax.jacfwd, **options):
     log_z = lambda p: jaxpf.particle_filter(jax.random.key(0), build(p), 4, resampler="multinomial", **options).log_z
     assert jax.eval_shape(derivative(log_z), 0.5).shape == ()
+
+
+def unresampled(build, derivative=jax.jacfwd, **options):
+    """p -> the derivative of log Ẑ, and the run. With no resampling, log Ẑ is a smooth function of p for one key."""
+    options |= {"resampler": "multinomial", "ess_threshold": 0.0, "keep_history": True}
+
+    def log_z(p):
+        run = jaxpf.particle_filter(jax.random.key(0), build(p), 4, **options)
+        return run.log_z, run
+
+    return quick_jit(derivative(log_z, has_aux=True))
+
+
+def twice(fn, **options):
+    return jax.jacfwd(jax.jacfwd(fn, **options), **options)
+
+
+def assert_derivative(found, log_z, order=1, h=1e-4):
+    """Against central differences at 0.5, which need float64."""
+    below, at, above = (float(log_z(0.5 + shift)) for shift in (-h, 0, h))
+    expected = (above - below) / (2 * h) if order == 1 else (above - 2 * at + below) / h**2
+    assert found.shape == () and abs(expected) > 1e-3
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def assert_pathwise(build, derivative=jax.jacfwd):
+    at = unresampled(build, derivative)
+    assert_derivative(at(0.5)[0], lambda p: at(p)[1].log_z, order=2 if derivative is twice else 1)
 
 
 def box(name):
@@ -49,22 +78,30 @@ def test_no_estimator_moves_the_box(gradient, name):
         trace(box(name), jax.grad, gradient=gradient)
 
 
-def test_the_height_of_the_box_has_a_pathwise_gradient():
-    trace(box("height"), jax.grad)
+def test_the_height_of_the_box_has_a_pathwise_gradient(x64):
+    assert_pathwise(box("height"), jax.grad)
 
 
-def test_only_the_pathwise_gradient_moves_the_walls():
-    trace(lambda upper: cox(bounds=(0, upper)))
+def test_only_the_pathwise_gradient_moves_the_walls(x64):
+    assert_pathwise(lambda upper: cox(bounds=(0, upper)))
     with pytest.raises(ValueError, match="bounds"):
         trace(lambda upper: cox(bounds=(0, upper)), gradient="score")
 
 
-def test_a_reflection_has_no_pathwise_second_derivative():
-    twice = lambda fn: jax.jacfwd(jax.jacfwd(fn))
+def test_a_reflection_has_no_pathwise_second_derivative(x64):
     with pytest.raises(ValueError, match="kink"):
         trace(lambda sigma: cox(sigma=sigma), jax.hessian)
-    trace(lambda sigma: cox(sigma=sigma), twice, gradient="score")
-    trace(lambda alpha: cox(alpha=alpha), twice)
+    assert_pathwise(lambda alpha: cox(alpha=alpha), twice)
+
+    found, run = unresampled(lambda sigma: cox(sigma=sigma), twice, gradient="score")(0.5)
+    x, weights = np.asarray(run.history.particles), np.exp(run.log_weights)
+
+    def densities(sigma):
+        """Of each path's moves on the mesh 0, 0.3, 0.5, 1, by images in the walls at 0 and 3, up to a constant."""
+        sd, images = sigma * np.sqrt([[0.3], [0.2], [0.5]]), np.array([x[1:], -x[1:], 6 - x[1:]])
+        return (np.exp(-(((images - x[:-1]) / sd) ** 2) / 2).sum(axis=0) / sd).prod(axis=0)
+
+    assert_derivative(found, lambda sigma: np.log(weights @ (densities(sigma) / densities(0.5))), order=2)
 
 
 @pytest.mark.parametrize("gradient", ESTIMATORS[1:])
@@ -98,8 +135,8 @@ def test_a_discrete_state_that_depends_on_the_parameters_is_refused(field, build
         trace(build, jax.grad)
 
 
-def test_a_discrete_state_that_does_not_is_allowed():
-    trace(lambda p: switching(p, lambda x: 0.3), jax.grad)
+def test_a_discrete_state_that_does_not_is_allowed(x64):
+    assert_pathwise(lambda p: switching(p, lambda x: 0.3), jax.grad)
 
 
 @pytest.mark.parametrize(
