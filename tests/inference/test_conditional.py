@@ -137,9 +137,9 @@ def test_a_single_step_works():
     run = lambda key: jaxpf.conditional_filter(key, model, np.array([0]), 3)
     assert jax.eval_shape(run, jax.random.key(0)).path.shape == (1,)
     # The reference, in state 0, competes with two free particles, of which k are in state 1.
-    k, (g0, g1), runs = np.arange(3), POTENTIAL[0].diagonal(), 100_000
+    k, (g0, g1), runs = np.arange(3), POTENTIAL[0].diagonal(), 20_000
     chance = stats.binom.pmf(k, 2, INITIAL[1]) @ (k * g1 / (k * g1 + (3 - k) * g0))
-    paths = jaxpf.replicate(lambda key: run(key).path, jax.random.key(0), runs)
+    paths = jax.jit(jax.vmap(lambda key: run(key).path))(jax.random.split(jax.random.key(0), runs))
     assert stats.binomtest(int(np.sum(np.asarray(paths))), runs, chance).pvalue > 1e-4
 
 

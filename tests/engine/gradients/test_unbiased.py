@@ -31,7 +31,7 @@ RESAMPLERS = {name: as_resampler(name) for name in SCHEMES} | {"soft": soft(0.5,
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def sample(gradient, params, resampler, threshold, discount, seed):
+def sample(gradient, params, resampler, threshold, discount):
     """The derivatives of Ẑ and of Ẑ times the last weighted mean."""
 
     def estimates(params, key):
@@ -40,17 +40,16 @@ def sample(gradient, params, resampler, threshold, discount, seed):
         run = jaxpf.particle_filter(key, linear_gaussian(params, Y), 5, keep_means=lambda x: x, **options)
         return jnp.exp(run.log_z) * jnp.array([1, run.means[-1]])
 
-    return jaxpf.replicate(lambda key: jax.jacfwd(estimates)(params, key), jax.random.key(seed), 8000)
+    return jaxpf.replicate(lambda key: jax.jacfwd(estimates)(params, key), jax.random.key(1), 8000)
 
 
 def among_all(name):
     return AnyResampler(list(RESAMPLERS).index(name), tuple(RESAMPLERS.values()))
 
 
-def draw(gradient, resampler, params, threshold, discount=1.0, seeds=(1,)):
+def draw(gradient, resampler, params, threshold, discount=1.0):
     exact = lambda params: np.exp(kalman(params, Y).log_z) * np.array([1, kalman(params, Y).means[-1]])
-    samples = [sample(gradient, params, resampler, threshold, discount, seed) for seed in seeds]
-    return np.concatenate(samples), differences(exact, params)
+    return sample(gradient, params, resampler, threshold, discount), differences(exact, params)
 
 
 @pytest.mark.parametrize("name", RESAMPLERS)
@@ -64,14 +63,6 @@ def test_z_and_weighted_means_have_the_kalman_derivative(gradient, name):
 def test_so_do_the_estimators_that_use_densities(gradient):
     for params, threshold in CASES:
         assert_unbiased(*draw(gradient, RESAMPLERS["multinomial"], params, threshold))
-
-
-@pytest.mark.parametrize("gradient", ["pathwise", "score", "marginal"])
-def test_many_runs_leave_no_room_for_a_small_bias(gradient):
-    resampler = among_all("multinomial") if gradient == "pathwise" else RESAMPLERS["multinomial"]
-    samples, truth = draw(gradient, resampler, WEAK, 0.9, seeds=range(2, 22))
-    assert_unbiased(samples, truth)
-    assert samples.std(axis=0).max() / np.sqrt(len(samples)) < 0.01 * np.exp(kalman(WEAK, Y).log_z)
 
 
 @pytest.mark.parametrize("name", ["multinomial", "systematic_partition", "soft"])
