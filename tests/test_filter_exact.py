@@ -1,0 +1,30 @@
+"""The filter with two particles, against sums over the paths of a two-state chain."""
+
+import jax.numpy as jnp
+import pytest
+
+import jaxpf
+from tests.two_states import assert_unbiased, masses, model, paths, repeat, which_path
+
+
+@pytest.mark.parametrize(
+    ("noise_shape", "resampler", "ess_threshold", "runs"),
+    [
+        # Two particles are resampled at this threshold if their states differ, at some steps only.
+        pytest.param(None, "multinomial", 0.79, 500_000, id="keys and a threshold"),
+        # Noise this wide is drawn two steps at a time, so the last step is the first of a new block.
+        # This scheme's one uniform is drawn ahead with the noise, and must be independent of it.
+        pytest.param((512,), "systematic_partition", None, 150_000, id="normals across a refill"),
+    ],
+)
+def test_z_means_and_traced_paths_are_unbiased(noise_shape, resampler, ess_threshold, runs):
+    options = {"resampler": resampler, "ess_threshold": ess_threshold, "keep_means": lambda x: x, "keep_history": True}
+
+    def one(key):
+        run = jaxpf.particle_filter(key, model(4, noise_shape), 2, **options)
+        return run.log_z, run.means[-1], jnp.exp(run.log_weights) @ which_path(run.history.paths())
+
+    log_z, mean, shares = repeat(one, runs)
+    assert_unbiased(log_z, 1, masses(4).sum())
+    assert_unbiased(log_z, mean, masses(4) @ paths(4)[:, -1])
+    assert_unbiased(log_z, shares, masses(4))
