@@ -22,9 +22,13 @@ def test_z_means_and_traced_paths_are_unbiased(noise_shape, resampler, ess_thres
 
     def one(key):
         run = jaxpf.particle_filter(key, model(4, noise_shape), 2, **options)
-        return run.log_z, run.means[-1], jnp.exp(run.log_weights) @ which_path(run.history.paths())
+        weights = jnp.exp(run.history.log_weights)
+        slip = jnp.abs(run.means - (weights * run.history.particles).sum(axis=1)).max()
+        return run.log_z, run.means[-1], slip, weights[-1] @ which_path(run.history.paths())
 
-    log_z, mean, shares = repeat(one, runs)
+    log_z, mean, slip, shares = repeat(one, runs)
     assert_unbiased(log_z, 1, masses(4).sum())
     assert_unbiased(log_z, mean, masses(4) @ paths(4)[:, -1])
+    # The earlier steps' Ẑ is not returned, so their means are held to their definition.
+    assert slip.max() < 1e-6
     assert_unbiased(log_z, shares, masses(4))

@@ -69,9 +69,10 @@ def which_path(states):
     return (states[..., None, :] == paths(states.shape[-1])).all(axis=-1)
 
 
-def repeat(fn, runs):
-    """Runs this small are ten times as fast in batches."""
-    return jax.device_get(jaxpf.replicate(fn, KEY, runs, batch_size=250))
+def repeat(fn, runs, batch_size=250):
+    """`fn(key)` for many keys. Runs this small are ten times as fast in batches, and gain nothing from optimisation."""
+    program = lambda key: jaxpf.replicate(fn, key, runs, batch_size=batch_size)
+    return jax.device_get(jax.jit(program, compiler_options={"xla_backend_optimization_level": 1})(KEY))
 
 
 def assert_exact(draws, truth, precision):

@@ -1,11 +1,10 @@
 """Z(θ) is a sum over paths of mass · exp(θ · s), so its score and its Hessian are the mean and covariance of s."""
 
-import jax
 import numpy as np
 import pytest
 
 import jaxpf
-from tests.two_states import KEY, assert_exact, masses, model, paths
+from tests.two_states import assert_exact, masses, model, paths, repeat
 
 # One parameter is the slope of the first two steps, and the other that of the last two.
 DESIGN = np.array([[1.0, 0], [1, 1], [0, 1]])
@@ -37,4 +36,4 @@ def test_the_information_is_the_priors_less_the_covariance(step):
     # Pooling leaves a bias of the order of 1 / num_replicates, far below the standard error.
     options = {"num_particles": 2, "num_replicates": 2000, "resampler": "multinomial", "log_prior": log_prior}
     one = lambda key: jaxpf.observed_information(key, build, PARAMS, step=step, **options).matrix
-    assert_exact(jax.jit(jax.vmap(one))(jax.random.split(KEY, 50)), truth, precision=0.004)
+    assert_exact(repeat(one, 50, batch_size=50), truth, precision=0.004)

@@ -4,11 +4,10 @@ The prior of θ is N(0, 1) and the potentials gain a factor exp(θ · s), with s
 path θ is N(s, 1), and the path's own law is its mass times exp(s² / 2).
 """
 
-import jax
 import numpy as np
 
 import jaxpf
-from tests.two_states import KEY, assert_exact, masses, model, paths, which_path
+from tests.two_states import assert_exact, masses, model, paths, repeat, which_path
 
 
 def test_parameters_and_paths_have_their_joint_law():
@@ -18,7 +17,7 @@ def test_parameters_and_paths_have_their_joint_law():
         return result.samples[0], result.paths[0]
 
     # Chains are independent, so the spread of their means gives the standard error.
-    samples, states = jax.device_get(jax.jit(jax.vmap(one_chain))(jax.random.split(KEY, 64)))
+    samples, states = repeat(one_chain, 64, batch_size=64)
     law, residuals = masses() * np.exp(paths().sum(axis=1) ** 2 / 8), samples - states.sum(axis=-1) / 2
     assert_exact(which_path(states).mean(axis=1), law / law.sum(), precision=0.004)
     assert_exact(np.c_[residuals.mean(axis=1), (residuals**2).mean(axis=1) / 2], [0, 0.5], precision=0.01)
