@@ -16,6 +16,19 @@ from jaxpf.runtime.staging import as_data, one_row, result_of
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Start:
+    """A model's `initial`, which is `draw`, with its result in the `types` that the transition will keep states in."""
+
+    draw: Partial
+    types: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, key: Array, u: Any) -> Any:
+        leaves, structure = jax.tree.flatten(self.draw(key, u))
+        return jax.tree.unflatten(structure, map(_cast, leaves, self.types))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class TracedModel:
     """A `FeynmanKac` as the step takes it: with no inputs, and with every array that its functions use as a leaf.
 
@@ -36,7 +49,7 @@ def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: A
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
     if particles is None:
         initial, transition = trace_dynamics(model, u)
-        x = result_of(initial)
+        x = jax.eval_shape(initial, _key_type(), u)
     else:
         initial, x = None, one_row(particles)
         transition = _trace_transition(model, x, u)
@@ -46,13 +59,13 @@ def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: A
     return TracedModel(initial, transition, potential, log_initial, log_transition, model.noise_shape)
 
 
-def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Partial, Partial]:
-    """The model's `initial`, in the types that the transition will keep its states in, and its `transition`."""
+def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
+    """The model's `initial` and its `transition`."""
     initial = as_data(model.initial, _key_type(), u)
     if not jax.tree.leaves(result_of(initial)):
         raise ValueError("initial returned no arrays; it must return the state of one particle.")
     x, transition = settle_types(result_of(initial), lambda x: _trace_transition(model, x, u))
-    return as_data(lambda key, u: cast_like(initial(key, u), x), _key_type(), u), transition
+    return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition
 
 
 def settle_types(x: Any, trace_move: Callable[[Any], Partial]) -> tuple[Any, Partial]:

@@ -85,7 +85,7 @@ def _note_varied_jvp(note: Callable[[list[int]], None], primals: Any, tangents: 
 
 
 def _like(x: Array, value: Array) -> Array:
-    return x.astype(value.dtype) if jnp.issubdtype(value.dtype, jnp.inexact) else value
+    return jnp.astype(x, value.dtype) if jnp.issubdtype(value.dtype, jnp.inexact) else value
 
 
 def _is_zero(tangent: Any) -> bool:

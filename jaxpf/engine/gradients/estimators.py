@@ -31,7 +31,7 @@ def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_
         log_density = evaluate(model, "log_initial", particles, u=u)
     else:
         log_density = jnp.zeros_like(log_weights)
-        watch_for_jumps("initial", model.initial, jax.random.key(0, impl=KEY_KIND), u)
+        watch_for_jumps("initial", model.initial.draw, jax.random.key(0, impl=KEY_KIND), u)
     return only_living(alive, _log_potentials(model, None, particles, particles, u) + log_density)
 
 
