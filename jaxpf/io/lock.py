@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-# What a file system that has no locks answers, as some clusters' do.
-_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+# What a lock that another process holds answers. File systems that have no locks answer in many other ways.
+_HELD = (errno.EWOULDBLOCK, errno.EACCES)
 
 
 @contextlib.contextmanager
@@ -43,6 +43,7 @@ def _acquire(descriptor: int, folder: Path) -> None:
 
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno in _HELD:
             raise ValueError(f"Another run is using {folder}. Wait for it, or choose another --out.") from None
-        warnings.warn(f"{folder} cannot be locked. Start no other run in it.", RuntimeWarning, stacklevel=1)
+        message = f"{folder} cannot be locked ({error.strerror}). Start no other run in it."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -21,9 +21,10 @@ def test_a_file_is_no_folder(tmp_path):
     assert (tmp_path / "taken").read_text() == "mine"
 
 
-def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EINVAL, 524])
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch, number):
     def refuse(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(number, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     with pytest.warns(RuntimeWarning, match="cannot be locked"), locked(tmp_path):
