@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+from jaxpf.cli.cox import command
 from jaxpf.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxpf.io.events import read_events
 from jaxpf.rates import run as runs
@@ -51,8 +53,8 @@ def test_processes_that_are_stopped_in_every_way_give_the_draws_of_an_unbroken_r
     def stopped(by=None, file_limit=0):
         before = done(out)
         arguments = [file_limit, "cox", *SMALL, "--iterations", 10**6, "--out", out, "--resume"]
-        command = [sys.executable, "-c", LAUNCHER, *map(str, arguments)]
-        with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        launch = [sys.executable, "-c", LAUNCHER, *map(str, arguments)]
+        with subprocess.Popen(launch, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
             try:
                 deadline = time.monotonic() + 600
                 while by and done(out) <= before and process.poll() is None and time.monotonic() < deadline:
@@ -173,3 +175,22 @@ def test_a_result_is_replaced_only_on_request(earlier, capsys):
     assert cox(earlier, *SMALL, "--iterations", 10, "--overwrite") == 0
     assert not (earlier / "traces.pdf").exists()
     assert (earlier / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("failing", ["sample", "write_outputs"])
+def test_the_old_run_stays_whole_until_its_replacement_is(earlier, capsys, monkeypatch, failing):
+    (earlier / "samples.csv").write_text("old")
+    before, real = contents(earlier), getattr(command, failing)
+
+    def then_fail(*arguments):
+        real(*arguments)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(command, failing, then_fail)
+        assert cox(earlier, *SMALL, "--iterations", 10, "--overwrite") != 0
+    assert "No space left" in capsys.readouterr().err
+    assert {name: (earlier / name).read_bytes() for name in before} == before
+    assert cox(earlier, *SMALL, "--resume") == 0
+    assert done(earlier) == 10 and len(table(earlier, "samples")) > 0
+    assert not (earlier / command.REPLACEMENT).exists()

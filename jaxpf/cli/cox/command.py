@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import shutil
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -22,6 +23,8 @@ from jaxpf.rates.report import Findings, describe_data, describe_findings, descr
 from jaxpf.rates.run import Length, Run
 from jaxpf.rates.settings import PAPER, Settings, with_tuples
 
+REPLACEMENT = ".replacement"
+
 
 def run(options: Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -29,19 +32,28 @@ def run(options: Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     data, folder = _read(options), options.out
     with locked(folder):
-        resuming = options.resume and (folder / stored.CHECKPOINT).exists()
-        current = _resume(options, data) if resuming else _start(options, data)
+        # A run that replaces another is written beside it, and takes its place only when it is whole.
+        pending = folder / REPLACEMENT
+        replacing = (pending / stored.CHECKPOINT).exists() if options.resume else bool(_holds(folder))
+        place = pending if replacing else folder
+        resuming = options.resume and (place / stored.CHECKPOINT).exists()
+        current = _resume(options, place, data) if resuming else _start(options, data)
         print(describe_plan(current))
+        if replacing:
+            print(f"The earlier run stays in {folder} until this one is finished.")
         try:
             if not resuming:
-                _clear(folder)
-            current, signal = sample(current, folder)
+                shutil.rmtree(pending, ignore_errors=True)
+                place.mkdir(exist_ok=True)
+            current, signal = sample(current, place)
             if signal:
                 progress = f"{current.done:,} of {current.length.iterations:,} iterations"
                 print(f"jaxpf cox: interrupted after {progress}. Go on with --resume.", file=sys.stderr)
                 return 128 + signal
             findings = Findings.of(current)
-            write_outputs(current, findings, folder, options.format)
+            write_outputs(current, findings, place, options.format)
+            if replacing:
+                _take_over(pending, folder)
         except OSError as error:
             raise OSError(f"Cannot write in {folder}: {error.strerror or error}. Mend that, then --resume.") from None
     print(f"\n{describe_findings(current, findings)}\n\nThe tables and figures are in {folder}")
@@ -75,8 +87,8 @@ def _start(options: Namespace, data: Data | None) -> Run:
         return Run.start(data, settings, mesh, length, bar.update)
 
 
-def _resume(options: Namespace, data: Data | None) -> Run:
-    earlier = stored.load(options.out, data)
+def _resume(options: Namespace, place: Path, data: Data | None) -> Run:
+    earlier = stored.load(place, data)
     print(describe_data(earlier.data))
     earlier.settings.check_same(_given(options, earlier.data.events), earlier.data.events)
     length = _length(options, earlier.length)
@@ -105,8 +117,12 @@ def _length(options: Namespace, default: Length) -> Length:
     return Length(options.iterations or default.iterations, burn_in)
 
 
+def _holds(folder: Path) -> list[str]:
+    return [name for name in (stored.CHECKPOINT, *OUTPUTS) if (folder / name).exists()]
+
+
 def _check_empty(folder: Path, resume: bool) -> None:
-    found = [name for name in (stored.CHECKPOINT, *OUTPUTS) if (folder / name).exists()]
+    found = _holds(folder)
     if found and resume:
         raise ValueError(f"{folder} holds {found[0]} but no checkpoint to resume. Use --overwrite, or another --out.")
     if found:
@@ -114,6 +130,12 @@ def _check_empty(folder: Path, resume: bool) -> None:
         raise ValueError(f"{folder} already holds a run ({found[0]}). Use {go_on}--overwrite, or another --out.")
 
 
-def _clear(folder: Path) -> None:
-    for name in (*OUTPUTS, stored.CHECKPOINT):
+def _take_over(pending: Path, folder: Path) -> None:
+    """Moves a finished run over the old one. If this is cut short, `--resume` finds the checkpoint and ends it."""
+    for name in OUTPUTS:
         (folder / name).unlink(missing_ok=True)
+    # run.json is the first of the outputs, and marks a folder as complete.
+    for name in (*reversed(OUTPUTS[1:]), stored.CHECKPOINT, OUTPUTS[0]):
+        if (pending / name).exists():
+            (pending / name).replace(folder / name)
+    shutil.rmtree(pending)
