@@ -17,4 +17,4 @@ def no_compilation():
         yield
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not seen
+    assert not seen, seen

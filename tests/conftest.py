@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,7 +23,18 @@ def pytest_configure(config):
     os.environ.update(XDG_CACHE_HOME=cache.name, JAX_NUM_CPU_DEVICES="1")
     jax.config.update("jax_compilation_cache_dir", None)
     jax.config.update("jax_num_cpu_devices", 1)
+    # Neither changes a program. Every core has a worker already, and tracing makes objects faster than it drops them.
+    if "parallel_codegen" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_parallel_codegen_split_count=1"
+    gc.set_threshold(100_000, 20, 100)
     prepare_jax()
+
+
+@pytest.fixture(autouse=True)
+def small_collections():
+    """Sets aside what earlier tests left in JAX's caches, which every full collection would otherwise walk through."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

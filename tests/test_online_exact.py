@@ -12,12 +12,13 @@ RUNS = 250_000
 
 
 def test_z_means_and_paris_after_every_row():
-    term = lambda x_prev, x, u: 0.5 * x_prev * (1 - x) + 0.25 * x
-    smoother = paris(term, first_term=lambda x, u: 0.5 * (1 - x), num_draws=3)
+    # Each of the four moves has a sum of its own, so that errors in the choice of parents cannot cancel.
+    term = lambda x_prev, x, u: 0.5 * (2 * x_prev + x == np.arange(4))
+    smoother = paris(term, first_term=lambda x, u: 0.25 * (x == np.arange(4) % 2), num_draws=3)
     options = {"resampler": "multinomial", "keep_means": lambda x: x, "smoother": smoother}
     trace = repeat(lambda key: jaxpf.online.run(key, model(), 2, **options)[1], RUNS)
 
-    sums = lambda x: 0.5 * (1 - x[:, 0]) + term(x[:, :-1], x[:, 1:], None).sum(axis=1)
+    sums = lambda x: 0.25 * (x[:, :1] == np.arange(4) % 2) + term(x[:, :-1, None], x[:, 1:, None], None).sum(axis=1)
     assert_unbiased(trace.log_z, 1, [masses(t).sum() for t in (1, 2, 3)])
     assert_unbiased(trace.log_z, trace.means, filtering_masses())
     assert_unbiased(trace.log_z, trace.smoothed, [masses(t) @ sums(paths(t)) for t in (1, 2, 3)])

@@ -1,5 +1,6 @@
 """A program for test_devices.py: prints results as JSON. With arguments it is one of two processes."""
 
+import gc
 import json
 import sys
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 import jaxpf
 
+gc.disable()  # This program is short, and mostly tracing.
 if len(sys.argv) > 1:
     jax.distributed.initialize(sys.argv[1], num_processes=2, process_id=int(sys.argv[2]))
 
