@@ -3,6 +3,7 @@
 from jaxpf import _old_paths, exact, limit, models, online, resampling, smoothing  # noqa: F401
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
+from jaxpf.inference.comparison import GradientComparison, compare_gradients
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
 from jaxpf.inference.fit import FitResult, fit
 from jaxpf.inference.gibbs import GibbsResult, particle_gibbs
@@ -21,11 +22,13 @@ __all__ = [
     "FilterResult",
     "FitResult",
     "GibbsResult",
+    "GradientComparison",
     "History",
     "Information",
     "PMMHResult",
     "SmoothResult",
     "VarianceResult",
+    "compare_gradients",
     "conditional_filter",
     "exact",
     "fit",

@@ -8,16 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, first_step, next_step, trace_model
+from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, TiltedPotential, check_model, row
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike
+from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
-from jaxpf.runtime.failure import check_run
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_run, check_states
+from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.sharding import with_automatic_axes
+from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
 
 
@@ -45,8 +51,12 @@ class FilterResult:
     history: History | None = None
 
     def check(self) -> None:
-        """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
+        """Raises an error that names the step and the likely cause, if this run or any in this batch failed.
+
+        It also objects to states or means that are NaN although the weights are sound.
+        """
         check_run(self.log_z, self.failed_at)
+        check_states(self.particles, self.log_weights, self.means)
 
 
 def particle_filter(
@@ -81,8 +91,8 @@ def particle_filter(
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
-    num_particles = check_count(num_particles, "num_particles")
-    return _run(check_key(key), model, settings, keep_means, num_particles, keep_ess, keep_history)
+    size = check_count(num_particles, "num_particles")
+    return _filter(check_key(key), model, settings, keep_means, size=size, keep_ess=keep_ess, keep_history=keep_history)
 
 
 def weighted_mean(log_weights: Array, values: Any) -> Any:
@@ -96,12 +106,29 @@ def weighted_mean(log_weights: Array, values: Any) -> Any:
     return jax.tree.map(mean, values)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@compiled_afresh
+def _filter(
+    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **keep: bool
+) -> FilterResult:
+    """Traces the user's functions. If they give programs seen before, the filter around them is not traced again."""
+    u, tilt = one_row(model.inputs), None
+    traced = trace_model(model, u, settings.uses_densities)
+    if keep_means is not None:
+        keep_means = as_data(keep_means, traced.initial.result)
+        if isinstance(model.log_potential, TiltedPotential):
+            tilt = as_data(Partial(type(model.log_potential).tilt, model.log_potential), traced.initial.result, u)
+    run, settings = functools.partial(_run, num_particles=size, **keep), settings.traced(size, traced.weight_dtype)
+    return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
+
+
+@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history"))
 def _run(
     key: Array,
-    model: FeynmanKac,
+    model: TracedModel,
+    inputs: Any,
     settings: Settings,
     keep_means: Callable[[Any], Any] | None,
+    tilt: Any,
     num_particles: int,
     keep_ess: bool,
     keep_history: bool,
@@ -109,24 +136,23 @@ def _run(
     def means(state: State, u: Any) -> Any:
         if keep_means is None:
             return None
-        log_weights, potential = state.log_weights, model.log_potential
-        if isinstance(potential, TiltedPotential):
-            tilts = map_living(lambda x: potential.tilt(x, u), log_weights, state.particles)
-            log_weights = jax.nn.log_softmax(log_weights - tilts)
-        return weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
+        log_weights = state.log_weights
+        if tilt is not None:
+            tilts = map_living(lambda x: tilt(x, u), log_weights, state.particles)
+            log_weights = jax.nn.log_softmax(log_product(log_weights, -tilts))
+        return state.unless_failed(weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles)))
 
     def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, Any, Any]:
         ess = state.ess if keep_ess else None
         return ess, means(state, u), History(state.particles, state.log_weights, ancestors) if keep_history else None
 
     def step(state: State, u: Any) -> tuple[State, Any]:
-        state, ancestors = next_step(settings, traced, state, u)
+        state, ancestors = next_step(settings, model, state, u)
         return state, keep(state, ancestors, u)
 
-    first_row = row(model.inputs, 0)
-    traced = trace_model(model, first_row, settings.uses_densities)
-    first = first_step(settings, traced, key, num_particles, first_row)
-    last, kept = checkpoint.scan(step, first, row(model.inputs, slice(1, None)))
+    first_row = row(inputs, 0)
+    first = first_step(settings, model, key, num_particles, first_row)
+    last, kept = checkpoint.scan(step, first, row(inputs, slice(1, None)))
     kept = prepend(keep(first, identity(num_particles), first_row), kept)
     return FilterResult(last.log_z, last.particles, last.log_weights, last.failed_at, *kept)
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.staging import as_pytree
 
 _CHILDREN = ("initial", "transition", "log_potential", "inputs", "log_initial", "log_transition")
@@ -22,13 +24,13 @@ class FeynmanKac:
     """A model, written for one particle. It is a pytree: pass it through `jit`, `vmap` and `grad`.
 
     Step 0 draws and weights with row 0 of `inputs`; step t resamples, moves and weights with row t. A function may be
-    plain, or a callable pytree such as `jax.tree_util.Partial`, whose leaves then change without a recompile.
+    plain, or a callable pytree such as `jax.tree_util.Partial` or an Equinox module.
 
     Attributes:
         initial: `(key, u) -> x`, the state at step 0: any pytree.
         transition: `(noise, x, u) -> x`. `noise` is a PRNG key, or a standard normal array if `noise_shape` is given.
         log_potential: `(x_prev, x, u) -> log G`. At step 0, `x_prev` is `x`.
-        inputs: An array or pytree with one row `u` for each step.
+        inputs: An array or pytree with one row `u` for each step. A DataFrame becomes a dict of its columns.
         noise_shape: The shape of one particle's noise. The filter draws it in bulk, which is the fast way.
         log_initial: `(x, u) -> log density`, for score gradients.
         log_transition: `(x_prev, x, u) -> log density`, for score gradients and backward sampling.
@@ -52,6 +54,7 @@ class FeynmanKac:
         if self.noise_shape is not None:
             sizes = (self.noise_shape,) if isinstance(self.noise_shape, numbers.Number) else self.noise_shape
             object.__setattr__(self, "noise_shape", tuple(check_count(size, "noise_shape") for size in sizes))
+        object.__setattr__(self, "inputs", jax.tree.map_with_path(_as_input, self.inputs))
         # Every call of a compiled function flattens the model, so this is done once.
         children = [self.inputs if name == "inputs" else as_pytree(getattr(self, name)) for name in _CHILDREN]
         object.__setattr__(self, "_children", children)
@@ -81,6 +84,23 @@ class FeynmanKac:
         return model
 
 
+def _as_input(path: Any, leaf: Any) -> Any:
+    """JAX would narrow a NumPy array to 32 bits without a word. One that comes to no harm is left as it is."""
+    name = f"inputs{jax.tree_util.keystr(path)}"
+    if is_frame(leaf):
+        return {label: _as_input((*path, jax.tree_util.DictKey(label)), leaf[label]) for label in leaf.columns}
+    if not isinstance(leaf, np.ndarray) and not hasattr(leaf, "to_numpy"):
+        return leaf
+    values = as_numbers(leaf, name)
+    narrow = narrowed(values, name)
+    return narrow if would_wrap(values) else values
+
+
+def without_inputs(model: FeynmanKac) -> FeynmanKac:
+    children = [None if name == "inputs" else child for name, child in zip(_CHILDREN, model._children, strict=True)]
+    return model.tree_unflatten(model.noise_shape, children)
+
+
 class TiltedPotential(abc.ABC):
     """A log potential that leans towards the next step, as an auxiliary filter's does. Means must not."""
 
@@ -100,6 +120,12 @@ def require(model: FeynmanKac, purpose: str, *fields: str) -> None:
     """Raises unless the model has these optional fields."""
     if missing := [field for field in fields if getattr(model, field) is None]:
         raise ValueError(f"{purpose} needs the model's {' and '.join(missing)}. Pass it when you build the model.")
+
+
+def takes_no_time(u: Any) -> Any:
+    """Whether the row `u` is a step of no length, in which the state stays as it is. Rows say so by `is_instant`."""
+    says = lambda node: hasattr(type(node), "is_instant")
+    return next((node.is_instant for node in jax.tree.leaves(u, is_leaf=says) if says(node)), False)
 
 
 def row(inputs: Any, index: Any) -> Any:

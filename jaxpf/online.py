@@ -1,25 +1,29 @@
 """The filter for data that arrive one row at a time. For the same key it makes the draws of `particle_filter`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.filter import prepend, weighted_mean
-from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.model import FeynmanKac, check_model, row, without_inputs
 from jaxpf.models.adapted import unadapted
-from jaxpf.models.arrivals import as_row, latest_row, look_ahead
-from jaxpf.models.simulation import Forecast, forecast
+from jaxpf.models.arrivals import as_row, latest_row, law_of, look_ahead, steps_to
+from jaxpf.models.clock import packed, unpacked
+from jaxpf.models.path_integrals import MeshPoint
+from jaxpf.models.simulation import Forecast, forecast, time_of
+from jaxpf.models.state_spaces import split
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
-from jaxpf.runtime.failure import check_run
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
 
@@ -30,7 +34,7 @@ class _Options(NamedTuple):
     settings: Settings
     keep_means: Callable[[Any], Any] | None
     smoother: Smoother | None
-    smoother_secret: Array
+    smoother_secret: Any
 
 
 @jax.tree_util.register_dataclass
@@ -57,11 +61,13 @@ class OnlineState:
     smoothed: Any
     _filter: State = dataclasses.field(repr=False)
     _carried: Any = dataclasses.field(repr=False)
-    _options: _Options = dataclasses.field(repr=False)
+    _options: Any = dataclasses.field(repr=False)
+    _time: Any = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
         check_run(self.log_z, self.failed_at)
+        check_states(self.particles, self.log_weights, self.means)
         if self._options.smoother is not None:
             self._options.smoother.check(self.smoothed)
 
@@ -81,6 +87,7 @@ def init(
     num_particles: int,
     u: Any,
     *,
+    time: float | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
@@ -90,8 +97,16 @@ def init(
 ) -> OnlineState:
     """Step 0, on the row `u`. The model's own inputs only show what a row looks like.
 
-    For a state-space model in any form, a row is `y`, or `(y, covariates)`. `smoother` is `jaxpf.smoothing.paris(…)`
-    or `jaxpf.smoothing.fixed_lag(…)`. The other options are those of `particle_filter`, and the state remembers them.
+    The options that are not listed here are those of `particle_filter`, and the state remembers them.
+
+    Args:
+        key: A PRNG key.
+        model: The model.
+        num_particles: N, the number of particles.
+        u: For a state-space model in any form, a row of `y`, or `(y, covariates)`. For an `sde`, a row of `y`.
+        time: For an `sde`, the time of the observation, at which `initial` then holds. The default is the model's
+            first time.
+        smoother: `jaxpf.smoothing.paris(…)` or `jaxpf.smoothing.fixed_lag(…)`.
     """
     check_model(model)
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
@@ -100,17 +115,35 @@ def init(
         if not isinstance(smoother, Smoother):
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
         settings.resampler.require_parents("A smoother")
-    size, u = check_count(num_particles, "num_particles"), as_row(model, u)
-    return _init(check_key(key), _without_inputs(model), size, u, settings, keep_means, smoother)
+    size, clock = check_count(num_particles, "num_particles"), law_of(model).clock
+    if time is None and clock is not None and not _has_point(u):
+        time = unpacked(clock.start)
+    if time is not None:
+        # No move leads to the first point, whose step is only a placeholder.
+        u = u, row(steps_to(model, time, time, "time")[0], 0)._replace(step_before=np.float64(1))
+    options = _Options(settings, keep_means, smoother, None)
+    state, secret = _init(check_key(key), without_inputs(model), as_row(model, u), options, size=size)
+    state = dataclasses.replace(state, _options=options._replace(smoother_secret=secret))
+    return state if time is None else dataclasses.replace(state, _time=packed(time))
 
 
-def step(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
-    """The state after one more row. The old state stays valid, and the model's parameters may change between rows."""
+def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = None) -> OnlineState:
+    """The state after one more row. The old state stays valid, and the model's parameters may change between rows.
+
+    For an `sde`, `u` is a row of y and `time` is its time. The filter takes all the sub-steps up to it.
+    """
     if not isinstance(state, OnlineState):
         raise TypeError(f"state is a {type(state).__name__}; it must come from jaxpf.online.init, step or run.")
     check_model(model)
-    u = as_row(model, u)
-    return _step(state, _without_inputs(model), u)
+    if time is None:
+        return dataclasses.replace(_step(state, without_inputs(model), as_row(model, u)), _options=state._options)
+    if np.ndim(time):
+        raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
+    points = steps_to(model, time_of(state, model), time, "time")[0]
+    y, _ = as_row(model, (u, row(points, -1)))
+    for k in range(len(points.time)):
+        state = step(state, model, (y if k == len(points.time) - 1 else np.full(y.shape, np.nan), row(points, k)))
+    return dataclasses.replace(state, _time=packed(time))
 
 
 def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tuple[OnlineState, Trace]:
@@ -120,54 +153,63 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     """
     check_model(model)
     data = unadapted(model).inputs
-    return _run(init(key, model, num_particles, row(data, 0), **options), _without_inputs(model), data)
+    first = init(key, model, num_particles, row(data, 0), **options)
+    last, trace = _run(first, without_inputs(model), data)
+    clock = law_of(model).clock
+    return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
 
 
-def _without_inputs(model: FeynmanKac) -> FeynmanKac:
-    """Their length would otherwise be part of the compiled program."""
-    return dataclasses.replace(model, inputs=None)
+def _has_point(u: Any) -> bool:
+    return any(isinstance(node, MeshPoint) for node in jax.tree.leaves(u, is_leaf=lambda x: isinstance(x, MeshPoint)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _init(
-    key: Array, model: FeynmanKac, size: int, u: Any, settings: Settings, keep_means: Any, smoother: Smoother | None
-) -> OnlineState:
-    first_row = latest_row(model, u, is_first=True)
-    state = first_step(settings, trace_model(model, first_row, settings.uses_densities), key, size, first_row)
-    carried = None if smoother is None else smoother.start(unadapted(model), state, u)
-    options = _Options(settings, keep_means, smoother, Stream.start(jax.random.fold_in(key, 1)).secret)
-    return _report(state, carried, options)
+# The states that these return lack their options, which hold a user's functions and must stay out of JAX's caches.
 
 
-@jax.jit
-def _step(old: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
+@compiled_afresh
+def _init(key: Array, model: FeynmanKac, u: Any, options: _Options, *, size: int) -> tuple[OnlineState, Array]:
+    first_row, settings = latest_row(model, u, is_first=True), options.settings
+    traced = trace_model(model, first_row, settings.uses_densities)
+    state = first_step(settings.traced(size, traced.weight_dtype), traced, key, size, first_row)
+    carried = None if options.smoother is None else options.smoother.start(unadapted(model), state, u)
+    return _report(state, carried, options, model, u), Stream.start(jax.random.fold_in(key, 1)).secret
+
+
+def _advance(old: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
     options, before, carried = old._options, old._filter, None
     latest = latest_row(model, u)
     traced = trace_model(model, latest, options.settings.uses_densities, before.particles)
-    state, ancestors = next_step(options.settings, traced, look_ahead(model, before, u), latest)
+    settings = options.settings.traced(before.weights.size, before.weights.log.dtype)
+    state, ancestors = _next_step(settings, traced, look_ahead(model, before, u), latest)
     if options.smoother is not None:
         stream = Stream(options.smoother_secret, state.stream.step)
         carried = options.smoother.update(stream, unadapted(model), old._carried, before, state, ancestors, u)
-    return _report(state, carried, options)
+    return _report(state, carried, options, model, u)
 
 
-@jax.jit
+_step = compiled_afresh(_advance)
+# If the user's functions give programs seen before, the step around them is not traced again.
+_next_step = jax.jit(next_step)
+
+
+@compiled_afresh
 def _run(first: OnlineState, model: FeynmanKac, data: Any) -> tuple[OnlineState, Trace]:
     def advance(state: OnlineState, u: Any) -> tuple[OnlineState, Trace]:
-        state = _step(state, model, u)
+        state = _advance(dataclasses.replace(state, _options=first._options), model, u)
         return state, trace(state)
 
     trace = lambda state: Trace(state.log_z, state.ess, state.means, state.smoothed)
-    last, later = checkpoint.scan(advance, first, row(data, slice(1, None)))
+    last, later = checkpoint.scan(advance, dataclasses.replace(first, _options=None), row(data, slice(1, None)))
     return last, prepend(trace(first), later)
 
 
-def _report(state: State, carried: Any, options: _Options) -> OnlineState:
+def _report(state: State, carried: Any, options: _Options, model: FeynmanKac, u: Any) -> OnlineState:
     log_weights, keep_means, smoother = state.log_weights, options.keep_means, options.smoother
     means = (
         None if keep_means is None else weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
     )
     smoothed = None if smoother is None else smoother.estimate(carried, state)
-    return OnlineState(
-        state.log_z, state.particles, log_weights, state.failed_at, state.ess, means, smoothed, state, carried, options
-    )
+    means, smoothed = state.unless_failed((means, smoothed))
+    time = law_of(model).clock and packed(split(u)[1].time)
+    public = state.log_z, state.particles, log_weights, state.failed_at, state.ess, means, smoothed
+    return OnlineState(*public, state, carried, None, time)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.devices import map_on_devices
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.devices import map_on_devices, trace_job
+from jaxpf.runtime.staging import is_traced, one_row
 
 Progress = Callable[[int], object]
 
@@ -19,7 +19,7 @@ def replicate(
 ) -> Any:
     """`fn(key)` for n independent keys, stacked, in bounded memory and on all of JAX's devices.
 
-    It works inside `jit` and `grad`. A second call with the same `fn` and n does not recompile.
+    It works inside `jit` and `grad`. A second call with the same program and n does not compile again.
 
     Args:
         fn: A function of one key that returns a pytree of arrays. Return only what you need: all of it is stacked.
@@ -35,7 +35,7 @@ def replicate(
     if progress is None or is_traced(keys):
         return map_on_devices(fn, keys, batch_size)
     size = min(n, _chunk_size(n, batch_size))
-    chunks = []
+    fn, chunks = trace_job(fn, one_row(keys)), []
     for start in range(0, n, size):
         # The last chunk is padded, so that one program serves them all.
         done = min(size, n - start)

@@ -1,7 +1,7 @@
 """The variance of log Z from one run, by the particles' ancestry (Lee and Whiteley, 2018)."""
 
 import dataclasses
-import functools
+import warnings
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.failure import check_run
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_run, on_host
 
 
 @jax.tree_util.register_dataclass
@@ -36,8 +37,15 @@ class VarianceResult:
     failed_at: Array
 
     def check(self) -> None:
-        """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
+        """Raises if this run or any in this batch failed. Warns if no run's ancestry says anything of the variance."""
         check_run(self.log_z, self.failed_at)
+        if (on_host(self.num_eves)[0] == 1).all():
+            warnings.warn(
+                "All particles descend from one of step 0's, so the variance is 1 whatever the truth. Use more "
+                "particles or an ess_threshold, or take the variance of log_z over jaxpf.replicate.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def log_z_variance(
@@ -61,11 +69,11 @@ def log_z_variance(
             'The single-run variance is valid only for resampler="multinomial", whose ancestors are independent. '
             "For any other scheme, take the variance of log_z over jaxpf.replicate."
         )
-    return _run(check_key(key), model, settings, check_count(num_particles, "num_particles", 2))
+    return _run(check_key(key), model, settings, size=check_count(num_particles, "num_particles", 2))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _run(key: Array, model: FeynmanKac, settings: Settings, size: int) -> VarianceResult:
+@compiled_afresh
+def _run(key: Array, model: FeynmanKac, settings: Settings, *, size: int) -> VarianceResult:
     def step(carry: tuple[State, Array, Array], u: Any) -> tuple[tuple[State, Array, Array], None]:
         state, eves, generations = carry
         state, ancestors = next_step(settings, traced, state, u)
@@ -82,4 +90,5 @@ def _run(key: Array, model: FeynmanKac, settings: Settings, size: int) -> Varian
     # 1 − (N / (N − 1))^generations · (1 − Σ families²), in logs since both factors may be very near one.
     log_unrelated = jnp.log1p(-jnp.minimum((families**2).sum() / families.sum() ** 2, 1))
     variance = -jnp.expm1(log_unrelated - generations * jnp.log1p(-1 / size))
-    return VarianceResult(state.log_z, variance, (families > 0).sum(), state.failed_at)
+    variance, num_eves = state.unless_failed(variance), jnp.where(state.failed_at < 0, (families > 0).sum(), 0)
+    return VarianceResult(state.log_z, variance, num_eves, state.failed_at)

@@ -64,3 +64,18 @@ def test_no_scheme_loops_over_the_particles_on_cuda(name):
     loops = len(re.findall(r"stablehlo\.while", batch.lower(lowering_platforms=("cuda",)).as_text()))
     # A bisection takes log N turns, and killing's thinning a few.
     assert loops == {"multinomial": 1, "residual": 1, "killing": 2}.get(name, 0)
+
+
+def test_no_product_of_matrices_runs_in_reduced_precision():
+    def build(theta):
+        functions = {"drift": lambda x, t: -x, "diffusion": lambda x, t: theta * jnp.eye(2)}
+        functions |= {"initial": lambda key: jax.random.normal(key, (2,)), "log_initial": lambda x: -(x**2).sum() / 2}
+        return jaxpf.models.sde([0, 1], [0.0, 1], dt=0.5, log_observation=lambda x, y, t: y * x[0], **functions)
+
+    def program(key):
+        sizes = {"num_particles": 2, "resampler": "multinomial"}
+        chain = jaxpf.pmmh(key, build, lambda theta: -(theta**2), 1.0, num_iterations=2, **sizes)
+        return chain, jaxpf.observed_information(key, build, 1.0, step=0.1, gradient="score", **sizes)
+
+    products = re.findall(r"dot_general.*", jax.jit(program).trace(KEY).lower(lowering_platforms=("cuda",)).as_text())
+    assert products and [line for line in products if "HIGHEST" not in line] == []

@@ -7,6 +7,7 @@ import pytest
 
 import jaxpf
 from jaxpf import online
+from tests.compiles import no_compilation
 from tests.models.cases import BLURRED, assert_score, build, data, matrices
 
 KEY, Y = jax.random.key(0), data(BLURRED)
@@ -52,21 +53,19 @@ def test_an_auxiliary_filter_reports_the_filtering_law_and_likelihood_after_ever
 
 
 def test_any_spelling_of_a_row_and_new_parameters_share_a_program():
-    traces = []
-
-    def transition(size, noise, x, u):
-        traces.append(None)
-        return x + size * noise
-
+    transition = lambda size, noise, x, u: x + size * noise
     chain = lambda size, rows: jaxpf.FeynmanKac(
         initial, jax.tree_util.Partial(transition, size), log_potential, jnp.zeros(rows), noise_shape=()
     )
     initial, log_potential = lambda key, u: 0, lambda x_prev, x, u: jnp.where(jnp.isnan(u), 0, u)
     state = row_by_row(chain(1.0, 1), [1.0, 1.0])
-    traces.clear()
-    for u in (1, np.float64(1), jnp.array(1.0), None, np.ma.masked):
-        state = online.step(state, chain(2.0, 5), u)
-    assert not traces and state.log_z == pytest.approx(5)
+    rows = 1, np.float64(1), jnp.array(1.0), None, np.ma.masked
+    models = [chain(2.0, 5) for _ in rows]
+    rows[2].astype(jnp.float32)  # JAX compiles even this, once.
+    with no_compilation():
+        for model, u in zip(models, rows, strict=True):
+            state = online.step(state, model, u)
+    assert state.log_z == pytest.approx(5)
 
 
 @pytest.mark.slow

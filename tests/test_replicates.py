@@ -70,3 +70,18 @@ def test_mistakes_are_named():
         replicate(draw, KEY, 0)
     with pytest.raises(TypeError, match="static argument"):
         jax.jit(lambda n: replicate(draw, KEY, n))(3)
+
+
+def test_an_accelerators_batch_allows_for_the_backward_pass(monkeypatch):
+    sizes, real = [], memory.batch_size_for_memory
+    monkeypatch.setattr(memory, "batch_size_for_memory", lambda jaxpr: sizes.append(real(jaxpr)) or sizes[-1])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def total(rate):
+        # Forwards this holds a few vectors, and backwards one for each of its thousand steps.
+        one = lambda key: jax.lax.fori_loop(0, 1000, lambda _, x: jnp.sin(rate * x), jax.random.normal(key, (1000,)))
+        return replicate(one, KEY, 10**4).sum()
+
+    jax.eval_shape(jax.grad(total), 1.0)
+    forward, backward = sizes
+    assert forward > 10**4 and 1 <= backward < memory.DEFAULT_MEMORY / (4 * 1000 * 1000)

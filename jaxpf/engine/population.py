@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.tracing import TracedModel, cast_like, check_same_shapes
+from jaxpf.engine.state_types import cast_like, check_same_shapes
+from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import FeynmanKac
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.staging import one_row

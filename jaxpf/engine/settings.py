@@ -1,6 +1,7 @@
 """The options of a filter, checked."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax.typing import ArrayLike
@@ -48,6 +49,11 @@ class Settings:
         if is_traced(discount) or discount != 1:
             resampler.require_parents("A discount")
         return cls(resampler, ess_threshold, discount, gradient)
+
+    def traced(self, num_particles: int, weight_dtype: Any) -> "Settings":
+        """These settings, with a user's resampler as a program."""
+        resampler = self.resampler.traced(jax.ShapeDtypeStruct((num_particles,), weight_dtype))
+        return dataclasses.replace(self, resampler=resampler)
 
     @property
     def uses_densities(self) -> bool:

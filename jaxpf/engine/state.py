@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +35,11 @@ class State(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        return 1 / jnp.exp(2 * self.log_weights).sum()
+        return self.unless_failed(1 / jnp.exp(2 * self.weights.log_normalised).sum())
+
+    def unless_failed(self, estimates: Any) -> Any:
+        """NaN after a failure. NaN weights are not enough: JAX 0.10 compiles their exponential to a number."""
+        return jax.tree.map(lambda x: jnp.where(self.failed_at < 0, x, jnp.nan), estimates)
 
     def noting_failure(self) -> "State":
         """Records this step as the failure, if its weights are the first with no finite mean."""

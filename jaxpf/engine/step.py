@@ -13,8 +13,9 @@ from jaxpf.engine.tracing import TracedModel
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
-from jaxpf.resampling.weights import weigh
+from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.reductions import CompensatedSum
+from jaxpf.runtime.sharding import on_mesh
 
 
 def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
@@ -22,7 +23,8 @@ def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any) -> St
     weights = weigh(log_potentials(model, None, particles, particles, u))
     zero = jnp.zeros_like(weights.log_mean)
     reserve = Reserve.empty(model.noise_shape, stream, particles, zero.dtype)
-    return State(particles, weights, CompensatedSum(zero, zero), stream, reserve, jnp.int32(-1), zero).noting_failure()
+    state = State(particles, weights, CompensatedSum(zero, zero), stream, reserve, jnp.int32(-1), zero)
+    return on_mesh(state.noting_failure())
 
 
 def next_step(
@@ -71,5 +73,5 @@ def reweight(settings: Settings, state: State, parents: Parents, particles: Any,
         # Carried weights would round a tiny potential away at every step, so its common part is banked instead.
         common = lax.stop_gradient(jnp.where(jnp.abs(log_g[0]) < 0.01, log_g[0], 0))
         log_g, banked = log_g - common, banked.add(common)
-    weights = weigh(parents.log_weights + log_g)
+    weights = weigh(log_product(parents.log_weights, log_g))
     return state._replace(particles=particles, weights=weights, banked=banked).noting_failure()

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxpf.engine.state_types import cast, settle_types, warn_if_rounded
 from jaxpf.model import FeynmanKac
-from jaxpf.randomness.noise import KEY_KIND, noise_dtype
-from jaxpf.runtime.staging import as_data, one_row, result_of
+from jaxpf.randomness.noise import key_type, noise_type
+from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.staging import one_row
 
 
 @jax.tree_util.register_dataclass
@@ -22,9 +24,15 @@ class Start:
     draw: Partial
     types: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
 
+    @property
+    def result(self) -> Any:
+        """The shapes and types of a state."""
+        leaves, structure = jax.tree.flatten(result_of(self.draw))
+        return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, (x.shape for x in leaves), self.types))
+
     def __call__(self, key: Array, u: Any) -> Any:
         leaves, structure = jax.tree.flatten(self.draw(key, u))
-        return jax.tree.unflatten(structure, map(_cast, leaves, self.types))
+        return jax.tree.unflatten(structure, map(cast, leaves, self.types))
 
 
 @jax.tree_util.register_dataclass
@@ -43,73 +51,60 @@ class TracedModel:
     log_initial: Any
     log_transition: Any
     noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    weight_dtype: Any = dataclasses.field(metadata={"static": True})
 
 
 def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: Any = None) -> TracedModel:
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
     if particles is None:
         initial, transition = trace_dynamics(model, u)
-        x = jax.eval_shape(initial, _key_type(), u)
+        x = initial.result
     else:
         initial, x = None, one_row(particles)
-        transition = _trace_transition(model, x, u)
-    potential = Partial(_without_noise, as_data(model.log_potential, x, x, u))
+        transition = trace_move(model.transition, model.noise_shape, x, u)
+    potential = as_data(model.log_potential, x, x, u)
+    weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
     density = lambda fn, *states: as_data(fn, *states, u) if densities else None
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
-    return TracedModel(initial, transition, potential, log_initial, log_transition, model.noise_shape)
+    functions = initial, transition, Partial(_without_noise, potential), log_initial, log_transition
+    return TracedModel(*functions, model.noise_shape, weight_dtype)
 
 
 def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
     """The model's `initial` and its `transition`."""
-    initial = as_data(model.initial, _key_type(), u)
+    initial = as_data(model.initial, key_type(), u)
     if not jax.tree.leaves(result_of(initial)):
         raise ValueError("initial returned no arrays; it must return the state of one particle.")
-    x, transition = settle_types(result_of(initial), lambda x: _trace_transition(model, x, u))
+    x, transition = settle_types(result_of(initial), lambda x: trace_move(model.transition, model.noise_shape, x, u))
+    warn_if_rounded(initial, x, key_type(), u)
     return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition
 
 
-def settle_types(x: Any, trace_move: Callable[[Any], Partial]) -> tuple[Any, Partial]:
-    """The types of a start such as (0, 0), widened until a move widens them no more, and the move traced for them.
-
-    Noise may take several moves to reach a leaf.
-    """
-    types = lambda tree: [(leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
-    widen = lambda x, y: _cast(x, x.dtype if x.dtype == y.dtype else jnp.result_type(x, y))
-    while True:
-        move = trace_move(x)
-        check_same_shapes(x, result_of(move))
-        widened = jax.eval_shape(lambda x, moved: jax.tree.map(widen, x, moved), x, result_of(move))
-        if types(widened) == types(x):
-            return x, move
-        x = widened
-
-
-def check_same_shapes(x: Any, moved: Any) -> None:
-    """Requires that a move kept the structure and shapes of the state `x`."""
-    before, after = (jax.tree.map(lambda leaf: list(leaf.shape), state) for state in (x, moved))
-    structures: list[Any] = [jax.tree.structure(x), jax.tree.structure(moved)]
-    if before != after or structures[0] != structures[1]:
-        raise ValueError(
-            f"transition turned a state of shape {before} into one of shape {after}; it must keep the structure and "
-            "shapes that initial returns. Check noise_shape too."
-        )
+def trace_move(transition: Callable[..., Any], noise_shape: Any, x: Any, *others: Any) -> Partial:
+    """`transition` as a program. If it fails, but runs on the other kind of noise, the error says so."""
+    try:
+        return as_data(transition, noise_type(noise_shape, x), x, *others)
+    except (TypeError, ValueError, IndexError, NotImplementedError) as error:
+        shapes = [None] if noise_shape is not None else [(), *(leaf.shape for leaf in jax.tree.leaves(x))]
+        if not any(_runs(transition, noise_type(shape, x), x, *others) for shape in dict.fromkeys(shapes)):
+            raise
+        if noise_shape is None:
+            raise TypeError(
+                "transition uses its first argument as numbers, but without noise_shape it is given a PRNG key. Pass "
+                "noise_shape, such as () for one standard normal, or draw from the key with jax.random."
+            ) from error
+        raise TypeError(
+            f"transition draws from a key, but with noise_shape={noise_shape} it is given standard normal noise. "
+            "Leave noise_shape out to get a key, or write the move with the noise, as in x + sd * noise."
+        ) from error
 
 
-def cast_like(states: Any, like: Any) -> Any:
-    return jax.tree.map(lambda x, like: _cast(x, like.dtype), states, like)
-
-
-def _trace_transition(model: FeynmanKac, x: Any, u: Any) -> Partial:
-    noise = _key_type() if model.noise_shape is None else jax.ShapeDtypeStruct(model.noise_shape, noise_dtype(x))
-    return as_data(model.transition, noise, x, u)
-
-
-def _key_type() -> Any:
-    return jax.eval_shape(lambda: jax.random.key(0, impl=KEY_KIND))
-
-
-def _cast(x: Array, dtype: Any) -> Array:
-    return x if jnp.issubdtype(dtype, jax.dtypes.prng_key) else lax.convert_element_type(x, dtype)
+def _runs(fn: Callable[..., Any], *examples: Any) -> bool:
+    try:
+        as_data(fn, *examples)
+    except Exception:
+        return False
+    return True
 
 
 def _without_noise(log_potential: Callable[..., Any], noise: Any, x_prev: Any, x: Any, u: Any) -> Any:

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxpf.exact.elements import Floats
 from jaxpf.exact.parameters import as_floats
+from jaxpf.runtime.conversion import as_numbers
+from jaxpf.runtime.staging import is_traced
 
 
 class KalmanResult(NamedTuple):
@@ -118,7 +120,7 @@ def _scales(covariance: Floats) -> Floats:
 
 
 def _observations(y: ArrayLike) -> Floats:
-    y = as_floats(y, "y")
+    y = as_floats(y if is_traced(y) else as_numbers(y, "y"), "y")
     if y.ndim not in (1, 2) or not y.size:
         raise ValueError(f"y has shape {y.shape}; it must be (T,) or (T, m) with at least one observation.")
     if np.isinf(y).any():

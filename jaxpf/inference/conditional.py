@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +21,9 @@ from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, Condi
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.conversion import as_array
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.smoothing.backward import backward_slots, exact_parents, own_parents, states_at
 
 
@@ -62,6 +63,7 @@ class ConditionalResult:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
         if problem := explain(self):
             raise ValueError(problem)
+        check_paths(self.path)
 
 
 def conditional_filter(
@@ -90,11 +92,9 @@ def conditional_filter(
             "Backward sampling needs the model's log_transition. Pass it when you build the model, "
             "or set backward_sampling=False."
         )
-    scheme, num_particles = (
-        CONDITIONAL_SCHEMES[conditional_name(resampler)],
-        check_count(num_particles, "num_particles", 2),
-    )
-    return _run(check_key(key), model, reference, num_particles, scheme, bool(backward_sampling))
+    name, size = conditional_name(resampler), check_count(num_particles, "num_particles", 2)
+    reference = jax.tree.map(lambda x: as_array(x, "reference") if isinstance(x, np.ndarray) else x, reference)
+    return _run(check_key(key), model, reference, num_particles=size, name=name, backward=bool(backward_sampling))
 
 
 def explain(result: ConditionalResult) -> str | None:
@@ -130,10 +130,11 @@ def follow_reference(
     return sweep(first, step, rows, keep_history=True), slots
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled_afresh
 def _run(
-    key: Array, model: FeynmanKac, reference: Any, num_particles: int, scheme: ConditionalScheme, backward: bool
+    key: Array, model: FeynmanKac, reference: Any, *, num_particles: int, name: str, backward: bool
 ) -> ConditionalResult:
+    scheme = CONDITIONAL_SCHEMES[name]
     forward_key, backward_key = jax.random.split(key)
     run, old_slots = follow_reference(forward_key, model, reference, num_particles, scheme)
     assert run.history is not None

@@ -7,16 +7,21 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.inference.information import Information, check_step, estimate_information
 from jaxpf.inference.optimisation.ascent import Ascent
+from jaxpf.inference.optimisation.diagnostics import Cause, Watch, ignored, swamping, why_skipped
 from jaxpf.inference.optimisation.likelihood import Target
+from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.runtime.arguments import as_real_parameters, check_count, check_key
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.programs import closure_converted
 from jaxpf.runtime.staging import is_traced
 
 NUM_CHUNKS = 100
@@ -42,6 +47,8 @@ class FitResult:
     trace: Any
     skipped: Array
     information: Information | None
+    _causes: Array | None = dataclasses.field(default=None, repr=False)
+    _watch: Watch | None = dataclasses.field(default=None, repr=False)
 
     @property
     def num_skipped(self) -> Array:
@@ -49,21 +56,22 @@ class FitResult:
         return self.skipped.sum(axis=-1)
 
     def check(self) -> None:
-        """Raises if the fit never moved or ended stuck, and warns of other skipped steps. Checks `information` too."""
+        """Raises if the fit never moved or ended stuck. Warns of other skipped steps, and of noisy or zero gradients.
+
+        It says why steps were skipped, and checks `information` too.
+        """
         (skipped,) = on_host(self.skipped)
-        causes = (
-            "the likelihood, the prior, a gradient or the update was not finite. Fit unconstrained parameters such as "
-            "logs, or use a smaller learning rate or more particles"
-        )
+        causes = why_skipped(self._causes, self._watch, self.params)
         if skipped.all(axis=-1).any():
-            raise ValueError(
-                f"Every step was skipped: at the initial value {causes}. "
-                "particle_filter(key, build_model(initial), n).check() names a step of the filter that fails."
-            )
+            raise ValueError(f"Every step was skipped. {causes}")
         if skipped[..., -STUCK:].all(axis=-1).any():
-            raise ValueError(f"The fit is stuck: in each of its last {STUCK} steps {causes}.")
+            raise ValueError(f"The fit is stuck: each of its last {STUCK} steps was skipped. {causes}")
         if skipped.any():
-            warnings.warn(f"{skipped.sum()} of {skipped.size} steps were skipped: {causes}.", RuntimeWarning, 2)
+            warnings.warn(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}", RuntimeWarning, 2)
+        if self._watch is not None and (
+            problem := swamping(self._watch, self.params) or ignored(self._watch, self.params)
+        ):
+            warnings.warn(problem, RuntimeWarning, 2)
         if self.information is not None:
             self.information.check()
 
@@ -94,7 +102,7 @@ def fit(
     Args:
         key: A PRNG key.
         build_model: Parameters -> model. The parameters are traced.
-        initial: Where to start: any pytree of real numbers.
+        initial: Where to start: any pytree of real numbers, such as a dict or an Equinox module.
         optimizer: An optax optimiser, such as `optax.adam(0.05)`. It is given the negative of the objective.
         num_steps: The number of steps of the optimiser.
         num_particles: As in `particle_filter`.
@@ -121,18 +129,20 @@ def fit(
     if check_count(information_replicates, "information_replicates", 0):
         count, step = check_count(information_replicates, "information_replicates", 2), information_step
         undiscounted, step = dataclasses.replace(target, discount=None), check_step(step, initial)
-        information = lambda params: estimate_information(information_key, undiscounted, params, step, count)
+        information = lambda params: estimate_information(information_key, undiscounted, params, step, count=count)
         # A model that refuses second derivatives should say so before the fit, not after it.
-        jax.eval_shape(information, initial)
+        jax.eval_shape(lambda: information(initial))
 
     state = ascent.start(ascent_key, initial)
     if progress is None or is_traced(state):
         state = ascent.run(ascent_key, state, 0, num_steps)
     else:
-        size = -(-num_steps // NUM_CHUNKS)
+        # Traced once, however little can be known of what the user's functions refer to.
+        size, run = -(-num_steps // NUM_CHUNKS), closure_converted(Partial(Ascent.run, ascent), ascent_key, state, 0, 0)
         for first in range(0, num_steps, size):
             end = min(first + size, num_steps)
-            state = jax.block_until_ready(ascent.run(ascent_key, state, first, end))
+            state = jax.block_until_ready(call_compiled(run, ascent_key, state, first, end))
             progress(end - first)
     record = state.record
-    return FitResult(state.params, record.log_z, record.params, record.skipped, information(state.params))
+    public = state.params, record.log_z, record.params, record.cause != Cause.NONE, information(state.params)
+    return FitResult(*public, record.cause, state.watch)

@@ -1,22 +1,25 @@
 """Particle Gibbs: the user's update of the parameters, in turn with the conditional filter's update of the path."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.inference.chains.diagnostics import disagreement, frozen_paths
 from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
 from jaxpf.inference.conditional import explain
+from jaxpf.inference.parameters import as_parameters
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.conditional import conditional_name
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count
-from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.conversion import as_array
+from jaxpf.runtime.failure import any_nan, check_paths, on_host
 from jaxpf.runtime.staging import as_pytree
 
 
@@ -38,16 +41,30 @@ class GibbsResult:
     paths: Any
     path_draws: Array | None
     state: GibbsState
+    _has_path: Array | None = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
-        """Raises if a chain's first filter found no path, or if any of its conditional filters failed."""
-        if problem := no_first_path(self.state):
+        """Raises if a stored draw has no path or is NaN, or a conditional filter failed. Warns of poor mixing."""
+        recovered = self._has_path is not None and on_host(self._has_path)[0].all()
+        if not recovered and (problem := no_first_path(self.state)):
             raise ValueError(problem)
         if problem := explain(self.state.first_failure):
             raise ValueError(
                 f"The conditional filter failed in {on_host(self.state.num_failures)[0].sum()} iterations, which kept "
                 f"their paths. update must return parameters that allow the path it was given. {problem}"
             )
+        if any_nan(self.samples):
+            raise ValueError("Some draws of the parameters are NaN. update must return finite values.")
+        rates, iterations = on_host(self.update_rate, self.state.iteration)
+        if problem := frozen_paths(self.state.path, rates, iterations.min()) or disagreement(self.samples, rates.ndim):
+            warnings.warn(problem, RuntimeWarning, stacklevel=2)
+        check_paths(self.state.path)
+
+
+def _as_parameter(leaf: Any) -> Array:
+    """A Python number stays weakly typed, so that it can take the type of its first update."""
+    is_small = isinstance(leaf, float) or (isinstance(leaf, int) and abs(leaf) < 2**31)
+    return jax.numpy.asarray(leaf) if is_small else as_array(leaf, "initial")
 
 
 def particle_gibbs(
@@ -91,5 +108,6 @@ def particle_gibbs(
     options = conditional_name(resampler), check_count(num_particles, "num_particles", 2), backward_sampling, keep_paths
     sampler = GibbsSampler(as_pytree(build_model), as_pytree(update), *options)
     schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
-    samples, paths, path_draws, state = run_chains(key, sampler, jax.tree.map(jnp.asarray, initial), schedule, progress)
-    return GibbsResult(samples, state.num_changes / state.iteration[:, None], paths, path_draws, state)
+    initial = as_parameters(initial, _as_parameter)
+    (samples, has_path), paths, path_draws, state = run_chains(key, sampler, initial, schedule, progress)
+    return GibbsResult(samples, state.num_changes / state.iteration[:, None], paths, path_draws, state, has_path)

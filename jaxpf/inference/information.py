@@ -14,16 +14,19 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
 from jaxpf.inference.optimisation.likelihood import Target, pool
+from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import replicate
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.runtime.arguments import as_real_parameters, check_count, check_key
+from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.staging import is_traced
 
 # The jackknife leaves out one of at most this many groups of replicates.
 MAX_GROUPS = 100
 MIN_EFFECTIVE_REPLICATES = 10
+MAX_RELATIVE_NOISE = 0.5
 
 LogZ = Callable[[Array, Array], Array]
 
@@ -48,7 +51,7 @@ class Information:
     effective_replicates: Array
 
     def check(self) -> None:
-        """Raises if there are no standard errors. Warns if they rest on so few filters that their error is unknown."""
+        """Raises if there are no standard errors. Warns if they are mostly noise, or their error is unknown."""
         matrix, covariance, effective = on_host(self.matrix, self.covariance, self.effective_replicates)
         if not np.isfinite(matrix).all():
             raise ValueError(
@@ -64,6 +67,11 @@ class Information:
             message = (
                 f"The information rests on {effective.min():.1f} effective replicates. Use more, or more particles."
             )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return
+        errors, noise = (on_host(*jax.tree.leaves(tree)) for tree in (self.standard_errors, self.monte_carlo_errors))
+        if (worst := max((a / b).max() for a, b in zip(noise, errors, strict=True) if a.size)) > MAX_RELATIVE_NOISE:
+            message = f"A standard error has a Monte Carlo error of {worst:.0%}. Use more replicates or more particles."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
@@ -97,7 +105,7 @@ def observed_information(
     """
     target = Target.checked(build_model, log_prior, num_particles, resampler, ess_threshold, gradient)
     params, count = as_real_parameters(params), check_count(num_replicates, "num_replicates", 2)
-    return estimate_information(check_key(key), target, params, check_step(step, params), count)
+    return estimate_information(check_key(key), target, params, check_step(step, params), count=count)
 
 
 def check_step(step: Any, params: Any) -> Array | None:
@@ -113,8 +121,8 @@ def check_step(step: Any, params: Any) -> Array | None:
     return ravel_pytree(spread)[0]
 
 
-@jax.jit(static_argnums=4)
-def estimate_information(key: Array, target: Target, params: Any, step: Array | None, count: int) -> Information:
+@compiled_afresh
+def estimate_information(key: Array, target: Target, params: Any, step: Array | None, *, count: int) -> Information:
     position, unravel = ravel_pytree(params)
     log_z = lambda position, key: target.log_z(unravel(position), key)
     if step is None:
@@ -129,7 +137,8 @@ def estimate_information(key: Array, target: Target, params: Any, step: Array | 
     # A jackknife, linearised so that it does not need every partial matrix to be positive definite.
     groups = min(count, MAX_GROUPS)
     without = lambda group: hessian(jnp.where(jnp.arange(count) % groups == group, -jnp.inf, log_zs))
-    shifts = lax.map(lambda group: ((covariance @ without(group)) * covariance).sum(axis=1), jnp.arange(groups))
+    shift = lambda group: (jnp.matmul(covariance, without(group), precision="highest") * covariance).sum(axis=1)
+    shifts = lax.map(shift, jnp.arange(groups))
     noise = jnp.sqrt((groups - 1) * shifts.var(axis=0)) / (2 * errors)
     effective = 1 / (jax.nn.softmax(log_zs) ** 2).sum(axis=-1).max()
     like_params = lambda x: unravel(x.astype(position.dtype))

@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.inference.chains.diagnostics import disagreement, sticking
 from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.metropolis_kernel import ChainState, Sampler, zero_density
+from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.runtime.arguments import as_real_parameters, check_count, check_range
-from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.runtime.staging import as_pytree, is_traced
 
 
@@ -42,9 +44,13 @@ class PMMHResult:
     state: ChainState
 
     def check(self) -> None:
-        """Raises if a chain started or stayed at zero density. Warns if proposals were rejected for being NaN."""
-        if problem := zero_density(self.state):
-            raise ValueError(problem)
+        """Raises if a stored draw has zero density. Warns of chains that stick or disagree, and of NaN proposals."""
+        (log_z,) = on_host(self.log_z)
+        if not np.isfinite(log_z).all():
+            raise ValueError(zero_density(self.state) or "Some draws have a likelihood estimate that is not finite.")
+        if problem := sticking(self.samples, log_z) or disagreement(self.samples, log_z.ndim):
+            warnings.warn(problem, RuntimeWarning, stacklevel=2)
+        check_paths(self.paths)
         if invalid := on_host(self.state.num_invalid)[0].sum():
             warnings.warn(
                 f"{invalid} proposals had a NaN prior or likelihood and were rejected. "

@@ -8,7 +8,6 @@ A constant c can be taken off the potential, since the intensities ignore it and
 candidates we take off the last V̄ seen. That keeps the factors close to 1, which removes most of their noise.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,13 +17,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine.tracing import cast_like, settle_types
+from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
+from jaxpf.engine.tracing import trace_move
 from jaxpf.limit.intensities import find_limit
 from jaxpf.limit.result import MAX_CANDIDATES, LimitResult
-from jaxpf.randomness.noise import Purpose, Stream, uniform
+from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_dtype, uniform
 from jaxpf.runtime.arguments import check_count, check_key, check_positive, check_range
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.reductions import CompensatedSum
-from jaxpf.runtime.staging import as_data, as_pytree, one_row, result_of
+from jaxpf.runtime.staging import as_pytree
 
 MAX_SETTING = 1e30
 
@@ -61,9 +63,9 @@ def simulate(
     check_positive(horizon=horizon)
     check_range(bound, "bound", 0, MAX_SETTING)
     check_range(oversampling, "oversampling", 1, MAX_SETTING)
-    functions = map(as_pytree, (initial, transition, potential))
+    functions: Any = as_pytree(initial), as_pytree(transition), as_pytree(potential)
     shape = None if noise_shape is None else tuple(noise_shape)
-    return _run(check_key(key), *functions, bound, horizon, oversampling, n=n, scheme=scheme, noise_shape=shape)
+    return _run(check_key(key), functions, (bound, horizon, oversampling), n=n, scheme=scheme, noise_shape=shape)
 
 
 def thin(rate: Array, mean_potential: Array, candidate_rate: Array) -> tuple[Array, Array]:
@@ -82,20 +84,17 @@ class _State(NamedTuple):
     running: Array
 
 
-@functools.partial(jax.jit, static_argnames=("n", "scheme", "noise_shape"))
+@compiled_afresh
 def _run(
     key: Array,
-    initial: Partial,
-    transition: Partial,
-    potential: Partial,
-    bound: Array,
-    horizon: Array,
-    oversampling: Array,
+    functions: tuple[Partial, Partial, Partial],
+    settings: Any,
     *,
     n: int,
     scheme: str,
     noise_shape: tuple[int, ...] | None,
 ) -> LimitResult:
+    (initial, transition, potential), (bound, horizon, oversampling) = functions, settings
     limit = find_limit(scheme)
     candidate_rate = jnp.asarray(oversampling, float) * bound * (limit.rate_bound(n) + 1)
     can_start = (bound >= 0) & (horizon > 0) & (oversampling >= 1) & (candidate_rate * horizon < MAX_CANDIDATES)
@@ -104,7 +103,7 @@ def _run(
     def draw(stream: Stream) -> Array:
         if noise_shape is None:
             return stream.keys(Purpose.MOVE, n)
-        return stream.normal(Purpose.MOVE, (n, *noise_shape), candidate_rate.dtype)
+        return stream.normal(Purpose.MOVE, (n, *noise_shape), noise_dtype(x))
 
     def evaluate(particles: Any, time: Array) -> Array:
         v = jax.vmap(lambda x: jnp.asarray(potential(x, time), float))(particles)
@@ -137,10 +136,13 @@ def _run(
         return _State(stream, moved, v, time, log_z, state.num_events + jumps, state.num_candidates + running, running)
 
     stream = Stream.start(key)
-    initial = as_data(initial, stream.keys(Purpose.MOVE, 1)[0])
+    initial = as_data(initial, key_type())
     zero = CompensatedSum(jnp.zeros(()), jnp.zeros(()))
-    noise = one_row(jax.eval_shape(draw, stream))
-    x, transition = settle_types(result_of(initial), lambda x: as_data(transition, noise, x, zero.value, zero.value))
+    x, transition = settle_types(
+        result_of(initial), lambda x: trace_move(transition, noise_shape, x, zero.value, zero.value)
+    )
+    warn_if_rounded(initial, x, key_type())
+    potential = as_data(potential, x, zero.value)
     particles = cast_like(jax.vmap(initial)(stream.keys(Purpose.MOVE, n)), x)
     v = evaluate(particles, zero.value)
     start = _State(stream, particles, v, zero, zero, jnp.int32(0), jnp.int32(0), can_start & in_bounds(v).all())

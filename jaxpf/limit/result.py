@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.failure import check_paths, on_host
 
 # The counters are 32-bit, and a run of this length takes hours.
 MAX_CANDIDATES = 1e9
@@ -31,7 +31,7 @@ class LimitResult(NamedTuple):
         times, values, counts = on_host(self.failed_at, self.failed_potential, self.num_candidates)
         failed = np.flatnonzero(times >= 0)
         if not failed.size:
-            return
+            return check_paths(self.particles)
         time, value, candidates = (field.flat[failed[0]] for field in (times, values, counts))
         if candidates < 0:
             cause = (

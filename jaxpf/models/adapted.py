@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row
+from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row, takes_no_time
 from jaxpf.models.missing import skipping_missing, unless_missing
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.resampling.weights import log_product
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.varying import branch
 
 
 class Row(NamedTuple):
@@ -40,10 +42,11 @@ class Adapted(TiltedPotential):
     proposal: Proposal | None = None
     log_look_ahead: Callable[..., Array] | None = None
 
+    @own_modes()
     def __call__(self, x_prev: Any, x: Any, u: Row) -> Array:
         first = lambda: self._log_ratio(self.first_proposal, self.base.log_initial, (x,), u.data)
         later = lambda: self._log_ratio(self.proposal, self.base.log_transition, (x_prev, x), u.data)
-        correction = lax.cond(u.is_first, first, lambda: later() - self.look_ahead(x_prev, u.data))
+        correction = branch(u.is_first, first, lambda: later() - self.look_ahead(x_prev, u.data))
         return self.base.log_potential(x_prev, x, u.data) + correction + self.tilt(x, u)
 
     def look_ahead(self, x_prev: Any, data: Any) -> Array:
@@ -54,7 +57,7 @@ class Adapted(TiltedPotential):
         """The look-ahead that is in this step's weights. The last step has none, so its weights and Z are true."""
         if self.log_look_ahead is None:
             return _real(0)
-        return lax.cond(u.is_last, lambda: _real(0), lambda: self.look_ahead(x, u.following))
+        return branch(u.is_last, lambda: _real(0), lambda: self.look_ahead(x, u.following))
 
     def build(self, data: Any) -> FeynmanKac:
         steps = jnp.arange(len(split(data)[0]))
@@ -77,9 +80,10 @@ class Adapted(TiltedPotential):
             return _real(0)
         y, covariates = split(data)
         ratio = lambda: _real(log_prior(*states, data) - proposal.log_density(*states, y, covariates))
-        return unless_missing(y, ratio, lambda: _real(0))
+        return _if_proposed(data, ratio, lambda: _real(0))
 
 
+@own_modes()
 def guided(
     model: FeynmanKac,
     *,
@@ -102,15 +106,16 @@ def guided(
     adapted, data = _opened(model, "guided")
     require(model, "guided", "log_transition")
     check_functions(proposal=proposal, log_proposal=log_proposal)
-    first = None
+    first, with_names = None, lambda fn: observation_law(model, "guided").names.give_to(fn, reads_y=True)
     if initial_proposal is not None or log_initial_proposal is not None:
         require(model, "initial_proposal", "log_initial")
         check_functions(initial_proposal=initial_proposal, log_initial_proposal=log_initial_proposal)
-        first = Proposal(as_pytree(initial_proposal), as_pytree(log_initial_proposal))
-    later = Proposal(as_pytree(proposal), as_pytree(log_proposal))
+        first = Proposal(with_names(initial_proposal), with_names(log_initial_proposal))
+    later = Proposal(with_names(proposal), with_names(log_proposal))
     return dataclasses.replace(adapted, first_proposal=first, proposal=later).build(data)
 
 
+@own_modes()
 def auxiliary(model: FeynmanKac, *, log_look_ahead: Callable[..., Any]) -> FeynmanKac:
     """A state-space model that resamples with the next observation in view (Pitt and Shephard, 1999).
 
@@ -124,10 +129,13 @@ def auxiliary(model: FeynmanKac, *, log_look_ahead: Callable[..., Any]) -> Feynm
     """
     adapted, data = _opened(model, "auxiliary")
     check_functions(log_look_ahead=log_look_ahead)
-    look_ahead = skipping_missing(log_look_ahead, split(data)[0], "log_look_ahead")
+    look_ahead = skipping_missing(
+        log_look_ahead, split(data)[0], observation_law(model, "auxiliary").names, "log_look_ahead"
+    )
     return dataclasses.replace(adapted, log_look_ahead=look_ahead).build(data)
 
 
+@own_modes()
 def filtering_log_weights(model: FeynmanKac, history: History) -> Array:
     """The normalised log weights under which each step of one run's history follows the filtering law."""
     if history.log_weights.ndim != 2 or len(history.log_weights) != check_model(model):
@@ -138,7 +146,7 @@ def filtering_log_weights(model: FeynmanKac, history: History) -> Array:
     if not isinstance(model.log_potential, Adapted):
         return history.log_weights
     tilts = lax.map(lambda at: jax.vmap(model.log_potential.tilt, (0, None))(*at), (history.particles, model.inputs))
-    return jax.nn.log_softmax(history.log_weights - tilts, axis=1)
+    return jax.nn.log_softmax(log_product(history.log_weights, -tilts), axis=1)
 
 
 def unadapted(model: FeynmanKac) -> FeynmanKac:
@@ -169,17 +177,24 @@ def _in_use(prior: Callable[..., Any], proposal: Callable[..., Any] | None, *arg
     if proposal is None:
         return prior(*given, u.data)
     y, covariates = split(u.data)
-    return _either(y, lambda: proposal(*given, y, covariates), lambda: prior(*given, u.data))
+    return _either(u.data, lambda: proposal(*given, y, covariates), lambda: prior(*given, u.data))
 
 
-def _either(y: Array, proposed: Callable[[], Any], prior: Callable[[], Any]) -> Any:
+def _either(data: Any, proposed: Callable[[], Any], prior: Callable[[], Any]) -> Any:
     """The two sides of a branch must agree in shape and type."""
     results = jax.eval_shape(proposed), jax.eval_shape(prior)
     shapes = [jax.tree.map(lambda x: list(x.shape), result) for result in results]
     if shapes[0] != shapes[1]:
         raise ValueError(f"A proposal's function returned shape {shapes[0]}; like the model's, it must be {shapes[1]}.")
     widen = lambda fn: lambda: jax.tree.map(lambda x, a, b: jnp.asarray(x, jnp.result_type(a, b)), fn(), *results)
-    return unless_missing(y, widen(proposed), widen(prior))
+    with own_modes():
+        return _if_proposed(data, widen(proposed), widen(prior))
+
+
+def _if_proposed(data: Any, proposed: Callable[[], Any], prior: Callable[[], Any]) -> Any:
+    """The proposal serves unless the row is missing, or is a diffusion's second reading at one time."""
+    y, covariates = split(data)
+    return unless_missing(jnp.where(takes_no_time(covariates), jnp.nan, y), proposed, prior)
 
 
 def _real(value: Any) -> Array:

@@ -11,9 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxpf.model import FeynmanKac
 from jaxpf.models.gaussian import LOG_TWO_PI
-from jaxpf.models.missing import as_series, where_observed
+from jaxpf.models.missing import where_observed
+from jaxpf.models.observations import as_series
 from jaxpf.models.state_spaces import ObservationLaw, bootstrap
 from jaxpf.runtime.arguments import check_positive, check_range
+from jaxpf.runtime.conversion import as_real_array
+from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
 
 
@@ -46,6 +49,7 @@ class Autoregression(NamedTuple):
         return bootstrap(as_series(y), None, bound("initial"), bound("transition"), law, (), *densities)
 
 
+@own_modes()
 def local_level(
     y: Any,
     *,
@@ -59,26 +63,24 @@ def local_level(
     check_range(level_variance, "level_variance", 0, math.inf)
     check_range(initial_variance, "initial_variance", 0, math.inf)
     check_range(initial_mean, "initial_mean", -math.inf, math.inf)
-    sd, level_sd, initial_sd = (jnp.sqrt(_real(v)) for v in (observation_variance, level_variance, initial_variance))
+    sd, level_sd, initial_sd = (
+        jnp.sqrt(as_real_array(v)) for v in (observation_variance, level_variance, initial_variance)
+    )
     law = ObservationLaw(Partial(_log_noisy_level, sd), Partial(_noisy_level, sd))
-    return Autoregression(_real(initial_mean), initial_sd, 1.0, level_sd).seen_through(law, y)
+    return Autoregression(as_real_array(initial_mean), initial_sd, 1.0, level_sd).seen_through(law, y)
 
 
+@own_modes()
 def stochastic_volatility(y: Any, *, mu: ArrayLike, rho: ArrayLike, sigma: ArrayLike) -> FeynmanKac:
     """y ~ N(0, exp x), with x[t] = μ + ρ·(x[t−1] − μ) + N(0, σ²) from its stationary law. NaN means missing."""
     check_positive(sigma=sigma)
     check_range(mu, "mu", -math.inf, math.inf)
     check_range(rho, "rho", -math.inf, math.inf)
-    mu, rho, sigma = _real(mu), _real(rho), _real(sigma)
+    mu, rho, sigma = as_real_array(mu), as_real_array(rho), as_real_array(sigma)
     if not is_traced(rho) and not abs(float(rho)) < 1:
         raise ValueError(f"rho is {rho}; it must lie strictly between -1 and 1, or the state has no stationary law.")
     law = ObservationLaw(Partial(_log_return), Partial(_return))
     return Autoregression(mu, sigma / jnp.sqrt((1 - rho) * (1 + rho)), rho, sigma).seen_through(law, y)
-
-
-def _real(value: ArrayLike) -> Any:
-    """One type for 1, 1.0 and NumPy's 1.0, so that they share a compiled program."""
-    return jnp.asarray(value, jnp.result_type(value, float))
 
 
 def _log_normal(x: Array, mean: Array, sd: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import MeshPoint, mesh_points, on_points
 from jaxpf.models.reflected import log_reflected_normal, reflect
 from jaxpf.runtime.arguments import check_key, check_range
+from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.primitives import refuse_derivative
 from jaxpf.runtime.staging import is_traced
 
@@ -32,6 +33,7 @@ class CoxData(NamedTuple):
     states: NDArray[np.float64]
 
 
+@own_modes()
 def cox(
     event_times: Any,
     *,

@@ -7,9 +7,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxpf.runtime.modes import own_modes
+
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
+@own_modes()
 def log_gaussian(y: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> Array:
     """The log density of N(mean, covariance) at the components of the vector y that are not NaN; zero if all are."""
     y, mean, covariance = jnp.atleast_1d(y), jnp.atleast_1d(mean), jnp.atleast_2d(covariance)

@@ -3,15 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
+from jaxpf.models.columns import Names
 from jaxpf.models.gaussian import log_centred_normal, log_gaussian, semidefinite_root, times
-from jaxpf.models.missing import as_observations
+from jaxpf.models.observations import as_observations, as_real
 from jaxpf.models.state_spaces import ObservationLaw, bootstrap
+from jaxpf.runtime.conversion import as_real_array
+from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
 
 _root = jax.jit(semidefinite_root)
@@ -24,6 +26,7 @@ class Affine(NamedTuple):
     root: Array
 
 
+@own_modes()
 def linear_gaussian(
     y: Any,
     *,
@@ -39,7 +42,7 @@ def linear_gaussian(
     `y` has shape (T,) or (T, m), and any of its values may be NaN. The state has the shape of `initial_mean`.
     R must be positive definite. Q and the initial covariance may be singular, but then have no density.
     """
-    y, mean = as_observations(y), _finite(initial_mean, "initial_mean")
+    (y, columns), mean = as_observations(y), _finite(initial_mean, "initial_mean")
     if y.ndim > 2:
         raise ValueError(f"y has shape {y.shape}; it must be (T,) or (T, m).")
     if mean.ndim > 1 or not mean.size:
@@ -52,13 +55,13 @@ def linear_gaussian(
     sight = Affine(h, _checked_root(observation_covariance, "observation_covariance", m))
     if _is_singular(sight.root):
         raise ValueError("observation_covariance is singular, so no particle could explain y. Add some noise to it.")
-    y = y.astype(jnp.result_type(y, float))
+    draw = Partial(_vector if y.ndim == 2 else _number, sight)
     return bootstrap(
-        y,
+        as_real(y),
         covariates=None,
         initial=Partial(_initial, mean, start),
         transition=Partial(_transition, move),
-        law=ObservationLaw(Partial(_log_observation, sight), Partial(_vector if y.ndim == 2 else _number, sight)),
+        law=ObservationLaw(Partial(_log_observation, sight), draw, Names(columns)),
         noise_shape=mean.shape,
         log_initial=None if _is_singular(start) else Partial(_log_initial, mean, start),
         log_transition=None if _is_singular(move.root) else Partial(_log_transition, move),
@@ -66,10 +69,10 @@ def linear_gaussian(
 
 
 def _finite(value: Any, name: str) -> Array:
-    value = jnp.asarray(value)
+    value = as_real_array(value)
     if not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
-    return jnp.asarray(value, jnp.result_type(value, float))
+    return value
 
 
 def _matrix(value: Any, name: str, shape: tuple[int, int]) -> Array:

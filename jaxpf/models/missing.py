@@ -1,37 +1,20 @@
 """Observations in which NaN means missing. It must reach neither a value nor, as 0 × NaN, a derivative."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxpf.runtime.staging import as_pytree, is_traced
-
-
-def as_observations(y: Any) -> Array:
-    """`y` as an array of at least one row. Masked entries become NaN, and integers stay integers."""
-    if not is_traced(y):
-        y = y.astype(float).filled(np.nan) if np.ma.is_masked(y) else np.asarray(y)
-        if not (jnp.issubdtype(y.dtype, jnp.number) or y.dtype == bool):
-            raise TypeError(f"y has type {y.dtype}; it must be an array of numbers, with NaN for a missing value.")
-        if y.ndim and np.isinf(y).any():
-            raise ValueError(f"y[{np.argwhere(np.isinf(y))[0, 0]}] is infinite. Use NaN for a missing value.")
-    y = jnp.asarray(y)
-    if y.ndim == 0 or y.size == 0:
-        raise ValueError(f"y has shape {y.shape}; it must have one row for each step, and at least one value.")
-    return y
-
-
-def as_series(y: Any) -> Array:
-    """`y` as one real number a step."""
-    y = as_observations(y)
-    if y.ndim != 1:
-        raise ValueError(f"y has shape {y.shape}; this model takes one number a step, in a flat array.")
-    return y.astype(jnp.result_type(y, float))
+from jaxpf.models.columns import ByName, Names
+from jaxpf.runtime.dependence import count_primitive
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.tangents import in_forward_mode
+from jaxpf.runtime.varying import as_unvarying, branch
 
 
 def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Any = 0) -> Array:
@@ -42,7 +25,7 @@ def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: An
 
 def unless_missing(y: Array, observed: Callable[[], Any], missing: Callable[[], Any]) -> Any:
     """`missing()` if the whole row is NaN, else `observed()`. A branch, so the other's NaNs cannot leak."""
-    return lax.cond(jnp.isnan(y).all(), missing, observed)
+    return branch(jnp.isnan(y).all(), missing, observed)
 
 
 @jax.tree_util.register_dataclass
@@ -54,23 +37,53 @@ class SkippingMissing:
     stand_in: Array
     name: str = dataclasses.field(metadata={"static": True})
 
+    @own_modes()
     def __call__(self, x: Any, y: Array, u: Any) -> Array:
-        def terms(y: Array) -> Array:
-            value = jnp.asarray(self.log_density(x, y, u))
-            return value.astype(jnp.result_type(value, float))
-
-        result = jax.eval_shape(terms, y)
+        terms: Any = as_data(Partial(_terms, self.log_density), x, y, u)
+        result = result_of(terms)
         if result.shape not in ((), y.shape):
             raise ValueError(
                 f"{self.name} returned shape {result.shape} for a row of shape {y.shape}; "
                 "it must return a scalar, or one term for each component of the row."
             )
-        observed = lambda: where_observed(y, terms, self.stand_in).sum() if result.shape else terms(y)
+        arguments = as_unvarying((terms, self.stand_in, x, y, u))
+        observed = whole = lambda: _observed_sum(*arguments)
+        if y.size > 1 and not count_primitive(terms.func.jaxpr, "custom_vjp_call"):
+            # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
+            partial = lambda: in_forward_mode(_observed_sum, *arguments) + self._guard(*arguments)
+            observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
         return unless_missing(y, observed, lambda: jnp.zeros((), result.dtype))
 
+    def _guard(self, *arguments: Any) -> Any:
+        """NaN if a term that is kept reads a missing value, as when terms are not in the columns' order."""
+        terms, stand_in, x, y, u = lax.stop_gradient(arguments)
+        if not (isinstance(self.log_density, ByName) and self.log_density.columns[0] and result_of(terms).shape):
+            return 0
+        missing = jnp.isnan(y)
+        given, replaced = terms(x, y, u), terms(x, jnp.where(missing, stand_in, y), u)
+        differs = ~jnp.isclose(given, replaced, rtol=1e-3, atol=1e-3)
+        return jnp.where((differs & ~missing).any(), jnp.nan, 0)
 
-def skipping_missing(log_density: Callable[..., Any], y: Array, name: str) -> SkippingMissing:
-    return SkippingMissing(as_pytree(log_density), _stand_in(y), name)
+
+def skipping_missing(log_density: Callable[..., Any], y: Any, names: Names, name: str) -> SkippingMissing:
+    return SkippingMissing(names.give_to(log_density, reads_y=True), _stand_in(y), name)
+
+
+def _terms(log_density: Callable[..., Any], x: Any, y: Array, u: Any) -> Array:
+    value = log_density(x, y, u)
+    with own_modes():
+        if isinstance(log_density, ByName) and (columns := log_density.columns[0]):
+            if not isinstance(value, Mapping) and jnp.ndim(value) and not columns.is_ordered:
+                raise ValueError("JAX sorts the entries of a dict that it traces, so return y's terms as a dict too.")
+            value = columns.joined(value, "The dict of terms")
+        value = jnp.asarray(value)
+        return value.astype(jnp.result_type(value, float))
+
+
+def _observed_sum(terms: Partial, stand_in: Array, x: Any, y: Array, u: Any) -> Array:
+    if result_of(terms).shape:
+        return where_observed(y, lambda y: terms(x, y, u), stand_in).sum()
+    return terms(x, y, u)
 
 
 @jax.jit

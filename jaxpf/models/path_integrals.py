@@ -1,5 +1,6 @@
 """Feynman–Kac path integrals, E[exp(−∫ V(X_t, t) dt)], on a time mesh."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from jaxpf.engine.tracing import trace_model
 from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
 from jaxpf.models.euler import euler_maruyama
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.randomness.noise import noise_type
+from jaxpf.runtime.conversion import USE_FLOAT64, loss_in_float32
+from jaxpf.runtime.dependence import Dependence
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.staging import as_pytree, one_row
 
 
 class MeshPoint(NamedTuple):
@@ -25,7 +31,12 @@ class MeshPoint(NamedTuple):
     step_after: Any
     num_events: Any = None
 
+    @property
+    def is_instant(self) -> Any:
+        return self.step_before == 0
 
+
+@own_modes()
 def path_integral(
     times: ArrayLike,
     *,
@@ -62,8 +73,14 @@ def path_integral(
         if noise_shape is not None or log_transition is not None:
             raise ValueError("noise_shape and log_transition follow from drift and diffusion. Leave them out.")
         state = jax.eval_shape(lambda: initial(jax.random.key(0)))
+        if not hasattr(state, "shape") or len(state.shape) > 1:
+            raise ValueError(
+                "With drift and diffusion the state must be a scalar or a vector. Use transition for others."
+            )
         transition, log_transition, noise_shape = euler_maruyama(drift, diffusion, state)
-    return on_points(points, initial, transition, potential, noise_shape, log_initial, log_transition)
+    model = on_points(points, initial, transition, potential, noise_shape, log_initial, log_transition)
+    warn_if_time_is_rounded(concrete(times, "times"), model)
+    return model
 
 
 def on_points(
@@ -88,19 +105,45 @@ def on_points(
 
 
 def mesh_points(times: ArrayLike, weight_endpoint: bool = False) -> MeshPoint:
-    mesh = concrete(times, "times")
+    return points_of(checked_times(concrete(times, "times")), weight_endpoint)
+
+
+def checked_times(mesh: NDArray[np.float64], allow_ties: bool = False) -> NDArray[np.float64]:
     if mesh.ndim != 1 or mesh.size < 2 or not np.isfinite(mesh).all():
         raise ValueError(f"times must be a flat array of at least two finite numbers; it has shape {mesh.shape}.")
-    steps = np.diff(mesh)
-    if (steps <= 0).any():
-        k = int(np.argmax(steps <= 0))
+    if (wrong := np.diff(mesh) < 0 if allow_ties else np.diff(mesh) <= 0).any():
+        k = int(np.argmax(wrong))
         raise ValueError(
             f"times must increase, but times[{k}] is {mesh[k]} and times[{k + 1}] is {mesh[k + 1]}. "
-            "Sort them and remove repeats; large times need float64."
+            f"Sort them{'' if allow_ties else ' and remove repeats'}; large times need float64."
         )
+    return mesh
+
+
+def points_of(mesh: NDArray[np.float64], weight_endpoint: bool = False, convert: Any = jnp.asarray) -> MeshPoint:
+    steps = np.diff(mesh)
     # No move leads to the first point. Its step is a placeholder that keeps a user's 1 / dt finite.
-    before, after = np.r_[steps[0], steps], np.r_[steps, steps[-1] if weight_endpoint else 0]
-    return MeshPoint(*map(jnp.asarray, (mesh, np.r_[mesh[0], mesh[:-1]], before, after)))
+    before, after = np.r_[steps[0] or 1, steps], np.r_[steps, steps[-1] if weight_endpoint else 0]
+    return MeshPoint(*map(convert, (mesh, np.r_[mesh[0], mesh[:-1]], before, after)))
+
+
+def warn_if_time_is_rounded(mesh: NDArray[np.float64], model: FeynmanKac) -> None:
+    """The steps are exact whatever the origin, so this matters only if one of the model's functions reads t."""
+    if jax.config.jax_enable_x64 or not (loss := loss_in_float32(mesh)):
+        return
+    u = one_row(model.inputs)
+    traced = trace_model(model, u)
+    x = traced.initial.result
+
+    def step(times: tuple[Array, Array], u: Any, noise: Any, x: Any) -> Any:
+        at = lambda node: node._replace(time=times[0], previous_time=times[1]) if is_point(node) else node
+        u = jax.tree.map(at, u, is_leaf=is_point)
+        return traced.transition(noise, x, u), traced.log_potential(None, x, x, u)
+
+    is_point = lambda node: isinstance(node, MeshPoint)
+    if Dependence(step, (jnp.float32(0), jnp.float32(0)), u, noise_type(model.noise_shape, x), x).inputs_of() & {0, 1}:
+        message = f"The model reads t, but float32 cannot hold times: {loss}, or {USE_FLOAT64}."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def _at_start(fn: Callable[..., Any], argument: Any, point: MeshPoint) -> Any:
@@ -116,4 +159,5 @@ def _log_potential(potential: Callable[..., Any], x_prev: Any, x: Any, point: Me
     if jnp.shape(value) != ():
         raise ValueError(f"potential returned shape {jnp.shape(value)}; it must return a scalar. Sum the components.")
     # An infinite potential counts for nothing over a step of no length.
-    return -point.step_after * jnp.where(point.step_after > 0, value, 0)
+    with own_modes():
+        return -point.step_after * jnp.where(point.step_after > 0, value, 0)

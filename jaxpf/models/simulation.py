@@ -1,6 +1,8 @@
 """Running a model forwards with no weights: simulated data, and forecasts."""
 
 import dataclasses
+import math
+import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -8,35 +10,46 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine.population import draw_initial, move
-from jaxpf.engine.tracing import trace_dynamics
+from jaxpf.engine.tracing import trace_dynamics, trace_move
 from jaxpf.filter import prepend
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
-from jaxpf.models.arrivals import like_rows
+from jaxpf.models.arrivals import in_order, law_of, like_rows, steps_to
+from jaxpf.models.clock import unpacked
+from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import ObservationLaw, split
 from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_forecast
+from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.staging import one_row
 
 
 class Simulation(NamedTuple):
     """The hidden `states` and the `observations` of them, each with time in front."""
 
     states: Any
-    observations: Array
+    observations: Any
 
 
 class Forecast(NamedTuple):
     """Weighted draws of the future.
 
     Attributes:
-        particles: The states, with axes (step, particle) in front. Step 0 is one step ahead.
+        particles: The states, with axes (step, particle) in front. Step 0 is one step ahead. For an `sde`, there is
+            one for each of the times asked for.
         log_weights: The particles' normalised log weights, which hold for every step.
         observations: A draw of y for each state, or None if the model has no `observation`.
     """
 
     particles: Any
     log_weights: Array
-    observations: Array | None
+    observations: Any
+
+    def check(self) -> None:
+        """Raises if the filter had failed, and warns if a state that has weight has become NaN."""
+        check_forecast(self.particles, self.log_weights)
 
 
 def simulate(key: Array, model: FeynmanKac) -> Simulation:
@@ -56,17 +69,32 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast
         key: A PRNG key.
         state: An `OnlineState` or a `FilterResult`.
         model: The model.
-        future: The coming rows of a state-space model's covariates, or the number of steps if it has none. For any
-            other model, the coming rows of its inputs.
+        future: The coming rows of a state-space model's covariates, or the number of steps if it has none. For an
+            `sde`, the times to forecast. For any other model, the coming rows of its inputs.
     """
     check_model(model)
     if jnp.ndim(getattr(state, "log_weights", 0)) != 1:
         raise TypeError("state must be the OnlineState or FilterResult of one run. Use vmap for several.")
     model = unadapted(model)
+    steps = None
+    if law_of(model).clock is not None and not isinstance(future, MeshPoint):
+        if isinstance(future, numbers.Integral):
+            raise TypeError(
+                f"An sde is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
+            )
+        future, steps = steps_to(model, time_of(state, model), future, "future")
     model = dataclasses.replace(model, inputs=_future_inputs(model, future))
     check_model(model)
-    particles, observations = _forecast(check_key(key), model, state.particles)
+    particles, observations = _forecast(check_key(key), model, state.particles, steps)
     return Forecast(particles, state.log_weights, observations)
+
+
+def time_of(state: Any, model: FeynmanKac) -> float:
+    """The time that a diffusion's filter has reached: an online state's own, or else the model's last."""
+    clock, time = law_of(model).clock, getattr(state, "_time", None)
+    if clock is not None and time is None and hasattr(state, "_time"):
+        raise ValueError("This state does not know its time. Start it again with jaxpf.online.init or run.")
+    return math.nan if clock is None else unpacked(clock.end if time is None else time)
 
 
 def _future_inputs(model: FeynmanKac, future: Any) -> Any:
@@ -76,18 +104,22 @@ def _future_inputs(model: FeynmanKac, future: Any) -> Any:
     unseen = lambda num_steps: jnp.zeros((num_steps, *y.shape[1:]), y.dtype)
     if covariates is None:
         return unseen(check_count(future, "future"))
+    future = in_order(model.log_potential.names.covariates, future, "future", 1)
     covariates = like_rows(covariates, future, "future, which holds the coming covariates,", 1)
     return unseen(len(jax.tree.leaves(covariates)[0])), covariates
 
 
-@jax.jit
-def _forecast(key: Array, model: FeynmanKac, particles: Any) -> tuple[Any, Array | None]:
+@compiled_afresh
+def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tuple[Any, Any]:
     move_key, observation_key = jax.random.split(key)
-    states = _propagate(move_key, model, particles)
+    transition = trace_move(model.transition, model.noise_shape, one_row(particles), one_row(model.inputs))
+    states = _propagate(move_key, dataclasses.replace(model, transition=transition), particles)
+    if steps is not None:
+        states, model = row(states, steps), dataclasses.replace(model, inputs=row(model.inputs, steps))
     return states, _observe(observation_key, model, states)
 
 
-@jax.jit
+@compiled_afresh
 def _simulate(key: Array, model: FeynmanKac) -> Simulation:
     start_key, move_key, observation_key = jax.random.split(key, 3)
     first_row = row(model.inputs, 0)
@@ -109,14 +141,18 @@ def _propagate(key: Array, model: FeynmanKac, particles: Any) -> Any:
     return lax.scan(step, (Stream.start(key), particles), model.inputs)[1]
 
 
-def _observe(key: Array, model: FeynmanKac, states: Any) -> Array | None:
+def _observe(key: Array, model: FeynmanKac, states: Any) -> Any:
     """An observation of each state, for axes (step, particle); None if the model cannot draw them."""
     law = model.log_potential
     if not isinstance(law, ObservationLaw) or law.draw is None:
         return None
     y, covariates = split(model.inputs)
     keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
-    drawn = jax.vmap(jax.vmap(law.draw, (0, 0, None)))(keys, states, covariates)
-    if drawn.shape[2:] != y.shape[1:]:
-        raise ValueError(f"observation returned shape {drawn.shape[2:]}; like a row of y, it must be {y.shape[1:]}.")
+    draw = as_data(law.draw, one_row(one_row(keys)), one_row(one_row(states)), one_row(covariates))
+    drawn = jax.vmap(jax.vmap(draw, (0, 0, None)))(keys, states, covariates)
+    flat = in_order(law.names.y, drawn, "The result of observation", 2)
+    if jnp.shape(flat)[2:] != y.shape[1:]:
+        raise ValueError(
+            f"observation returned shape {jnp.shape(flat)[2:]}; like a row of y, it must be {y.shape[1:]}."
+        )
     return drawn

@@ -10,22 +10,29 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.missing import as_observations, skipping_missing
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.models.clock import Clock
+from jaxpf.models.columns import Names
+from jaxpf.models.missing import skipping_missing
+from jaxpf.models.observations import as_covariates, as_observations
+from jaxpf.runtime.modes import own_modes
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ObservationLaw:
-    """The log potential of a bootstrap model. It keeps the means to draw observations, for simulation."""
+    """The log potential of a bootstrap model, and what it takes to draw observations and to read new ones."""
 
     log_density: Callable[..., Array]
     draw: Callable[..., Array] | None
+    names: Names = dataclasses.field(default=Names(), metadata={"static": True})
+    clock: Clock | None = None
+    """A diffusion's, whose new observations come with times."""
 
     def __call__(self, x_prev: Any, x: Any, data: Any) -> Array:
         return self.log_density(x, *split(data))
 
 
+@own_modes()
 def state_space(
     y: Any,
     *,
@@ -43,13 +50,15 @@ def state_space(
     Each function is written for one particle. Its last argument `u` is a row of `covariates`, or None.
 
     Args:
-        y: An array with one row for each step. NaN means missing; a row that is all NaN is skipped.
+        y: One row for each step: an array, a DataFrame, or a dict or tuple of series. NaN or NA means missing, and a
+            row that is all missing is skipped. Functions may read named columns by name, as `y["cases"]`.
         initial: `(key, u) -> x`.
         transition: `(noise, x, u) -> x`.
-        log_observation: `(x, y, u) -> log density`. Return one term for each component of y if they are independent
-            given x, and the missing ones are left out for you. A function that returns a scalar gets a partial row
-            with its NaNs, and must give the density of the rest, as `log_gaussian` does.
-        covariates: An array or pytree with as many rows as `y`. The model's `inputs` are then `(y, covariates)`.
+        log_observation: `(x, y, u) -> log density`. If the components of y are independent given x, return one
+            term for each, as an array in their order or as a dict by name, and the missing ones are left out for you.
+            A function that returns a scalar gets a partial row with its NaNs, and must give the density of the rest,
+            as `log_gaussian` does.
+        covariates: An array, DataFrame or pytree with as many rows as `y`. `inputs` are then `(y, covariates)`.
         noise_shape: As in `FeynmanKac`.
         log_initial: `(x, u) -> log density`, for score gradients and a guided first step.
         log_transition: `(x_prev, x, u) -> log density`, for score gradients, smoothing and `guided`.
@@ -58,8 +67,12 @@ def state_space(
     check_functions(initial=initial, transition=transition, log_observation=log_observation)
     optional = {"log_initial": log_initial, "log_transition": log_transition, "observation": observation}
     check_functions(**{name: fn for name, fn in optional.items() if fn is not None})
-    y = as_observations(y)
-    law = ObservationLaw(skipping_missing(log_observation, y, "log_observation"), as_pytree(observation))
+    y, columns = as_observations(y)
+    covariates, covariate_columns = as_covariates(covariates, len(y))
+    names = Names(columns, covariate_columns)
+    law = ObservationLaw(
+        skipping_missing(log_observation, y, names, "log_observation"), names.give_to(observation), names
+    )
     return bootstrap(y, covariates, initial, transition, law, noise_shape, log_initial, log_transition)
 
 
@@ -73,13 +86,13 @@ def bootstrap(
     log_initial: Any,
     log_transition: Any,
 ) -> FeynmanKac:
-    """`state_space` for checked observations, and a law that deals with missing values itself."""
-    on_data = lambda fn: None if fn is None else Partial(_with_covariates, as_pytree(fn))
+    """`state_space` for checked data, and a law that deals with missing values itself."""
+    on_data = lambda fn: None if fn is None else Partial(_with_covariates, law.names.give_to(fn))
     return FeynmanKac(
-        initial=Partial(_with_covariates, as_pytree(initial)),
-        transition=Partial(_with_covariates, as_pytree(transition)),
+        initial=Partial(_with_covariates, law.names.give_to(initial)),
+        transition=Partial(_with_covariates, law.names.give_to(transition)),
         log_potential=law,
-        inputs=y if covariates is None else (y, _as_covariates(covariates, len(y))),
+        inputs=jnp.asarray(y) if covariates is None else (jnp.asarray(y), covariates),
         noise_shape=noise_shape,
         log_initial=on_data(log_initial),
         log_transition=on_data(log_transition),
@@ -95,17 +108,6 @@ def check_functions(**functions: Any) -> None:
     for name, fn in functions.items():
         if not callable(fn):
             raise TypeError(f"{name} is a {type(fn).__name__}; it must be a function.")
-
-
-def _as_covariates(covariates: Any, num_steps: int) -> Any:
-    covariates = jax.tree.map(jnp.asarray, covariates, is_leaf=lambda node: isinstance(node, list))
-    for leaf in jax.tree.leaves(covariates):
-        if leaf.shape[:1] != (num_steps,):
-            raise ValueError(
-                f"covariates holds an array of shape {leaf.shape}; like y, it must have {num_steps} rows. "
-                "Give constants to the functions themselves, with jax.tree_util.Partial."
-            )
-    return covariates
 
 
 def _with_covariates(fn: Callable[..., Any], *arguments: Any) -> Any:

@@ -101,6 +101,20 @@ def draw_noise(
     return stream.normal(purpose, (*shape, *noise_shape), noise_dtype(particles))
 
 
+def noise_type(noise_shape: tuple[int, ...] | None, x: Any) -> Any:
+    """The shape and type of the noise that moves a state like `x`."""
+    return key_type() if noise_shape is None else jax.ShapeDtypeStruct(noise_shape, noise_dtype(x))
+
+
+def key_type() -> Any:
+    """The type of the keys that a user's functions are given."""
+    return jax.ShapeDtypeStruct((), jax.eval_shape(_any_key).dtype)
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl=KEY_KIND)
+
+
 def noise_dtype(states: Any) -> Any:
     """Normal noise is as precise as the most precise state."""
     return jnp.result_type(float, *(x.dtype for x in jax.tree.leaves(states) if jnp.issubdtype(x.dtype, jnp.floating)))

@@ -38,6 +38,9 @@ class Soft(Resampler):
     alpha: ArrayLike
     scheme: Resampler
 
+    def traced(self, log_weights: jax.ShapeDtypeStruct) -> Resampler:
+        return Soft(self.alpha, self.scheme.traced(log_weights))
+
     def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
         alive = weights.log != -jnp.inf
         log_nw = jnp.where(alive, weights.log_normalised + jnp.log(weights.size), 0)

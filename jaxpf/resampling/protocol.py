@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.randomness.noise import Purpose, Stream, uniform
+from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import any_in_batch, member_by_member
+from jaxpf.runtime.programs import as_data
 
 
 class Draws(NamedTuple):
@@ -57,6 +58,10 @@ class Resampler(abc.ABC):
         """Raises unless each new particle is a copy of its ancestor."""
         return None
 
+    def traced(self, log_weights: jax.ShapeDtypeStruct) -> "Resampler":
+        """This resampler, with any function of a user's turned into a program for weights like these."""
+        return self
+
 
 def always(draws: Draws, weights: Weights) -> Array:
     return jnp.ones((), bool)
@@ -89,6 +94,9 @@ class UserScheme(Resampler):
     """A user's function (key, log_weights) -> ancestors."""
 
     fn: Callable[[Array, Array], Array]
+
+    def traced(self, log_weights: jax.ShapeDtypeStruct) -> Resampler:
+        return UserScheme(as_data(self.fn, key_type(), log_weights))
 
     def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
         def draw() -> Array:

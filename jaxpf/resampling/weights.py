@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.primitives import derivative_only
 from jaxpf.runtime.reductions import largest, total
 
@@ -59,6 +60,11 @@ def weigh(log_weights: Array) -> Weights:
     return Weights(log_weights, *_summarise(lax.stop_gradient(log_weights))).with_derivatives_of(log_weights)
 
 
+def log_product(log_weights: Array, log_factors: Array) -> Array:
+    """The logs of weights times factors. A zero weight stays zero, even if its particle has since become NaN."""
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_factors)
+
+
 def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:
     # Any weight would do as the shift. JAX 0.10 does not vectorise the next lines if it is a plain slice.
     size, shift = log_weights.size, log_weights[:2].max()
@@ -95,6 +101,7 @@ def _with_derivative(log_mean: Array, log_weights: Array) -> Array:
 
 
 @_with_derivative.defjvp
+@own_modes()
 def _log_mean_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     log_mean, log_weights = primals
     # This term is for higher derivatives, which must not rely on the rule itself: see runtime/primitives.py.

@@ -64,18 +64,3 @@ def check_key(key: Any) -> jax.Array:
     if key.shape != ():
         raise ValueError(f"key has shape {key.shape}; pass one key, and use jaxpf.replicate or vmap for many.")
     return key
-
-
-def as_real_parameters(initial: Any) -> Any:
-    """A pytree of parameters as arrays of a fixed floating type, so that a start such as 0 can move."""
-
-    def as_real(leaf: Any) -> jax.Array:
-        dtype = jnp.result_type(leaf, float)
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(f"initial holds a value of type {dtype}; parameters must be real numbers.")
-        return jnp.asarray(leaf, dtype)
-
-    params = jax.tree.map(as_real, initial)
-    if not sum(leaf.size for leaf in jax.tree.leaves(params)):
-        raise ValueError("initial holds no parameters; it must be a number, an array or a pytree of them.")
-    return params

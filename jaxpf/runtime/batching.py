@@ -7,6 +7,9 @@ import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.sharding import device_by_device
+
 
 @custom_vmap
 def any_in_batch(flag: Array) -> Array:
@@ -24,13 +27,15 @@ def member_by_member(fn: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = custom_vmap(fn)
 
     @wrapped.def_vmap
+    @own_modes()
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         widen = lambda x, has_axis: x if has_axis else lax.broadcast(x, (size,))
-        result = lax.platform_dependent(
-            jax.tree.map(widen, list(arguments), list(batched)),
+        each = lambda members: lax.platform_dependent(
+            members,
             cpu=lambda members: lax.map(lambda member: wrapped(*member), members),
             default=lambda members: jax.vmap(fn)(*members),
         )
+        result = device_by_device(each, jax.tree.map(widen, list(arguments), list(batched)))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

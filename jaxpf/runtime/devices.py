@@ -12,8 +12,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from jaxpf.runtime.memory import batch_size_for_memory
-from jaxpf.runtime.staging import as_cached_data, is_traced, one_row, result_of
+from jaxpf.runtime.memory import Batching
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.staging import is_traced, one_row
+from jaxpf.runtime.surrogates import unless_differentiated
+from jaxpf.runtime.varying import call_on_callers_mesh
 
 # XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
 # Inside it they must, so they meet this often and never drift far apart.
@@ -23,73 +27,93 @@ NUM_MEETINGS = 64
 _INSIDE_JOB = jax.make_user_context(default_value=False)
 
 
+def trace_job(fn: Callable[..., Any], *examples: Any) -> Partial:
+    """`fn` as a program. Work that comes in chunks traces it once, and gives that to `map_on_devices` each time."""
+    with _INSIDE_JOB(True):
+        return as_data(fn, *examples)
+
+
 def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None = None, num_jobs: Any = None) -> Any:
     """`fn` of each row of `jobs`, stacked. Rows from `num_jobs` on may be skipped; their results mean nothing.
 
     A CPU takes its rows one after another, which keeps the filter's branches real. An accelerator, or any device
     given a `batch_size`, takes them in batches under `vmap`.
     """
-    with _INSIDE_JOB(True):
-        program: Any = as_cached_data(fn, one_row(jobs))
-    if batch_size is None and jax.default_backend() != "cpu":
-        batch_size = batch_size_for_memory(program.func.jaxpr)
+    program: Any = trace_job(fn, one_row(jobs))
+    batching = Batching(batch_size, automatic=batch_size is None and jax.default_backend() != "cpu")
     num_jobs = _length(jobs) if num_jobs is None else num_jobs
     # Inside another job, or under the caller's own mesh, the devices are already spoken for.
     spoken_for = _INSIDE_JOB.value or not jax.sharding.get_abstract_mesh().empty
     if spoken_for or jax.device_count() == 1 or _length(jobs) == 1:
-        return _map_here(program, jobs, num_jobs, batch_size)
+        return call_on_callers_mesh(functools.partial(_map_here, batching=batching), (program, jobs, num_jobs))
     mesh = Mesh(np.array(jax.devices()), "jobs")
     # Under jit even a constant is a tracer, while the arguments need not be.
     if is_traced((program, jobs, jnp.zeros(()) + 0)):
-        results = _map_in_step(program, jobs, batch_size, mesh)
+        results = _map_in_step(program, jobs, batching, mesh)
     else:
-        results = _map_apart(program, jobs, num_jobs, batch_size, mesh)
+        results = _map_apart(program, jobs, num_jobs, batching, mesh)
     return _restore_keys(results, result_of(program))
 
 
-@jax.jit(static_argnums=3)
-def _map_here(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None) -> Any:
+@jax.jit(static_argnames="batching")
+@own_modes()
+def _map_here(program: Partial, jobs: Any, num_jobs: Any, batching: Batching) -> Any:
+    return unless_differentiated(_map, _map_for_derivative, batching, program, jobs, num_jobs)
+
+
+def _map(batching: Batching, program: Any, jobs: Any, num_jobs: Any) -> Any:
+    return _map_in_batches(batching.size_for(program, one_row(jobs)), program, jobs, num_jobs, lambda fn: fn)
+
+
+def _map_for_derivative(batching: Batching, program: Any, jobs: Any, num_jobs: Any) -> Any:
+    """The backward pass runs each job again, so that it holds what one job or batch needs, and not what all do."""
+    size = batching.size_for(program, one_row(jobs), backward=True)
+    return _map_in_batches(size, program, jobs, num_jobs, functools.partial(jax.checkpoint, prevent_cse=False))
+
+
+def _map_in_batches(batch_size: int | None, program: Any, jobs: Any, num_jobs: Any, wrap: Any) -> Any:
     length = _length(jobs)
     if batch_size is not None:
         # Equal batches, so that no second program is compiled for a remainder.
         num_batches = -(-length // batch_size)
-        return _unfold(lax.map(jax.vmap(program), _fold(jobs, -(-length // num_batches))), length)
+        return _unfold(lax.map(wrap(jax.vmap(program)), _fold(jobs, -(-length // num_batches))), length)
 
     def run(indexed: tuple[Any, Any]) -> Any:
         index, job = indexed
-        skip = lambda job: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(program, job))
+        work = lambda job: program(job)
+        skip = lambda job: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, job))
         # The branch also fences the job off from XLA's loop optimisations, so its rounding is the same for any count.
-        return lax.cond(lax.optimization_barrier(index < num_jobs), program, skip, job)
+        return lax.cond(lax.optimization_barrier(index < num_jobs), work, skip, job)
 
-    return lax.map(run, (jnp.arange(length), jobs))
+    return lax.map(wrap(run), (jnp.arange(length), jobs))
 
 
-def _map_apart(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
+def _map_apart(program: Partial, jobs: Any, num_jobs: Any, batching: Batching, mesh: Mesh) -> Any:
     """Each device finishes its share alone, and the host collects them."""
     if jax.process_count() > 1:
         # Processes must first connect within 30 seconds of each other, which they may not after the work.
         multihost_utils.sync_global_devices("jaxpf")
     else:
         program, jobs = jax.device_put((program, jobs), NamedSharding(mesh, PartitionSpec()))
-    shares = jax.block_until_ready(_shares(program, jobs, num_jobs, batch_size, mesh))
+    shares = jax.block_until_ready(_shares(program, jobs, num_jobs, batching, mesh))
     return jax.device_put(_unfold(multihost_utils.process_allgather(shares, tiled=True), _length(jobs)))
 
 
 @jax.jit(static_argnums=(3, 4))
-def _shares(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
-    share = functools.partial(_own_share, batch_size=batch_size)
+def _shares(program: Partial, jobs: Any, num_jobs: Any, batching: Batching, mesh: Mesh) -> Any:
+    share = functools.partial(_own_share, batching=batching)
     whole, dealt = PartitionSpec(), PartitionSpec(None, "jobs")
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=dealt, check_vma=False)(program, jobs, num_jobs)
 
 
 @jax.jit(static_argnums=(2, 3))
-def _map_in_step(program: Partial, jobs: Any, batch_size: int | None, mesh: Mesh) -> Any:
+def _map_in_step(program: Partial, jobs: Any, batching: Batching, mesh: Mesh) -> Any:
     """The devices swap their results in rounds. One with no job of its own repeats another's, and so keeps pace."""
     length = _length(jobs)
-    width = length if batch_size else mesh.size * -(-length // (mesh.size * NUM_MEETINGS))
+    width = length if batching.size or batching.automatic else mesh.size * -(-length // (mesh.size * NUM_MEETINGS))
 
     def one_round(program: Partial, jobs: Any) -> Any:
-        share = _own_share(program, jobs, width, batch_size)
+        share = _own_share(program, jobs, width, batching)
         return _unfold(lax.all_gather(share, "jobs", axis=1, tiled=True), width)
 
     rounds = lambda program, jobs: _unfold(lax.map(lambda jobs: one_round(program, jobs), _fold(jobs, width)), length)
@@ -97,18 +121,24 @@ def _map_in_step(program: Partial, jobs: Any, batch_size: int | None, mesh: Mesh
     return jax.shard_map(rounds, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(program, jobs)
 
 
-def _own_share(program: Partial, jobs: Any, num_jobs: Any, batch_size: int | None) -> Any:
+def _own_share(program: Partial, jobs: Any, num_jobs: Any, batching: Batching) -> Any:
     """This device's results as a column. Jobs are dealt out in turn, so those that are skipped are shared evenly."""
     device, num_devices = lax.axis_index("jobs"), lax.axis_size("jobs")
     mine = jax.tree.map(lambda x: x[:, device], _fold(jobs, num_devices))
-    results = _map_here(program, mine, (num_jobs - device - 1) // num_devices + 1, batch_size)
+    results = _map_here(program, mine, (num_jobs - device - 1) // num_devices + 1, batching)
     # Keys cannot be gathered, but their bits can.
     return jax.tree.map(lambda x: (jax.random.key_data(x) if _is_key(x) else x)[:, None], results)
 
 
 def _restore_keys(results: Any, outputs: Any) -> Any:
-    restore = lambda x, output: jax.random.wrap_key_data(x, dtype=output.dtype) if _is_key(output) else x
+    restore = lambda x, output: _as_keys(x, output) if _is_key(output) else x
     return jax.tree.map(restore, results, outputs)
+
+
+def _as_keys(bits: Any, like: Any) -> Any:
+    kinds = []
+    jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)
+    return jax.random.wrap_key_data(bits, impl=kinds[0])
 
 
 def _is_key(x: Any) -> bool:

@@ -1,7 +1,10 @@
 """Failure is a value in compiled code. This turns it into an error on the host."""
 
+import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.runtime.staging import is_traced
@@ -12,6 +15,44 @@ def on_host(*values: Any) -> list[np.ndarray]:
     if is_traced(values):
         raise TypeError("check() needs concrete values. Return the result from your jit or vmap, and check it outside.")
     return [np.asarray(value) for value in values]
+
+
+_WHY_NAN = (
+    "Look for a transition that leaves its domain, such as the square root of a negative state. No weight shows it "
+    "where observations are missing, or in a part of the state that they do not depend on."
+)
+
+
+def any_nan(tree: Any, where: Any = True) -> bool:
+    """Whether a real leaf holds a NaN. `where` says which count, by the leading axes."""
+    real = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    *leaves, where = on_host(*real, where)
+    return any((np.isnan(x) & where.reshape(where.shape + (1,) * (x.ndim - where.ndim))).any() for x in leaves)
+
+
+def check_states(particles: Any, log_weights: Any, means: Any = None) -> None:
+    """For a run whose weights are sound. A NaN may be a state's placeholder, so it raises only if it spoilt a mean."""
+    in_states, in_means = any_nan(particles, on_host(log_weights)[0] > -np.inf), any_nan(means)
+    if in_states and in_means:
+        raise ValueError(f"The means are NaN, because states that have weight are. {_WHY_NAN}")
+    if in_states:
+        warnings.warn(f"Some states that have weight are NaN. {_WHY_NAN}", RuntimeWarning, stacklevel=3)
+    elif in_means:
+        message = "Some means are NaN: keep_means is NaN for a state that has weight, or that state was NaN."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def check_paths(paths: Any) -> None:
+    """For equally weighted states, from a run that did not fail."""
+    if any_nan(paths):
+        warnings.warn(f"Some of the states drawn are NaN. {_WHY_NAN}", RuntimeWarning, stacklevel=3)
+
+
+def check_forecast(particles: Any, log_weights: Any) -> None:
+    if any_nan(log_weights):
+        raise ValueError("The filter had failed before the forecast began. Its own check() names the step.")
+    if any_nan(particles, np.expand_dims(on_host(log_weights)[0] > -np.inf, -2)):
+        warnings.warn(f"Some states that have weight are NaN. {_WHY_NAN}", RuntimeWarning, stacklevel=3)
 
 
 def check_run(log_z: Any, failed_at: Any) -> None:

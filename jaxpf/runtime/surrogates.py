@@ -1,6 +1,7 @@
 """Values that take their derivatives from another function, which is traced only when a derivative is asked for.
 
-This is a primitive, not a `custom_jvp`, for the reason that `primitives` gives.
+This is a primitive, not a `custom_jvp`, for the reason that `primitives` gives, and so that `vmap` reaches the other
+function before a derivative does. The other way round, JAX cannot transpose a branch whose condition is batched.
 """
 
 import dataclasses
@@ -15,15 +16,29 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxpf.runtime.modes import own_modes
+
 
 def differentiate_as(values: Any, surrogate: Callable[..., Any], *arguments: Any) -> Any:
     """`values`, with the derivatives of every order of `surrogate(*arguments)`, a pytree like them.
 
     The surrogate runs long after this call, so it must close over no array: they all belong in `arguments`.
     """
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(values))
+    return _bind(lax.stop_gradient(values), surrogate, arguments, keeps_values=True)
+
+
+def unless_differentiated(fn: Callable[..., Any], surrogate: Callable[..., Any], *arguments: Any) -> Any:
+    """`fn(*arguments)` or, in a derivative, `surrogate(*arguments)`, which must give the same values another way."""
+    return _bind(fn(*lax.stop_gradient(arguments)), surrogate, arguments, keeps_values=False)
+
+
+def _bind(values: Any, surrogate: Callable[..., Any], arguments: Any, keeps_values: bool) -> Any:
+    leaves, structure = jax.tree.flatten(values)
     operands, signature = jax.tree.flatten(arguments)
-    flat = _Flat(surrogate, signature)
+    # The surrogate repeats the draws on purpose, which JAX's check for reused keys must be told.
+    clone = lambda x: jax.random.clone(x) if jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key) else x
+    leaves, operands = list(map(clone, leaves)), list(map(clone, operands))
+    flat = _Flat(surrogate, signature, keeps_values)
     return jax.tree.unflatten(structure, _differentiate_as.bind(*leaves, *operands, surrogate=flat, count=len(leaves)))
 
 
@@ -35,12 +50,20 @@ def varied_part(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Ca
     return part, {i: leaves[i] for i in varied}, varied
 
 
+def varied_leaves(leaves: list[Any]) -> set[int]:
+    """Inside a surrogate: which of these depend on what is being differentiated."""
+    varied: set[int] = set()
+    _note_varied(varied.update, leaves)
+    return varied
+
+
 @dataclasses.dataclass(frozen=True)
 class _Flat:
     """A surrogate on flat lists of arrays, under the `vmap`s that it has passed through, innermost first."""
 
     surrogate: Callable[..., Any]
     signature: Any
+    keeps_values: bool
     batches: tuple[tuple[Any, Any, int], ...] = ()
 
     def __call__(self, *operands: Array) -> list[Array]:
@@ -53,13 +76,15 @@ class _Flat:
         return self.surrogate.__name__
 
 
+@own_modes()
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, surrogate: _Flat, count: int) -> tuple[Any, Any]:
     values = _differentiate_as.bind(*primals, surrogate=surrogate, count=count)
     fn, operands, directions = varied_part(surrogate, primals[count:], tangents[count:])
     # jax.jvp fills in zeros. A constant must stay one, since a model may refuse to be differentiated in it.
     varies: set[int] = set()
     noted = lambda operands: _note_varied(varies.update, list(map(_like, fn(operands), values)))
-    _, derivatives = jax.jvp(noted, [operands], [directions])
+    own_values, derivatives = jax.jvp(noted, [operands], [directions])
+    values = values if surrogate.keeps_values else own_values
     zero = lambda value: ad.Zero(jax.typeof(value).to_tangent_aval())
     return values, [derivatives[i] if i in varies else zero(value) for i, value in enumerate(values)]
 
@@ -85,7 +110,7 @@ def _note_varied_jvp(note: Callable[[list[int]], None], primals: Any, tangents: 
 
 
 def _like(x: Array, value: Array) -> Array:
-    return jnp.astype(x, value.dtype) if jnp.issubdtype(value.dtype, jnp.inexact) else value
+    return jnp.astype(x, value.dtype) if jnp.issubdtype(value.dtype, jnp.inexact) else x
 
 
 def _is_zero(tangent: Any) -> bool:

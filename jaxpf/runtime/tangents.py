@@ -1,5 +1,6 @@
-"""Derivatives that leave out the particles of zero weight."""
+"""Derivatives that leave out what does not count, such as a particle of zero weight, even if it is NaN."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.runtime.dependence import in_derivative
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.programs import as_data
 from jaxpf.runtime.reductions import last_index
-from jaxpf.runtime.staging import as_data, one_row
-from jaxpf.runtime.surrogates import differentiate_as
+from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.surrogates import differentiate_as, varied_part
+
+# Forward mode takes a pass for each number, so beyond this many, as in a neural network, it is not used.
+MAX_FORWARD_INPUTS = 256
 
 
 def borrow(alive: Array, particles: Any) -> Any:
@@ -32,6 +39,34 @@ def map_living(fn: Callable[[Any], Any], log_weights: Array, particles: Any) -> 
     fn = as_data(fn, one_row(particles))
     values = jax.vmap(lax.stop_gradient(fn))(lax.stop_gradient(particles))
     return differentiate_as(values, _map_borrowed, fn, log_weights != -jnp.inf, particles)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def in_forward_mode(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """`fn(*arguments)`, whose derivatives are found in forward mode, where a `where` drops a NaN derivative."""
+    return fn(*arguments)
+
+
+@functools.partial(in_forward_mode.defjvp, symbolic_zeros=True)
+@own_modes()
+def _by_partial_derivatives(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    part, values, directions = varied_part(fn, primals, tangents)
+    used = [sorted(values)[k] for k in sorted(in_derivative(part, values))]
+    if not 0 < sum(jnp.size(values[i]) for i in used) <= MAX_FORWARD_INPUTS:
+        return jax.jvp(part, (values,), (directions,))
+
+    def tangent(value: Array, partials: dict[int, Array]) -> Array:
+        terms = ((partials[i] * directions[i]).reshape(*value.shape, -1).sum(axis=-1) for i in used)
+        return jnp.astype(sum(terms), value.dtype)
+
+    value = in_forward_mode(fn, *primals)
+    return value, jax.tree.map(tangent, value, in_forward_mode(functools.partial(_jacobian, fn, used), *primals))
+
+
+def _jacobian(fn: Callable[..., Any], used: list[int], *arguments: Any) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    part = lambda values: fn(*jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]))
+    return jax.jacfwd(part)({i: leaves[i] for i in used})
 
 
 def _map_borrowed(fn: Callable[[Any], Any], alive: Array, particles: Any) -> Any:

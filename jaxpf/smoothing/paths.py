@@ -1,7 +1,6 @@
 """Whole paths from the smoothing law: a filter forwards, then draws backwards."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -15,7 +14,8 @@ from jaxpf.history import History
 from jaxpf.model import FeynmanKac, check_model, require
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.failure import check_run, on_host
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.failure import check_paths, check_run, on_host
 from jaxpf.smoothing.backward import Kernel, backward_slots, exact_parents, mcmc_parents, own_parents, states_at
 
 METHODS: dict[str, Kernel] = {"mcmc": mcmc_parents, "exact": exact_parents, "genealogy": own_parents}
@@ -45,6 +45,7 @@ class SmoothResult:
                 f"Backward sampling failed at step {failed_at[failed_at >= 0][0]}: log_transition is NaN or +inf, or "
                 'rules out a move that transition made. If the moves have no density, use method="genealogy".'
             )
+        check_paths(self.paths)
 
 
 def smooth(
@@ -80,13 +81,14 @@ def smooth(
     run = particle_filter(
         key, model, num_particles, resampler=resampler, ess_threshold=ess_threshold, keep_history=True
     )
-    paths, failed_at = _draw_paths(key, model, run.history, run.failed_at, num_paths, METHODS[method])
+    assert run.history is not None
+    paths, failed_at = _draw_paths(key, model, run.history, run.failed_at, num_paths=num_paths, kernel=METHODS[method])
     return SmoothResult(paths, run.log_z, failed_at)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@compiled_afresh
 def _draw_paths(
-    key: Array, model: FeynmanKac, history: History, failed_at: Array, num_paths: int, kernel: Kernel
+    key: Array, model: FeynmanKac, history: History, failed_at: Array, *, num_paths: int, kernel: Kernel
 ) -> tuple[Any, Array]:
     slots = backward_slots(jax.random.fold_in(key, 1), model, history, num_paths, kernel)
     # A failed draw marks every earlier slot, so their number is the step that it was drawn from.

@@ -1,3 +1,6 @@
+import dataclasses
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,15 +125,41 @@ def test_the_filter_is_skipped_outside_the_prior():
     ("log_prior", "level", "message"),
     [
         (prior(limit=-np.inf), 0, "started and stayed"),
-        (prior(limit=-0.1), 0, "started where"),
         (prior(), np.nan, "NaN"),
     ],
 )
 def test_a_start_at_zero_density_is_reported(log_prior, level, message):
     with pytest.warns(RuntimeWarning, match=message):
-        result = run(log_prior, initial=START | {"level": level}, num_iterations=200)
+        result = run(log_prior, initial=START | {"level": level}, num_iterations=200, burn_in=0)
     with pytest.raises(ValueError, match=message):
         result.check()
+
+
+def test_a_chain_that_recovers_within_its_burn_in_passes():
+    with pytest.warns(RuntimeWarning, match="started where"):
+        result = run(prior(limit=-0.1), num_iterations=4000, burn_in=1000)
+    with warnings.catch_warnings(action="error"):
+        result.check()
+    assert result.samples["level"].max() < -0.1
+    with pytest.raises(ValueError, match=r"started where.*longer burn_in"):
+        dataclasses.replace(result, log_z=result.log_z.at[0, 0].set(-np.inf)).check()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda x: x.at[1, :900].set(0).at[1, 900:].set(1), "Chain 1 is stuck: its 1,800 draws hold 2 distinct values"),
+        (lambda x: x.at[0, 300:].set(0), "Chain 0 is stuck.*one of them 1,500 times"),
+        (lambda x: x.at[0].add(3), r"disagree: R-hat is 1\.\d+ for samples\['level'\]"),
+    ],
+    ids=["two values", "one long stay", "apart"],
+)
+def test_useless_draws_get_a_warning(spoil, message):
+    result = run(num_iterations=2000)
+    with warnings.catch_warnings(action="error"):
+        result.check()
+    with pytest.warns(RuntimeWarning, match=message):
+        dataclasses.replace(result, samples=jax.tree.map(spoil, result.samples)).check()
 
 
 @pytest.mark.parametrize(
@@ -149,9 +178,12 @@ def test_mistakes_are_named(options, message):
 
 
 def cox_posterior(times, window, **options):
+    """Draws of the logs. log β spreads out as α grows, in a tail that a walk seldom enters, so it walks in a ratio."""
     names = ("sigma", "alpha", "beta")
-    model = lambda log: jaxpf.models.cox(times, window=window, **dict(zip(names, jnp.exp(log), strict=True)))
-    return jaxpf.pmmh(KEY, model, lambda log: -0.2 * log @ log, jnp.zeros(3), num_chains=2, **options).samples
+    logs = lambda x: x.at[..., 2].multiply(1 + jnp.exp(x[..., 1]))
+    model = lambda x: jaxpf.models.cox(times, window=window, **dict(zip(names, jnp.exp(logs(x)), strict=True)))
+    log_prior = lambda x: -0.2 * logs(x) @ logs(x) + jax.nn.softplus(x[1])
+    return logs(jaxpf.pmmh(KEY, model, log_prior, jnp.zeros(3), num_chains=2, **options).samples)
 
 
 @pytest.mark.slow

@@ -58,7 +58,8 @@ def test_the_mesh_passes_through_every_time():
 
 
 def test_unix_times_keep_their_gaps():
-    _, points = build([1, 1], 1.7e9 + TIMES).inputs
+    with pytest.warns(RuntimeWarning, match="reads t"):
+        _, points = build([1, 1], 1.7e9 + TIMES).inputs
     np.testing.assert_allclose(points.step_before[1:], STEPS, rtol=1e-4)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import step
-from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate
+from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate
 from jaxpf.engine.population import draw_initial
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
@@ -24,13 +24,16 @@ from jaxpf.runtime.surrogates import differentiate_as
 def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:
     """Step 0."""
     stream = Stream.start(key)
-    initial = Partial(_constant, model.initial) if settings.uses_densities else model.initial
-    return start_from(settings, model, stream, draw_initial(initial, stream, num_particles, u), u)
+    if settings.uses_densities:
+        particles = draw_initial(Partial(_constant, model.initial), stream, num_particles, u)
+        particles = differentiate_as(particles, start_surrogate, model, particles, u)
+    else:
+        particles = draw_initial(model.initial, stream, num_particles, u)
+    return start_from(settings, model, stream, particles, u)
 
 
 def start_from(settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
     """Step 0, given its particles."""
-    particles = lax.stop_gradient(particles) if settings.uses_densities else particles
     state = step.start_from(_held(model), stream, particles, u)
     log_weights = state.weights.log
     log_weights = differentiate_as(log_weights, first_surrogate, settings, model, particles, log_weights, u)

@@ -1,6 +1,5 @@
 """A scan whose reverse-mode derivative needs memory in proportion to √T."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpf.runtime.staging import as_data, one_row
-from jaxpf.runtime.surrogates import varied_part
+from jaxpf.runtime.programs import closure_converted
+from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.surrogates import unless_differentiated
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -20,25 +20,13 @@ SHORT = 32
 
 def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
     """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop."""
-    return _scan(as_data(step, carry, one_row(rows)), carry, rows)
-
-
-@jax.custom_jvp
-def _scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
-    return lax.scan(step, carry, rows)
-
-
-@functools.partial(_scan.defjvp, symbolic_zeros=True)
-def _scan_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # Constants stay constants: a model may refuse a derivative in some of its parameters.
-    run, values, varied = varied_part(_in_segments, primals, tangents)
-    return jax.jvp(run, (values,), (varied,))
+    if jax.config.jax_disable_jit or len(jax.tree.leaves(rows)[0]) <= SHORT:
+        return lax.scan(step, carry, rows)
+    return unless_differentiated(lax.scan, _in_segments, closure_converted(step, carry, one_row(rows)), carry, rows)
 
 
 def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
     length = len(jax.tree.leaves(rows)[0])
-    if length <= SHORT:
-        return lax.scan(step, carry, rows)
     # A segment length that divides T saves compiling a second loop for the rest.
     root = math.isqrt(length)
     size = min(range(root // 2, 2 * root), key=lambda size: (length % size > 0, abs(size - root)))

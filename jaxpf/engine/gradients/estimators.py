@@ -4,23 +4,36 @@ Each reweights the particles that were drawn at θ₀ so that Ẑ(θ) is unbiase
 order, are then unbiased for those of Z. The values of a surrogate are never used.
 """
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpf.engine.gradients.refusals import watch_for_jumps
+from jaxpf.engine.gradients.refusals import watch_for_jumps, watch_for_omissions, watch_states
 from jaxpf.engine.population import evaluate, log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.model import row
+from jaxpf.model import row, takes_no_time
 from jaxpf.randomness.noise import KEY_KIND
+from jaxpf.resampling.weights import log_product
+from jaxpf.runtime.dependence import Dependence
 from jaxpf.runtime.tangents import borrow, only_living
 
 Weighted = tuple[Any, Array]
 """Particles, and their log weights."""
+
+
+def start_surrogate(model: TracedModel, particles: Any, u: Any) -> Any:
+    """The particles of step 0, for the estimators that use densities."""
+    key, x = jax.random.key(0, impl=KEY_KIND), row(particles, 0)
+    fixed = _without_noise(lambda key: model.initial(key, u), key)
+    watch_for_omissions("initial", model.initial, model.log_initial, list(fixed), key, (), x, u)
+    return _replacing(fixed, particles)
 
 
 def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_weights: Array, u: Any) -> Array:
@@ -31,7 +44,7 @@ def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_
         log_density = evaluate(model, "log_initial", particles, u=u)
     else:
         log_density = jnp.zeros_like(log_weights)
-        watch_for_jumps("initial", model.initial.draw, jax.random.key(0, impl=KEY_KIND), u)
+        watch_states("initial", model, model.initial.draw, row(particles, 0), u, jax.random.key(0, impl=KEY_KIND), u)
     return only_living(alive, _log_potentials(model, None, particles, particles, u) + log_density)
 
 
@@ -40,8 +53,13 @@ def next_surrogate(
 ) -> Weighted:
     """The particles and log weights of a step that led from `old`, through `parents`, to `new`."""
     particles, alive = new[0], new[1] != -jnp.inf
+    if settings.uses_densities:
+        particles = _held_states(model, noise, parents.particles, particles, alive, u)
     if settings.gradient == "marginal":
-        return particles, _marginal(model, old[0], old[1] - parents.log_factor, particles, alive, u)
+        allowed = alive & _could_be_parent(model, noise, old[0], parents.ancestors, u)
+        return particles, only_living(
+            alive, _marginal(model, old[0], old[1] - parents.log_factor, particles, allowed, u)
+        )
     if settings.gradient == "score":
         log_increments = _score(model, parents.particles, particles, alive, u)
     else:
@@ -54,8 +72,32 @@ def _pathwise(model: TracedModel, noise: Any, parents: Any, alive: Array, u: Any
     """The noise is fixed, and derivatives flow through the move."""
     noise, parents = borrow(alive, (noise, parents))
     particles = move(model, noise, parents, u)
-    watch_for_jumps("transition", model.transition, *row((noise, parents), 0), u)
+    watch_states("transition", model, model.transition, row(parents, 0), u, *row((noise, parents), 0), u)
     return only_living(alive, (particles, _log_potentials(model, noise, parents, particles, u)))
+
+
+def _held_states(model: TracedModel, noise: Any, parents: Any, particles: Any, alive: Array, u: Any) -> Any:
+    """The states, as constants. But what no noise moved has no density, so there derivatives flow as along a path."""
+    noise, parents = borrow(alive, (noise, parents))
+    fixed = _without_noise(lambda noise: move(model, noise, parents, u), noise)
+    first_noise, x_prev, x = row((noise, parents, particles), 0)
+    watch_for_omissions("transition", model.transition, model.log_transition, list(fixed), first_noise, (x_prev,), x, u)
+    if (stays := takes_no_time(u)) is not False:
+        particles = jax.tree.map(lambda x, x_prev: jnp.where(stays, x_prev, x), particles, parents)
+    return only_living(alive, _replacing(fixed, particles))
+
+
+def _replacing(fixed: dict[int, Array], particles: Any) -> Any:
+    leaves, structure = jax.tree.flatten(particles)
+    real = {i: x for i, x in fixed.items() if jnp.issubdtype(x.dtype, jnp.inexact)}
+    return jax.tree.unflatten(structure, [jnp.broadcast_to(real.get(i, x), x.shape) for i, x in enumerate(leaves)])
+
+
+def _without_noise(draw: Callable[[Any], Any], noise: Any) -> dict[int, Array]:
+    """The numeric leaves of `draw(noise)` that do not depend on the noise, by number. The rest are never computed."""
+    graph = Dependence(draw, noise)
+    is_fixed = lambda i: not jnp.issubdtype(graph.outputs[i].dtype, jax.dtypes.prng_key) and not graph.inputs_of([i])
+    return graph.evaluate(list(filter(is_fixed, range(len(graph.outputs)))))
 
 
 def _score(model: TracedModel, parents: Any, particles: Any, alive: Array, u: Any) -> Array:
@@ -65,7 +107,15 @@ def _score(model: TracedModel, parents: Any, particles: Any, alive: Array, u: An
     return only_living(alive, log_g + evaluate(model, "log_transition", parents, particles, u=u))
 
 
-def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any, alive: Array, u: Any) -> Array:
+def _could_be_parent(model: TracedModel, noise: Any, previous: Any, ancestors: Array, u: Any) -> Any:
+    """With axes (parent, child): whether it leads to the child's noise-free leaves, which a density may leave out."""
+    model, previous, u = lax.stop_gradient((model, previous, u))
+    same = lambda a, b: ((a == b) | (jnp.isnan(a) & jnp.isnan(b))).all(axis=range(2, a.ndim))
+    fixed = _without_noise(lambda noise: move(model, noise, previous, u), noise).values()
+    return functools.reduce(operator.and_, (same(x[:, None], x[None, ancestors]) for x in fixed), True)
+
+
+def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any, allowed: Array, u: Any) -> Array:
     """The score, averaged over every `previous` particle that could have been the parent.
 
     This is the O(N²) recursion of Poyiadjis, Doucet and Singh (2011).
@@ -74,20 +124,20 @@ def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any,
 
     def log_kernel(parent: Any, children: Any) -> Array:
         # What depends on the parent alone, such as a drift, is computed once for all its children.
-        one = lambda x: model.log_transition(parent, x, u) + model.log_potential(None, parent, x, u)
-        return jax.vmap(one)(children)
+        log_moves = jax.vmap(lambda x: model.log_transition(parent, x, u))(children)
+        return log_product(log_moves, jax.vmap(lambda x: model.log_potential(None, parent, x, u))(children))
 
     @jax.checkpoint
     def log_mixture(carried: Array) -> Array:
         # Axes are (parent, child).
         impossible = jax.vmap(log_kernel, (0, None))(previous, particles) == -jnp.inf
-        possible = ~impossible & (carried != -jnp.inf)[:, None] & alive
+        possible = ~impossible & (carried != -jnp.inf)[:, None] & allowed
         parents, usable = borrow(possible.any(axis=1), (previous, possible))
         terms = jax.vmap(lambda parent, usable: log_kernel(parent, borrow(usable, particles)))(parents, usable)
         terms = jnp.where(possible, carried[:, None] + terms, jnp.where(possible.any(axis=0), -jnp.inf, 0))
         return jax.nn.logsumexp(terms, axis=0)
 
-    return only_living(alive, log_mixture(carried))
+    return log_mixture(carried)
 
 
 def _log_potentials(model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any) -> Array:

@@ -7,9 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax import lax
 
+from jaxpf.engine.tracing import TracedModel
+from jaxpf.randomness.noise import noise_type
+from jaxpf.runtime.dependence import Dependence, in_derivative
 from jaxpf.runtime.primitives import refuse_derivative
+from jaxpf.runtime.programs import stop_sharing
 from jaxpf.runtime.surrogates import varied_part
 
 _USE_DENSITIES = 'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal".'
@@ -27,45 +31,109 @@ def _refuse_next(reason: str, primals: tuple[Any], tangents: tuple[Any]) -> tupl
 
 
 def watch_for_jumps(field: str, fn: Callable[..., Any], *arguments: Any) -> None:
-    """Objects if something differentiated changes the value of `fn(*arguments)` but has no part in its derivative.
+    """Warns if something differentiated changes a real result of `fn(*arguments)` but has no part in its derivative.
 
-    A discrete state that does so is an error. A real number may be a user's own `stop_gradient`, so it only warns.
-    `fn` is a function of a traced model, whose leaves are all that it depends on.
+    It may be a user's own `stop_gradient`, so this is no error. `fn` is a function of a traced model, whose leaves are
+    all that it depends on.
     """
-    _watch(field, fn, arguments)
+    _watch(functools.partial(_look_for_jumps, field), (fn, arguments))
+
+
+def watch_states(field: str, model: TracedModel, draw: Callable[..., Any], x: Any, u: Any, *arguments: Any) -> None:
+    """`watch_for_jumps` for a draw of a state like `x`, whose discrete parts have no derivative at all."""
+    watch_for_jumps(field, draw, *arguments)
+    if not all(map(_is_real, jax.tree.leaves(jax.eval_shape(lambda: draw(*arguments))))):
+        _watch(functools.partial(_look_for_discrete_states, field), (draw, arguments, lax.stop_gradient((model, x, u))))
+
+
+def watch_for_omissions(
+    field: str, draw: Any, log_density: Any, fixed: list[int], noise: Any, given: tuple[Any, ...], x: Any, u: Any
+) -> None:
+    """Warns if a draw depends on something differentiated, outside its `fixed` leaves, and its density on nothing."""
+    _watch(
+        functools.partial(_look_for_omissions, field, fixed),
+        (draw, log_density, lax.stop_gradient((noise, given, x)), u),
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watch(field: str, program: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+def _watch(look: Callable[[Any, Any], None], watched: Any) -> None:
     return None
 
 
 @functools.partial(_watch.defjvp, symbolic_zeros=True)
-def _watch_jvp(field: str, primals: Any, tangents: Any) -> tuple[None, None]:
+def _watch_jvp(look: Callable[[Any, Any], None], primals: Any, tangents: Any) -> tuple[None, None]:
+    look(primals[0], tangents[0])
+    return None, None
+
+
+def _look_for_jumps(field: str, primals: Any, tangents: Any) -> None:
     fn, values, _ = varied_part(lambda program, arguments: program(*arguments), primals, tangents)
-    is_real = lambda x: jnp.issubdtype(x.dtype, jnp.inexact)
-    if field != "log_potential" and _inputs_used(fn, values, lambda x: not is_real(x)):
+    graph = Dependence(fn, values)
+    if graph.inputs_of([i for i, x in enumerate(graph.outputs) if _is_real(x)]) - in_derivative(fn, values):
+        remedy = "No estimator sees a jump in log_potential's own parameters. For one in the state: "
+        _warn(
+            primals[0],
+            f"The model's {field} depends on something that is being differentiated only through a comparison, a "
+            "rounding or a stop_gradient, so the gradient leaves that dependence out. "
+            f"{remedy if field == 'log_potential' else ''}{_USE_DENSITIES}",
+        )
+
+
+def _look_for_discrete_states(field: str, primals: Any, tangents: Any) -> None:
+    fn, values, _ = varied_part(lambda draw, arguments, _: draw(*arguments), primals, tangents)
+    graph = Dependence(fn, values)
+    real = [i for i, x in enumerate(graph.outputs) if _is_real(x)]
+    varied = [i for i in range(len(graph.outputs)) if i not in real and graph.inputs_of([i])]
+    if not varied:
+        return
+    # A flag such as x > 0 follows the real state. A regime with a draw or a parameter of its own does not.
+    smooth, used = in_derivative(fn, values), _influential(*primals[2]).intersection(varied)
+    follows = lambda i: graph.num_draws([*real, i]) == graph.num_draws(real) and graph.inputs_of([i]) <= smooth
+    if not all(graph.outputs[i].dtype == bool and follows(i) for i in used):
         raise ValueError(
             f"The model's {field} returns a discrete state that depends on what is being differentiated, and the "
             f"pathwise gradient cannot see that. {_USE_DENSITIES}"
         )
-    derivative = lambda tangents: jax.jvp(fn, (values,), (tangents,))[1]
-    if _inputs_used(fn, values, is_real) - _inputs_used(derivative, values, is_real):
-        remedy = "No estimator sees a jump in log_potential's own parameters. For one in the state: "
-        warnings.warn(
-            f"The model's {field} depends on something that is being differentiated only through a comparison, a "
-            "rounding or a stop_gradient, so the gradient leaves that dependence out. "
-            f"{remedy if field == 'log_potential' else ''}{_USE_DENSITIES}",
-            RuntimeWarning,
-            stacklevel=1,
+    if used:
+        loss = "that the model goes on to use. The pathwise gradient leaves out the effect of its switching"
+    elif not all(map(follows, varied)):
+        loss = "that no weight uses. The pathwise gradient of log Z is right, but not that of a mean of this state"
+    else:
+        return
+    kind = "Boolean" if used else "discrete"
+    message = f"The model's {field} returns a {kind} state that depends on what is being differentiated, and {loss}."
+    _warn(primals[0], f"{message} {_USE_DENSITIES}")
+
+
+def _influential(model: TracedModel, x: Any, u: Any) -> set[int]:
+    """The leaves of the state on which a weight or a real state depends, at once or after some steps."""
+    leaves = jax.tree.leaves(x)
+    potential = Dependence(lambda x: model.log_potential(None, x, x, u), x)
+    transition = Dependence(lambda x, noise: model.transition(noise, x, u), x, noise_type(model.noise_shape, x))
+    found = potential.inputs_of() | {i for i, leaf in enumerate(leaves) if _is_real(leaf)}
+    while more := {i for i in transition.inputs_of(sorted(found)) if i < len(leaves)} - found:
+        found |= more
+    return found
+
+
+def _look_for_omissions(field: str, fixed: list[int], primals: Any, tangents: Any) -> None:
+    sample = lambda draw, _, held, u: draw(held[0], *held[1], u)
+    density = lambda _, log_density, held, u: log_density(*held[1], held[2], u)
+    drawn, evaluated = (Dependence(*varied_part(fn, primals, tangents)[:2]) for fn in (sample, density))
+    if drawn.inputs_of([i for i in range(len(drawn.outputs)) if i not in fixed]) and not evaluated.inputs_of():
+        _warn(
+            primals[0],
+            f"The model's {field} depends on something that is being differentiated, but log_{field} does not, so the "
+            f"gradient leaves that dependence out. Correct log_{field}, make any part of the state that has no noise "
+            'an entry of its own in a dict or tuple, or pass gradient="pathwise".',
         )
-    return None, None
 
 
-def _inputs_used(fn: Callable[[Any], Any], values: Any, wanted: Callable[[Any], bool]) -> set[int]:
-    """The leaves of `values`, counted from the last, that the `wanted` outputs of `fn` are computed from."""
-    traced = jax.make_jaxpr(fn)(values)
-    outputs = [bool(wanted(output)) for output in traced.out_avals]
-    used = lambda outputs: {i for i, flag in enumerate(reversed(dce_jaxpr(traced.jaxpr, outputs)[1])) if flag}
-    # What a debugging print reads counts as used whatever the outputs.
-    return (used(outputs) - used([False] * len(outputs))) & set(range(len(values)))
+def _warn(function: Any, message: str) -> None:
+    stop_sharing(function)
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)

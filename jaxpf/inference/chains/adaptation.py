@@ -25,7 +25,8 @@ class RandomWalk(NamedTuple):
         return cls(position, jnp.eye(position.size, dtype=position.dtype), jnp.int32(0))
 
     def propose(self, key: Array, position: Array) -> Array:
-        return position + 2.38 / position.size**0.5 * jax.random.normal(key, position.shape, position.dtype) @ self.root
+        noise = 2.38 / position.size**0.5 * jax.random.normal(key, position.shape, position.dtype)
+        return position + jnp.matmul(noise, self.root, precision="highest")
 
     def learn(self, position: Array, iteration: Array, hopeless: Array) -> "RandomWalk":
         """After iteration 0, 1, … has left the chain at `position`."""

@@ -75,6 +75,7 @@ def filter_with(
         settings.resampler.require_parents("Tracing paths")
     first_row = row(model.inputs, 0)
     traced = trace_model(model, first_row)
+    settings = settings.traced(len(auxiliary.seeds), traced.weight_dtype)
 
     def one_particle(seed: Array) -> Any:
         stream = Stream.start(jax.random.wrap_key_data(seed, impl=KEY_KIND))

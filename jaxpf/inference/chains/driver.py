@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxpf.inference.chains.stretch import Kernel, Record, Stretch
+from jaxpf.inference.chains.stretch import Bounds, Kernel, Record, Stretch
 from jaxpf.replicates import Progress
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.devices import map_on_devices
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.devices import map_on_devices, trace_job
+from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.staging import is_traced, one_row
 
 # A chunk has room for this many iterations, or fewer if their paths would hold more than PATH_BUFFER numbers.
 CHUNK = 1000
@@ -53,7 +55,7 @@ class Schedule(NamedTuple):
 def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, progress: Progress | None) -> Chains:
     num_iterations, burn_in, num_chains, thin, resume = schedule
     keys = jax.random.split(check_key(key), num_chains)
-    state = _start(kernel, initial, num_chains)
+    state = _start(kernel, initial, num_chains=num_chains)
     done: Any = 0
     if resume is not None:
         state = _check_resume(resume, state)
@@ -64,20 +66,22 @@ def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, pro
     first_draw = done + burn_in
     path_draws = np.arange(-first_draw % thin if keep_paths and thin > 1 else 0, num_iterations - burn_in, thin)
 
-    # Under vmap, the only tracer may be one that a function closes over.
-    one_chain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
-    if is_traced((keys, state, kernel, kernel.staged(one_chain))):
+    room = _room(kernel, state, thin)
+    chunk = lambda: trace_job(Stretch(kernel, room, -(-room // thin)), Bounds(0, 0, 0, 0), one_row((keys, state)))
+    # Under vmap, the only tracer may be one that a function closes over, which only a trace shows.
+    if is_traced((keys, state, kernel)) or is_traced(stretch := chunk()):
         sizes = num_iterations - burn_in, max(1, path_draws.size)
-        stretch = Stretch(kernel, done + num_iterations, first_draw, first_draw + -first_draw % thin, thin, *sizes)
-        state, record = map_on_devices(stretch, (keys, state))
+        bounds = Bounds(done + num_iterations, first_draw, first_draw + -first_draw % thin, thin)
+        state, record = map_on_devices(Partial(_call, Stretch(kernel, *sizes), bounds), (keys, state))
         record = _head(record, sizes[0], path_draws.size)
     else:
-        state, record = _run_in_chunks(kernel, keys, state, done, first_draw, done + num_iterations, thin, progress)
+        whole = Bounds(done + num_iterations, first_draw, first_draw, thin)
+        state, record = _run_in_chunks(kernel, stretch, keys, state, done, whole, progress)
     return Chains(record.draws, record.paths, jnp.asarray(path_draws) if keep_paths else None, state)
 
 
-@jax.jit(static_argnums=2)
-def _start(kernel: Kernel, params: Any, num_chains: int) -> Any:
+@compiled_afresh
+def _start(kernel: Kernel, params: Any, *, num_chains: int) -> Any:
     return jax.tree.map(lambda x: jax.lax.broadcast(x, (num_chains,)), kernel.start(params))
 
 
@@ -91,18 +95,22 @@ def _check_resume(resume: Any, fresh: Any) -> Any:
     return resume
 
 
-def _run_in_chunks(
-    kernel: Kernel, keys: Array, state: Any, done: int, first_draw: int, end: int, thin: int, progress: Progress | None
-) -> tuple[Any, Record]:
+def _room(kernel: Kernel, state: Any, thin: int) -> int:
+    """How many iterations a chunk holds."""
     path_size = sum(x.size // len(x) for x in jax.tree.leaves(kernel.record(state).paths))
-    room = int(np.clip(PATH_BUFFER * thin // max(path_size, 1), 1, CHUNK))
+    return int(np.clip(PATH_BUFFER * thin // max(path_size, 1), 1, CHUNK))
+
+
+def _run_in_chunks(
+    kernel: Kernel, stretch: Partial, keys: Array, state: Any, done: int, whole: Any, progress: Progress | None
+) -> tuple[Any, Record]:
+    end, first_draw, thin, room = whole.end, whole.first_draw, whole.thin, _room(kernel, state, whole.thin)
     records, starting = [], done == 0
     while done < end:
         stop = min(end, done + min(room, CHUNK if progress is None else CHUNK_WITH_PROGRESS))
         first = max(done, first_draw)
         first_path = first + -first % thin
-        stretch = Stretch(kernel, stop, first, first_path, thin, room, -(-room // thin))
-        state, record = map_on_devices(stretch, (keys, state))
+        state, record = map_on_devices(Partial(_call, stretch, Bounds(stop, first, first_path, thin)), (keys, state))
         state, record = jax.device_get((state, record))
         records.append(_head(record, max(0, stop - first), len(range(first_path, stop, thin))))
         if starting and (problem := kernel.start_problem(state)):
@@ -111,6 +119,10 @@ def _run_in_chunks(
             progress(stop - done)
         done, starting = stop, False
     return jax.device_put((state, jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)))
+
+
+def _call(stretch: Any, bounds: Bounds, chain: Any) -> Any:
+    return stretch(bounds, chain)
 
 
 def _head(record: Record, num_draws: int, num_paths: int) -> Record:

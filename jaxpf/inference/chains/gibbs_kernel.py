@@ -14,7 +14,6 @@ from jaxpf.inference.chains.sweep import trace_path
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
 from jaxpf.model import FeynmanKac
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.staging import as_data
 
 
 class GibbsState(NamedTuple):
@@ -47,7 +46,7 @@ class GibbsSampler:
 
     def start(self, params: Any) -> GibbsState:
         # A start such as 1 takes the type of its first update.
-        updated = jax.eval_shape(self._updated, jax.random.key(0), params, self._blank_path(params))
+        updated = jax.eval_shape(lambda: self._updated(jax.random.key(0), params, self._blank_path(params)))
         params = jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(x, y)), params, updated)
         path, zero, no = self._blank_path(params), jnp.int32(0), jnp.zeros((), bool)
         num_changes = jnp.zeros(len(jax.tree.leaves(path)[0]), jnp.int32)
@@ -79,12 +78,7 @@ class GibbsSampler:
         return lax.cond(state.has_path, update_both, find_path)._replace(iteration=state.iteration + 1)
 
     def record(self, state: GibbsState) -> Record:
-        return Record(state.params, state.path if self.keep_paths else None)
-
-    def staged(self, state: GibbsState) -> Any:
-        return as_data(self.build_model, state.params), as_data(
-            self.update, jax.random.key(0), state.params, state.path
-        )
+        return Record((state.params, state.has_path), state.path if self.keep_paths else None)
 
     def start_problem(self, state: GibbsState) -> str | None:
         return no_first_path(state)
@@ -114,7 +108,7 @@ def no_first_path(state: GibbsState) -> str | None:
     bad_start, has_path = (x.ravel() for x in on_host(state.bad_start, state.has_path))
     if not bad_start.any():
         return None
-    chain = int(bad_start.argmax())
+    chain = int((bad_start * (2 - has_path)).argmax())
     return (
         f"Chain {chain} {'started' if has_path[chain] else 'started and stayed'} where the filter fails, with no path. "
         "Choose another initial value or more particles; particle_filter(key, build_model(initial), n).check() names "

@@ -20,7 +20,6 @@ from jaxpf.inference.chains.sweep import trace_path
 from jaxpf.model import FeynmanKac
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.staging import as_data
 
 
 class ChainState(NamedTuple):
@@ -127,9 +126,6 @@ class Sampler:
     def record(self, state: ChainState) -> Record:
         return Record((state.params, state.log_z), state.path)
 
-    def staged(self, state: ChainState) -> Any:
-        return as_data(self.build_model, state.params), as_data(self.log_prior, state.params)
-
     def start_problem(self, state: ChainState) -> str | None:
         return zero_density(state)
 
@@ -150,11 +146,13 @@ def zero_density(state: ChainState) -> str | None:
     bad_start, log_prior, log_z = (x.ravel() for x in on_host(state.bad_start, state.log_prior, state.log_z))
     if not bad_start.any():
         return None
-    chain = int(bad_start.argmax())
+    # One that has not recovered comes first.
+    chain = int((bad_start * (2 - np.isfinite(log_prior + log_z))).argmax())
     if not np.isfinite(log_prior[chain]):
         return f"Chain {chain} started and stayed where the prior is zero or NaN. Choose an initial value inside it."
     verb = "started" if np.isfinite(log_z[chain]) else "started and stayed"
     return (
         f"Chain {chain} {verb} where the prior or the estimated likelihood is zero or NaN. Choose another initial "
-        "value or more particles; particle_filter(key, build_model(initial), n).check() names the step that fails."
+        "value, more particles or a longer burn_in; particle_filter(key, build_model(initial), n).check() names the "
+        "step that fails."
     )

@@ -28,38 +28,37 @@ class Kernel(Protocol):
     def record(self, state: Any) -> Record:
         """What to store of a state."""
 
-    def staged(self, state: Any) -> Any:
-        """The user's functions as data, which shows the arrays that they close over. `state` gives only shapes."""
-
     def start_problem(self, state: Any) -> str | None:
         """On the host: why some chain of this batch began badly, if one did."""
+
+
+class Bounds(NamedTuple):
+    """A chain runs to iteration `end`, storing draws from `first_draw` and every `thin`-th path from `first_path`."""
+
+    end: ArrayLike
+    first_draw: ArrayLike
+    first_path: ArrayLike
+    thin: ArrayLike
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    """Runs a chain up to iteration `end`, storing draws from `first_draw`, and every `thin`-th path from `first_path`.
-
-    The bounds are data and the buffers have fixed sizes, so one compiled program serves a run of any length.
-    """
+    """Runs a chain. The bounds are data and the buffers have fixed sizes, so one program serves a run of any length."""
 
     kernel: Kernel
-    end: ArrayLike
-    first_draw: ArrayLike
-    first_path: ArrayLike
-    thin: ArrayLike
     max_draws: int = dataclasses.field(metadata={"static": True})
     max_paths: int = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, chain: tuple[Array, Any]) -> tuple[Any, Record]:
+    def __call__(self, bounds: Bounds, chain: tuple[Array, Any]) -> tuple[Any, Record]:
         key, state = chain
 
         def iterate(carry: tuple[Any, Record]) -> tuple[Any, Record]:
             before, record = carry
             state = self.kernel.iterate(key, before)
             # Values that are not wanted go to the slot of the next one that is, or off the end.
-            draw = jnp.maximum(before.iteration - self.first_draw, 0)
-            path = jnp.maximum(-((self.first_path - before.iteration) // self.thin), 0)
+            draw = jnp.maximum(before.iteration - bounds.first_draw, 0)
+            path = jnp.maximum(-((bounds.first_path - before.iteration) // bounds.thin), 0)
             store = lambda buffers, values, slot: jax.tree.map(lambda b, x: b.at[slot].set(x), buffers, values)
             new = self.kernel.record(state)
             return state, Record(store(record.draws, new.draws, draw), store(record.paths, new.paths, path))
@@ -67,12 +66,12 @@ class Stretch:
         empty = lambda tree, rows: jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), tree)
         one = self.kernel.record(state)
         record = Record(empty(one.draws, self.max_draws), empty(one.paths, self.max_paths))
-        return lax.while_loop(lambda carry: carry[0].iteration < self.end, iterate, (state, record))
+        return lax.while_loop(lambda carry: carry[0].iteration < bounds.end, iterate, (state, record))
 
 
 def zeros_like_result(fn: Any, *arguments: Any) -> Any:
     """Zeros in place of `fn(*arguments)`, for a state whose start has not been evaluated."""
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fn, *arguments))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(lambda: fn(*arguments)))
 
 
 def select(condition: Array, first: Any, second: Any) -> Any:

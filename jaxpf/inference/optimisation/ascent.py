@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpf.inference.optimisation.diagnostics import Cause, Watch
 from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool
 from jaxpf.replicates import replicate
+from jaxpf.runtime.entry import compiled_afresh
 
 
 class Record(NamedTuple):
@@ -17,13 +19,14 @@ class Record(NamedTuple):
 
     params: Any
     log_z: Array
-    skipped: Array
+    cause: Array
 
 
 class AscentState(NamedTuple):
     params: Any
     optimizer_state: Any
     record: Record
+    watch: Watch
 
 
 @jax.tree_util.register_dataclass
@@ -35,14 +38,14 @@ class Ascent:
     num_steps: int = dataclasses.field(metadata={"static": True})
     keep_trace: bool = dataclasses.field(metadata={"static": True})
 
-    @jax.jit
+    @compiled_afresh
     def start(self, key: Array, params: Any) -> AscentState:
-        log_z = jax.eval_shape(self.target.log_z, params, key)
-        one_step = Record(params if self.keep_trace else None, log_z, jnp.zeros((), bool))
+        log_z = jax.eval_shape(lambda: self.target.log_z(params, key))
+        one_step = Record(params if self.keep_trace else None, log_z, jnp.int8(0))
         empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
-        return AscentState(params, self.optimizer.init(params), jax.tree.map(empty, one_step))
+        return AscentState(params, self.optimizer.init(params), jax.tree.map(empty, one_step), Watch.start(params))
 
-    @jax.jit
+    @compiled_afresh
     def run(self, key: Array, state: AscentState, first: ArrayLike, end: ArrayLike) -> AscentState:
         """The bounds are data, so the same program runs the whole fit or a chunk of it."""
         return lax.fori_loop(first, end, lambda index, state: self._step(key, index, state), state)
@@ -66,11 +69,21 @@ class Ascent:
         before, after = (params, state.optimizer_state), (optax.apply_updates(params, updates), optimizer_state)
 
         # Some optimisers start with an infinite best value, so only what has become infinite counts against a step.
-        sound = _all(jax.tree.map(jnp.isfinite, (loss, gradient))) & _all(jax.tree.map(_stays_finite, before, after))
-        row = Record(params if self.keep_trace else None, log_z, ~sound)
+        finite = lambda tree: _all(jax.tree.map(jnp.isfinite, tree))
+        failures = {
+            Cause.PRIOR: ~finite(log_prior),
+            Cause.NO_WEIGHT: jnp.all(log_zs == -jnp.inf),
+            Cause.LIKELIHOOD: ~finite(log_z),
+            Cause.PRIOR_GRADIENT: ~finite(prior_gradient),
+            Cause.GRADIENT: ~finite(gradient),
+            Cause.UPDATE: ~_all(jax.tree.map(_stays_finite, before, after)),
+        }
+        cause = jnp.select(list(failures.values()), [jnp.int8(cause) for cause in failures], jnp.int8(Cause.NONE))
+        row = Record(params if self.keep_trace else None, log_z, cause)
         record = jax.tree.map(lambda rows, x: rows.at[index].set(x), state.record, row)
-        params, optimizer_state = jax.tree.map(lambda old, new: jnp.where(sound, new, old), before, after)
-        return AscentState(params, optimizer_state, record)
+        watch = state.watch.after(cause, gradient, updates, is_late=2 * index >= self.num_steps)
+        params, optimizer_state = jax.tree.map(lambda old, new: jnp.where(cause == Cause.NONE, new, old), before, after)
+        return AscentState(params, optimizer_state, record, watch)
 
 
 def _stays_finite(old: Array, new: Array) -> Array:

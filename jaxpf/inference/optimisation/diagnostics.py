@@ -1,0 +1,145 @@
+"""Why a fit skipped a step, and whether its steps follow the gradient or the gradient's noise."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxpf.runtime.failure import on_host
+
+# One standard error from the maximum costs 1/2 in log-likelihood.
+MAX_LOSS = 0.25
+MIN_STEPS = 10
+MAX_JUDGED = 32
+
+
+class Cause(enum.IntEnum):
+    """Why a step was skipped."""
+
+    NONE = 0
+    PRIOR = 1
+    NO_WEIGHT = 2
+    LIKELIHOOD = 3
+    PRIOR_GRADIENT = 4
+    GRADIENT = 5
+    UPDATE = 6
+
+
+_FIND_STEP = "particle_filter(key, build_model(params), n).check() names the step of the filter that fails."
+_ADVICE = {
+    Cause.PRIOR: "log_prior was not finite. Start inside its support, and fit unconstrained parameters such as logs.",
+    Cause.NO_WEIGHT: f"every particle had weight zero. Use more particles, another start or, if the parameters "
+    f"have run away, a smaller learning rate. {_FIND_STEP}",
+    Cause.LIKELIHOOD: "the likelihood was NaN, as when a parameter leaves its range. Fit unconstrained parameters such "
+    f"as logs, or use a smaller learning rate. {_FIND_STEP}",
+    Cause.PRIOR_GRADIENT: "the gradient of log_prior was not finite.",
+    Cause.GRADIENT: "the likelihood was finite but its gradient in {} was not. Look for a sqrt, log or power of zero, "
+    "or a jnp.where whose unused side is NaN. If the dynamics are unstable, the pathwise gradient may have overflowed: "
+    'try gradient="score", or a discount.',
+    Cause.UPDATE: "the gradient was finite but the optimiser's update was not. Use a smaller learning rate, or clip "
+    "the gradient with optax.clip_by_global_norm.",
+}
+
+
+class Watch(NamedTuple):
+    """For each number in the parameters: sums over the second half of a fit, and the last step's values."""
+
+    was_not_finite: Array
+    was_not_zero: Array
+    gradient: Array
+    update: Array
+    has_previous: Array
+    num_steps: Array
+    squared_changes: Array
+    """Of the gradient from one step to the next, which is mostly noise."""
+    squared_updates: Array
+    update_products: Array
+
+    @classmethod
+    def start(cls, params: Any) -> "Watch":
+        zeros = jnp.zeros(ravel_pytree(params)[0].shape, jnp.float32)
+        return cls(zeros > 0, zeros > 0, zeros, zeros, jnp.zeros((), bool), jnp.int32(0), zeros, zeros, zeros)
+
+    def after(self, cause: Array, gradient: Any, update: Any, is_late: Array) -> "Watch":
+        gradient, update = jax.lax.stop_gradient([ravel_pytree(x)[0].astype(jnp.float32) for x in (gradient, update)])
+        taken = cause == Cause.NONE
+        counts = taken & self.has_previous & is_late
+        add = lambda total, term: total + jnp.where(counts, term, 0)
+        return Watch(
+            self.was_not_finite | ((cause == Cause.GRADIENT) & ~jnp.isfinite(gradient)),
+            self.was_not_zero | (gradient != 0),
+            jnp.where(taken, gradient, self.gradient),
+            jnp.where(taken, update, self.update),
+            self.has_previous | taken,
+            self.num_steps + counts,
+            add(self.squared_changes, (gradient - self.gradient) ** 2),
+            add(self.squared_updates, update**2),
+            add(self.update_products, update * self.update),
+        )
+
+
+def why_skipped(causes: Array | None, watch: Watch | None, params: Any) -> str:
+    """Each cause that arose, the commonest first."""
+    if causes is None or watch is None:
+        return f"The likelihood, the prior, a gradient or the update was not finite. {_FIND_STEP}"
+    codes, flags = on_host(causes, watch.was_not_finite)
+    names = names_of(params, watch.num_steps.ndim)
+    culprits = list(dict.fromkeys(names[k] for k in np.argwhere(flags)[:, -1]))
+    listed = ", ".join(culprits[:5]) + " and others" * (len(culprits) > 5)
+    found = sorted(_ADVICE, key=lambda cause: -(codes == cause).sum())
+    return " ".join(
+        f"In {len(at)} step{'s' * (len(at) > 1)}, from step {at[:, -1].min()}, {_ADVICE[cause].format(listed)}"
+        for cause in found
+        if len(at := np.argwhere(codes == cause))
+    )
+
+
+def swamping(watch: Watch, params: Any) -> str | None:
+    """Whether the gradient's noise keeps some parameter a fair part of a standard error from the maximum.
+
+    Near a maximum, steps of η times a gradient whose noise has variance s² lose η·s² / 4 of log-likelihood on average,
+    whatever the curvature. η is read off the steps themselves, whose autocorrelation shows any momentum.
+    """
+    sums = watch.num_steps, watch.squared_changes, watch.squared_updates, watch.update_products
+    count, changes, squares, products = (x.astype(float) for x in on_host(*sums))
+    count = count[..., None]
+    with np.errstate(all="ignore"):
+        noise, correlation = np.sqrt(changes / (2 * count)), np.clip(products / squares, 0, 0.9)
+        loss = noise * np.sqrt(squares / count * (1 + correlation) / (1 - correlation)) / 4
+    loss = np.where(count >= MIN_STEPS, np.nan_to_num(loss, posinf=np.inf), 0)
+    worst = np.unravel_index(loss.argmax(), loss.shape)
+    if loss[worst] <= MAX_LOSS:
+        return None
+    name = names_of(params, watch.num_steps.ndim)[worst[-1]]
+    return (
+        f"Noise swamps the steps of this fit. The gradient in {name} has a standard "
+        f"deviation of about {noise[worst]:.2g} from step to step, which costs about {loss[worst]:.2g} in "
+        "log-likelihood. jaxpf.compare_gradients shows whether another estimator or a discount is quieter. Otherwise "
+        "use more particles or replicates, or a learning rate that is smaller or decays."
+    )
+
+
+def ignored(watch: Watch, params: Any) -> str | None:
+    """Whether some parameter had a gradient of exactly zero throughout. In a network, idle units may have."""
+    flags, num_steps = on_host(watch.was_not_zero, watch.num_steps)
+    idle = ~flags.reshape(-1, flags.shape[-1]).any(axis=0)
+    if not idle.any() or idle.size > MAX_JUDGED or num_steps.min() < MIN_STEPS:
+        return None
+    return (
+        f"The gradient in {names_of(params, num_steps.ndim)[idle.argmax()]} was exactly zero at every step, so its "
+        "value is no estimate. The model does not use it, or uses it where this estimator cannot see: in a comparison "
+        'or, for gradient="score", in a draw but not in its density.'
+    )
+
+
+def names_of(params: Any, num_leading: int = 0) -> list[str]:
+    """A name for each number in `params`, in the order of `ravel_pytree`."""
+    return [
+        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(params)
+        for index in np.ndindex(leaf.shape[num_leading:])
+    ]

@@ -1,0 +1,45 @@
+"""JAX's checking modes apply to a user's functions, and not to the code around them.
+
+The filter mixes types on purpose, and marks a failure with NaN in a branch that a sound run does not take.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_RELAXED: dict[Any, Any] = {
+    jax.numpy_rank_promotion: "allow",
+    jax.numpy_dtype_promotion: "standard",
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+    jax.debug_key_reuse: False,
+}
+_CALLERS: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("callers", default=None)
+
+
+def callers_modes() -> dict[Any, Any]:
+    """The modes as they were before `own_modes` relaxed them."""
+    return _CALLERS.get() or {mode: mode.value for mode in _RELAXED}
+
+
+@contextlib.contextmanager
+def in_modes(modes: dict[Any, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for mode, value in modes.items():
+            if mode.value != value:
+                stack.enter_context(mode(value))
+        yield
+
+
+@contextlib.contextmanager
+def own_modes() -> Iterator[None]:
+    """Also a decorator, for the rules of derivatives and of `vmap`, which JAX runs later and in the caller's modes."""
+    token = _CALLERS.set(callers_modes())
+    try:
+        with in_modes(_RELAXED):
+            yield
+    finally:
+        _CALLERS.reset(token)

@@ -1,0 +1,76 @@
+"""Functions share a program exactly when they compute the same, derivatives included."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxpf.runtime.programs import as_data
+
+
+def program(fn):
+    return as_data(fn, jnp.ones(3)).func
+
+
+def rounded(slope, how):
+    """Rounding, whose rule claims this slope."""
+    fn = jax.custom_vjp(jnp.floor) if how == "vjp" else jax.custom_jvp(jnp.floor)
+    if how == "vjp":
+        fn.defvjp(lambda x: (jnp.floor(x), None), lambda _, cotangent: (slope * cotangent,))
+    elif how == "jvps":
+        fn.defjvps(lambda tangent, result, x: slope * tangent)
+    else:
+        fn.defjvp(lambda primals, tangents: (jnp.floor(*primals), slope * tangents[0]))
+    return lambda x: fn(x)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda a: lambda x: a * x + 1,
+        lambda a: lambda x: np.full(3, a) * x,
+        lambda a: lambda x: jax.nn.relu(x) + jnp.logaddexp(x, a) + jax.scipy.special.xlogy(a, x),
+        lambda a: lambda x: lax.cond(x[0] > 0, lambda x, a: a * x, lambda x, a: x, x, a),
+        lambda a: lambda x: jax.jit(lambda x, a: x / a)(x, a),
+    ],
+    ids=["number", "array", "JAX's own rules", "branch", "new jit"],
+)
+def test_other_values_share_a_program_and_keep_their_own_results(build):
+    assert program(build(2.0)) is program(build(3.0))
+    np.testing.assert_allclose(
+        as_data(build(3.0), jnp.ones(3))(jnp.arange(1.0, 4)), build(3.0)(jnp.arange(1.0, 4)), 1e-6
+    )
+
+
+def test_whatever_differs_gives_another_program():
+    held = lambda table: jax.jit(lambda x: x * table)
+    functions = [
+        lambda x: x - x[0],
+        lambda x: x[0] - x,
+        lambda x: x - x[1],
+        lambda x: x**2,
+        lambda x: x**3,
+        lambda x: x**2.5,
+        lambda x: x**3.5,
+        lambda x: (x,),
+        lambda x: [x],
+        lambda x: lax.cond(x[0] > 0, lambda: 0.0, lambda: 1.0),
+        lambda x: lax.cond(x[0] > 0, lambda: -0.0, lambda: 1.0),
+        lambda x: held(np.arange(3.0))(x),
+        lambda x: held(np.ones(3))(x),
+        lambda x: jax.pure_callback(np.sin, x, x),
+        lambda x: jax.pure_callback(np.cos, x, x),
+    ]
+    programs = list(map(program, functions))
+    assert not [
+        pair for pair in itertools.combinations(range(len(programs)), 2) if programs[pair[0]] is programs[pair[1]]
+    ]
+
+
+@pytest.mark.parametrize("how", ["jvp", "jvps", "vjp"])
+def test_a_users_own_rule_is_never_taken_for_another(how):
+    slopes = [jax.grad(as_data(rounded(slope, how), 1.0))(1.0) for slope in (2.0, 3.0)]
+    assert slopes == [2, 3]
