@@ -1,6 +1,7 @@
 """Times the filter beside its peers, in one run. Run it with nothing else running; it works unchanged on a GPU."""
 
 import argparse
+import functools
 import json
 import os
 import platform
@@ -17,14 +18,15 @@ if ALL_CORES:
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
+from ordinary import VOLATILITY, returns, volatility  # noqa: E402
+from ordinary_speed import N, SCALE, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
-from workloads import COX_PARAMETERS, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
+from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
 
 import jaxpf  # noqa: E402
+from jaxpf.runtime import programs  # noqa: E402
 
 HERE = Path(__file__).parent
-# An accelerator needs many replicates to fill it.
-SCALE = 1 if jax.default_backend() == "cpu" else 256
 # Single runs one after another, as inside PMMH, where neither side can batch them.
 LOOPED = "Cox, N = 32, one run at a time in a compiled loop"
 NEAREST_PEER = {"multinomial": "multinomial", "killing": "multinomial", "residual": "residual"}
@@ -38,7 +40,6 @@ def workloads(options: argparse.Namespace) -> dict[str, tuple[jaxpf.FeynmanKac, 
         "OU, N = 512, Δ = 2^-12": (jaxpf.models.ou_box(2**-12), 512, 2 * SCALE),
         "Cox, N = 32, one run a call": (cox, 32, 1),
         LOOPED: (cox, 32, 20),
-        "OU, N = 512, Δ = 2^-4": (jaxpf.models.ou_box(2**-4), 512, 64 * SCALE),
         "3-d SDE, N = 512, Δ = 2^-10": (own_sde(), 512, 4 * SCALE),
     }
 
@@ -92,19 +93,27 @@ def scaling(options: argparse.Namespace) -> None:
 
 
 def first_call(options: argparse.Namespace) -> None:
+    y = returns(options.data)
+    works: dict[str, Any] = {
+        name: ((peer(n), ours(n)), model) for name, (model, n, _) in workloads(options).items() if name != LOOPED
+    }
+    works["volatility"] = (peer(N), ours(N)), volatility(y)
+    works["volatility, value and gradient"] = [gradient_of(x, y) for x in (Peer(N, corrected=True), ours(N))], VOLATILITY
     rows = []
-    for name, (model, n, _) in workloads(options).items():
-        seconds = []
-        for one in (ours(n), peer(n)):
-            attempts = []
-            for _ in range(3):
-                jax.clear_caches()
-                attempts.append(
-                    timed(lambda one=one, model=model: jax.jit(one).lower(jax.random.key(0), model).compile())
-                )
-            seconds.append(f"{min(attempts):.1f}")
-        rows.append([name, *seconds])
-    table("Tracing and compiling, with no cache", ["work", "jaxpf, s", "BlackJAX, s"], rows)
+    for name, (rivals, argument) in works.items():
+        best = dict.fromkeys(rivals, np.inf)
+        for one in 3 * list(rivals):
+            forget_programs()
+            best[one] = min(best[one], timed(functools.partial(jax.jit(one), jax.random.key(0), argument)))
+        theirs, own = best.values()
+        rows.append([name, f"{theirs:.1f}", f"{own:.1f}", f"{theirs / own:.2f}×"])
+    table("The first call, with no cache", ["work", "BlackJAX, s", "jaxpf, s", "ratio"], rows)
+
+
+def forget_programs() -> None:
+    jax.clear_caches()
+    programs._REMEMBERED.clear()
+    programs._SHARED.clear()
 
 
 def pmmh(options: argparse.Namespace) -> None:
@@ -146,12 +155,16 @@ def accuracy(options: argparse.Namespace) -> None:
     study(options.particles_python, options.out, SCALE)
 
 
-SECTIONS = {fn.__name__: fn for fn in (ratios, schemes, scaling, first_call, pmmh, devices, accuracy)}
+SECTIONS = {
+    fn.__name__: fn
+    for fn in (ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices, accuracy)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--events", type=Path, help="event times in (0, 200) for the Cox model (default: simulated)")
+    parser.add_argument("--data", type=Path, help="a folder with gbp_usd.csv and thalamus.csv (default: simulated)")
     parser.add_argument("--particles-python", type=Path, help="a Python that has the particles package")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()

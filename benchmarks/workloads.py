@@ -1,5 +1,6 @@
 """The models that the benchmarks time, and the peers' filters for them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from jaxpf.model import row
 from jaxpf.randomness.noise import Stream
 
 Filter = Callable[[Array, jaxpf.FeynmanKac], Array]
+Carry = tuple[Array, Array, Array]
 
 COX_PARAMETERS: dict[str, Any] = {"sigma": 0.3, "alpha": 1.0, "beta": 0.5, "window": (0, 200)}
 
@@ -40,27 +42,43 @@ def own_sde() -> jaxpf.FeynmanKac:
     )
 
 
-def peer_filter(key: Array, model: jaxpf.FeynmanKac, num_particles: int, resample: Callable[..., Array]) -> Array:
-    """log Z from one of BlackJAX's resamplers in a scan, on the same model functions, with noise drawn in bulk."""
-    move, potential = jax.vmap(model.transition, (0, 0, None)), jax.vmap(model.log_potential, (0, 0, None))
+@dataclasses.dataclass(frozen=True)
+class Peer:
+    """A filter made of one of BlackJAX's resamplers and the same model functions, with noise drawn in bulk."""
 
-    def normalise(log_weights: Array) -> tuple[Array, Array]:
-        top = log_weights.max()
+    num_particles: int
+    resample: Callable[..., Array] = blackjax.smc.resampling.systematic
+    corrected: bool = False
+    """Whether weights carry the stop-gradient correction of Ścibior and Wood (2021), as ours do."""
+
+    def __call__(self, key: Array, model: jaxpf.FeynmanKac) -> Array:
+        first_key, rest_key = jax.random.split(key)
+        rows = jax.random.split(rest_key, (model.num_steps - 1, 2)), row(model.inputs, slice(1, None))
+        step = lambda carry, row: (self.step(model, carry, *row), None)
+        return lax.scan(step, self.start(first_key, model), rows)[0][2]
+
+    def start(self, key: Array, model: jaxpf.FeynmanKac) -> Carry:
+        u = row(model.inputs, 0)
+        particles = jax.vmap(model.initial, (0, None))(jax.random.split(key, self.num_particles), u)
+        return particles, *self.normalise(jax.vmap(model.log_potential, (0, 0, None))(particles, particles, u))
+
+    def step(self, model: jaxpf.FeynmanKac, carry: Carry, keys: Array, u: Any) -> Carry:
+        (particles, weights, log_z), size, shape = carry, self.num_particles, model.noise_shape
+        ancestors = self.resample(keys[0], lax.stop_gradient(weights), size)
+        noise = jax.random.split(keys[1], size) if shape is None else jax.random.normal(keys[1], (size, *shape))
+        parents = particles[ancestors]
+        particles = jax.vmap(model.transition, (0, 0, None))(noise, parents, u)
+        log_weights = jax.vmap(model.log_potential, (0, 0, None))(parents, particles, u)
+        if self.corrected:
+            chosen = jnp.log(weights[ancestors])
+            log_weights += chosen - lax.stop_gradient(chosen)
+        weights, increment = self.normalise(log_weights)
+        return particles, weights, log_z + increment
+
+    def normalise(self, log_weights: Array) -> tuple[Array, Array]:
+        top = lax.stop_gradient(log_weights.max())
         weights = jnp.exp(log_weights - top)
-        return weights / weights.sum(), top + jnp.log(weights.sum()) - math.log(num_particles)
-
-    def step(carry: tuple[Array, Array, Array], row: tuple[Array, Any]) -> tuple[tuple[Array, Array, Array], None]:
-        (particles, weights, log_z), (keys, u) = carry, row
-        parents = particles[resample(keys[0], weights, num_particles)]
-        particles = move(jax.random.normal(keys[1], (num_particles, *model.noise_shape)), parents, u)
-        weights, increment = normalise(potential(parents, particles, u))
-        return (particles, weights, log_z + increment), None
-
-    first_key, rest_key = jax.random.split(key)
-    first, rest = (jax.tree.map(lambda x, rows=rows: x[rows], model.inputs) for rows in (0, slice(1, None)))
-    particles = jax.vmap(model.initial, (0, None))(jax.random.split(first_key, num_particles), first)
-    start = (particles, *normalise(potential(particles, particles, first)))
-    return lax.scan(step, start, (jax.random.split(rest_key, (model.num_steps - 1, 2)), rest))[0][2]
+        return weights / weights.sum(), top + jnp.log(weights.sum()) - math.log(self.num_particles)
 
 
 def floor(num_particles: int) -> Filter:
@@ -87,7 +105,7 @@ def ours(num_particles: int, resampler: Any = "systematic_partition") -> Filter:
 
 
 def peer(num_particles: int, scheme: str = "systematic") -> Filter:
-    return lambda key, model: peer_filter(key, model, num_particles, getattr(blackjax.smc.resampling, scheme))
+    return Peer(num_particles, getattr(blackjax.smc.resampling, scheme))
 
 
 def batch(one: Filter, model: jaxpf.FeynmanKac, size: int, how: str) -> Callable[[], Array]:

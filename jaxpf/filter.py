@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -15,12 +15,14 @@ from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, tr
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, TiltedPotential, check_model, row
-from jaxpf.resampling.protocol import identity
+from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
+from jaxpf.runtime.batching import under_vmap
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
+from jaxpf.runtime.layout import particle_axes, turned, turned_back
 from jaxpf.runtime.programs import as_data
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
@@ -92,7 +94,8 @@ def particle_filter(
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
     size = check_count(num_particles, "num_particles")
-    return _filter(check_key(key), model, settings, keep_means, size=size, keep_ess=keep_ess, keep_history=keep_history)
+    flags = {"keep_ess": keep_ess, "keep_history": keep_history, "is_batched": under_vmap()}
+    return _filter(check_key(key), model, settings, keep_means, size=size, **flags)
 
 
 def weighted_mean(log_weights: Array, values: Any) -> Any:
@@ -108,7 +111,7 @@ def weighted_mean(log_weights: Array, values: Any) -> Any:
 
 @compiled_afresh
 def _filter(
-    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **keep: bool
+    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **flags: bool
 ) -> FilterResult:
     """Traces the user's functions. If they give programs seen before, the filter around them is not traced again."""
     u, tilt = one_row(model.inputs), None
@@ -117,11 +120,11 @@ def _filter(
         keep_means = as_data(keep_means, traced.initial.result)
         if isinstance(model.log_potential, TiltedPotential):
             tilt = as_data(Partial(type(model.log_potential).tilt, model.log_potential), traced.initial.result, u)
-    run, settings = functools.partial(_run, num_particles=size, **keep), settings.traced(size, traced.weight_dtype)
+    run, settings = functools.partial(_run, num_particles=size, **flags), settings.traced(size, traced.weight_dtype)
     return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
 
 
-@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history"))
+@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history", "is_batched"))
 def _run(
     key: Array,
     model: TracedModel,
@@ -132,6 +135,7 @@ def _run(
     num_particles: int,
     keep_ess: bool,
     keep_history: bool,
+    is_batched: bool,
 ) -> FilterResult:
     def means(state: State, u: Any) -> Any:
         if keep_means is None:
@@ -147,12 +151,17 @@ def _run(
         return ess, means(state, u), History(state.particles, state.log_weights, ancestors) if keep_history else None
 
     def step(state: State, u: Any) -> tuple[State, Any]:
-        state, ancestors = next_step(settings, model, state, u)
-        return state, keep(state, ancestors, u)
+        state, ancestors = next_step(settings, model, turn(turned_back, state), u)
+        return turn(turned, state), keep(state, ancestors, u)
 
     first_row = row(inputs, 0)
     first = first_step(settings, model, key, num_particles, first_row)
-    last, kept = checkpoint.scan(step, first, row(inputs, slice(1, None)))
+    turn = lambda way, state: state._replace(particles=way(state.particles, particle_axes(first.particles)))
+    # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
+    is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not is_batched
+    scan = lax.scan if is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0])) else checkpoint.scan
+    last, kept = scan(step, turn(turned, first), row(inputs, slice(1, None)))
+    last = turn(turned_back, last)
     kept = prepend(keep(first, identity(num_particles), first_row), kept)
     return FilterResult(last.log_z, last.particles, last.log_weights, last.failed_at, *kept)
 

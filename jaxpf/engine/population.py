@@ -13,22 +13,27 @@ from jaxpf.model import FeynmanKac
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.staging import one_row
 
+Mapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+"""`jax.vmap` or, where no derivative is wanted, the faster `map_constant`."""
+
 
 def draw_initial(initial: Callable[..., Any], stream: Stream, num_particles: int, u: Any) -> Any:
     return jax.vmap(initial, (0, None))(stream.keys(Purpose.MOVE, num_particles), u)
 
 
-def move(model: TracedModel | FeynmanKac, noise: Any, particles: Any, u: Any) -> Any:
-    moved = jax.vmap(model.transition, (0, 0, None))(noise, particles, u)
+def move(model: TracedModel | FeynmanKac, noise: Any, particles: Any, u: Any, vmap: Mapper = jax.vmap) -> Any:
+    moved = vmap(lambda noise, x: model.transition(noise, x, u))(noise, particles)
     check_same_shapes(one_row(particles), one_row(moved))
     return cast_like(moved, particles)
 
 
-def log_potentials(model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any) -> Array:
-    return evaluate(model, "log_potential", noise, parents, particles, u=u)
+def log_potentials(
+    model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any, vmap: Mapper = jax.vmap
+) -> Array:
+    return evaluate(model, "log_potential", noise, parents, particles, u=u, vmap=vmap)
 
 
-def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: Any, u: Any) -> Array:
+def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: Any, u: Any, vmap: Mapper = jax.vmap) -> Array:
     """The model's `log_potential`, `log_initial` or `log_transition`, for each particle."""
     fn: Callable[..., Any] = getattr(model, name)
 
@@ -43,5 +48,5 @@ def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: Any, u: Any
             )
         return jnp.asarray(value)
 
-    values = jax.vmap(one)(*arguments)
+    values = vmap(one)(*arguments)
     return values.astype(jnp.promote_types(values.dtype, jnp.float32))

@@ -1,5 +1,6 @@
 """Random numbers drawn a block of steps ahead: with few particles, one step's draws are too few to vectorise."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.randomness.noise import Purpose, Stream, draw_noise
+from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
+from jaxpf.runtime.layout import particle_axis
 
-# A block holds about this many numbers, which stay in the processor's first cache.
-BLOCK_SIZE = 2048
+# A block holds up to this many numbers, which stay in the processor's first cache.
+BLOCK_SIZE = 1024
 
 NoiseShape = tuple[int, ...] | None
 
@@ -23,19 +25,36 @@ class Reserve(NamedTuple):
 
     @classmethod
     def empty(cls, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> "Reserve":
-        types = jax.eval_shape(lambda: _draw(shape, stream, particles, dtype))
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
+        per_step = len(jax.tree.leaves(particles)[0]) * math.prod(shape or ())
+        steps = BLOCK_SIZE // max(1, per_step)
+        types = jax.eval_shape(lambda: _draw(shape, particles, dtype, stream, 1))
+        return jax.tree.map(lambda x: jnp.zeros((steps if steps > 1 else 0, *x.shape[1:]), x.dtype), types)
 
     def use(self, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> tuple["Reserve", Array, Array]:
         """The reserve, refilled if it has run out, and the noise and bits of step `stream.step`."""
-        index = lax.rem((stream.step - 1).astype(jnp.uint32), jnp.uint32(self.bits.size))
-        refill = lambda: _draw(shape, stream, particles, dtype)
-        reserve = refill() if self.bits.size == 1 else lax.cond(index == 0, refill, lambda: self)
-        return reserve, reserve.noise[index], reserve.bits[index]
+        steps, draw = self.bits.size, functools.partial(_draw, shape, particles, dtype)
+
+        def from_block() -> tuple[Reserve, Array, Array]:
+            index = lax.rem((stream.step - 1).astype(jnp.uint32), jnp.uint32(steps))
+            refill = lambda: draw(stream._replace(step=stream.step - index.astype(jnp.int32)), steps)
+            reserve = lax.cond((index == 0) | (self.bits[index] == 0), refill, lambda: self)
+            return reserve, reserve.noise[index], reserve.bits[index]
+
+        def alone() -> tuple[Reserve, Array, Array]:
+            noise, bits = draw(stream, 1)
+            # Zero bits mark the reserve as spent, in case the state goes on on a CPU.
+            return self._replace(bits=jnp.zeros_like(self.bits)), noise[0], bits[0]
+
+        # An accelerator would wait at the branch. It draws the same numbers step by step.
+        reserve, noise, bits = alone() if steps <= 1 else lax.platform_dependent(cpu=from_block, default=alone)
+        if particle_axis(noise.shape[1:]):
+            # The numbers are independent, so they may as well be read in the order in which they will be used.
+            noise = jnp.moveaxis(noise.reshape(*noise.shape[1:], len(noise)), -1, 0)
+        return reserve, noise, bits
 
 
-def _draw(shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> Reserve:
-    per_step = len(jax.tree.leaves(particles)[0]) * math.prod((2,) if shape is None else shape)
-    steps = max(1, BLOCK_SIZE // per_step)
-    noise = draw_noise(shape, stream, particles, Purpose.MOVE_AHEAD, (steps,))
-    return Reserve(noise, stream.bits(Purpose.DECIDE_AHEAD, steps, dtype))
+def _draw(shape: NoiseShape, particles: Any, dtype: Any, stream: Stream, steps: int) -> Reserve:
+    size, bits = len(jax.tree.leaves(particles)[0]), stream.bits_ahead(Purpose.DECIDE_AHEAD, steps, 1, dtype)[0, :, 0]
+    if shape is None:
+        return Reserve(stream.keys_ahead(Purpose.MOVE_AHEAD, steps, size), bits)
+    return Reserve(stream.normal_ahead(Purpose.MOVE_AHEAD, steps, (size, *shape), noise_dtype(particles)), bits)

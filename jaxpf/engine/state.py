@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpf.engine.reserve import Reserve
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.reductions import CompensatedSum
+from jaxpf.runtime.reductions import CompensatedSum, total
 
 
 class State(NamedTuple):
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        return self.unless_failed(1 / jnp.exp(2 * self.weights.log_normalised).sum())
+        return self.unless_failed(1 / total(jnp.exp(2 * self.weights.log_normalised)))
 
     def unless_failed(self, estimates: Any) -> Any:
         """NaN after a failure. NaN weights are not enough: JAX 0.10 compiles their exponential to a number."""

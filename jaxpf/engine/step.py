@@ -14,13 +14,14 @@ from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.weights import log_product, weigh
+from jaxpf.runtime.mapping import map_constant
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
 
 
 def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
     """Step 0, given its particles."""
-    weights = weigh(log_potentials(model, None, particles, particles, u))
+    weights = weigh(log_potentials(model, None, particles, particles, u, map_constant))
     zero = jnp.zeros_like(weights.log_mean)
     reserve = Reserve.empty(model.noise_shape, stream, particles, zero.dtype)
     state = State(particles, weights, CompensatedSum(zero, zero), stream, reserve, jnp.int32(-1), zero)
@@ -33,8 +34,8 @@ def next_step(
     """The state one step on, the parents of its particles, and the randomness that led from one to the other."""
     state, drawn = draw(model, state, supplied)
     parents = resample(settings, state, drawn)
-    particles = move(model, drawn.noise, parents.particles, u)
-    log_g = log_potentials(model, drawn.noise, parents.particles, particles, u)
+    particles = move(model, drawn.noise, parents.particles, u, map_constant)
+    log_g = log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant)
     return reweight(settings, state, parents, particles, log_g), parents, drawn
 
 

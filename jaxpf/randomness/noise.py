@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.randomness.threefry import threefry4x32
+from jaxpf.runtime.branches import worth_a_branch
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 
 # The kind of key that a user's functions are given.
 KEY_KIND = "threefry2x32"
@@ -57,34 +58,54 @@ class Stream(NamedTuple):
 
     def bits(self, purpose: Purpose, size: int, like: Any = jnp.float32) -> Array:
         """`size` unsigned integers as wide as the floating type `like`."""
+        return self.bits_ahead(purpose, 1, size, like)[0, 0]
+
+    def bits_ahead(self, purpose: Purpose, steps: int, size: int, like: Any, parts: int = 1) -> Array:
+        """`bits` for this step and those after it, in independent parts. The axes are (part, step, size)."""
         if jnp.dtype(like).itemsize == 8:
-            high, low = self.bits(purpose, 2 * size).reshape(size, 2).astype(jnp.uint64).T
-            return high << 32 | low
+            words = self.bits_ahead(purpose, steps, 2 * size, jnp.float32, parts).astype(jnp.uint64)
+            return words[..., 0::2] << 32 | words[..., 1::2]
 
         def table() -> Array:
-            words = self.block(purpose, lax.iota(jnp.uint32, rows))
+            # One flat loop, however few the words of a step.
+            row = lax.iota(jnp.uint32, parts * steps * rows)
+            ahead, index = (row // rows % steps, row // (steps * rows) * rows + row % rows) if steps > 1 else (0, row)
+            words = Stream(self.secret, self.step.astype(jnp.uint32) + ahead).block(purpose, index)
             # XLA would run the generator four times for a stack of the words. It runs it once for this select.
-            column = lax.broadcasted_iota(jnp.int32, (rows, 4), 1)
+            column = lax.broadcasted_iota(jnp.int32, (row.size, 4), 1)
             return functools.reduce(
                 lambda so_far, i: jnp.where(column == i, words[i][:, None], so_far), (1, 2, 3), words[0][:, None]
             )
 
         rows = -(-size // 4)
-        return (self._once(table, (rows, 4), jnp.uint32) if size > SMALL_DRAW else table()).reshape(-1)[:size]
+        shape = parts * steps * rows, 4
+        words = self._once(table, shape, jnp.uint32) if math.prod(shape) > SMALL_DRAW else table()
+        return words.reshape(parts, steps, 4 * rows)[..., :size]
 
     def keys(self, purpose: Purpose, size: int) -> Array:
         """Ordinary JAX keys, for a user's functions."""
-        return jax.random.wrap_key_data(self.bits(purpose, 2 * size).reshape(size, 2), impl=KEY_KIND)
+        return self.keys_ahead(purpose, 1, size)[0]
+
+    def keys_ahead(self, purpose: Purpose, steps: int, size: int) -> Array:
+        """Threefry needs its keys only to differ, so those of a step count up from a random one."""
+        first = self._once(lambda: self.bits_ahead(purpose, steps, 2, jnp.float32)[0], (steps, 2), jnp.uint32)
+        words = jnp.broadcast_arrays(first[:, :1], first[:, 1:] + lax.iota(jnp.uint32, size)[None])
+        return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=KEY_KIND)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.normal_ahead(purpose, 1, shape, dtype)[0]
+
+    def normal_ahead(self, purpose: Purpose, steps: int, shape: tuple[int, ...], dtype: Any) -> Array:
         size = math.prod(shape)
-        radial, angular = self.bits(purpose, size + size % 2, dtype).reshape(2, -1)
-        pairs = self._once(lambda: box_muller(radial, angular).astype(dtype), (2, radial.size), dtype)
-        return pairs.reshape(-1)[:size].reshape(shape)
+        half = -(-size // 2)
+        bits = self.bits_ahead(purpose, steps, half, dtype, parts=2).reshape(2, steps * half)
+        pairs = self._once(lambda: box_muller(*bits).astype(dtype), bits.shape, dtype)
+        return pairs.reshape(2, steps, half).swapaxes(0, 1).reshape(steps, 2 * half)[:, :size].reshape(steps, *shape)
 
     def _once(self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: Any) -> Array:
         """Keeps XLA from repeating `compute` inside each of its users. JAX 0.10 ignores a barrier, but not a branch."""
-        return lax.cond(lax.optimization_barrier(self.step) >= 0, compute, lambda: jnp.zeros(shape, dtype))
+        always = worth_a_branch(lax.optimization_barrier(self.step) >= 0)
+        return lax.cond(always, compute, lambda: jnp.zeros(shape, dtype))
 
 
 def draw_noise(

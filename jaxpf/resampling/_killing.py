@@ -7,6 +7,7 @@ from jaxpf.randomness.noise import Purpose, index_below, uniform
 from jaxpf.resampling.cumulative import categorical
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.branches import either
 from jaxpf.runtime.reductions import largest
 
 # Up to this many expected candidates for death, visiting them one by one beats drawing for every slot.
@@ -16,7 +17,7 @@ FEW_CANDIDATES = 4
 def killing_ancestors(draws: Draws, weights: Weights) -> Array:
     hazard = _largest_hazard(weights)
     few = hazard < min(1, FEW_CANDIDATES / weights.size)
-    return lax.cond(few, lambda: _by_thinning(draws, weights, hazard, few), lambda: _slot_by_slot(draws, weights))
+    return either(few, lambda: _by_thinning(draws, weights, hazard, few), lambda: _slot_by_slot(draws, weights))
 
 
 def any_candidate(draws: Draws, weights: Weights) -> Array:
@@ -49,7 +50,7 @@ def _by_thinning(draws: Draws, weights: Weights, hazard: Array, applies: Array) 
         ancestors = lax.dynamic_update_index_in_dim(ancestors, jnp.where(dead, proposal, slot), slot, 0)
         return turns + 1, jnp.where(again, slot, slot + 1 + gap(uniform(wait))), again, ancestors
 
-    # A batch on an accelerator runs both branches, so the loop must end at once where it does not apply.
+    # An accelerator runs both branches, so the loop must end at once where it does not apply.
     first = jnp.where(applies, gap(draws.u), size)
     start = jnp.int32(0), first, jnp.zeros((), bool), identity(size)
     return lax.while_loop(lambda state: state[1] < size, turn, start)[-1]

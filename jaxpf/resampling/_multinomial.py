@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.resampling.cumulative import categorical, repeat_indices, running_sum
+from jaxpf.resampling.cumulative import categorical
+from jaxpf.resampling.offspring import repeat_indices
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import total
 
 
 def multinomial_ancestors(draws: Draws, weights: Weights) -> Array:
@@ -17,9 +19,9 @@ def residual_ancestors(draws: Draws, weights: Weights) -> Array:
     surplus, nearest = weights.surplus, jnp.round(weights.surplus)
     surplus = jnp.where(jnp.abs(surplus - nearest) <= 8 * jnp.finfo(surplus.dtype).eps * nearest, nearest, surplus)
     whole = jnp.floor(surplus)
-    certain = running_sum(1 + whole.astype(jnp.int32))
+    certain = 1 + whole.astype(jnp.int32)
     drawn = categorical(surplus - whole, draws.more_bits(weights.size))
-    return jnp.where(identity(weights.size) < certain[-1], repeat_indices(certain), drawn)
+    return jnp.where(identity(weights.size) < total(certain), repeat_indices(certain), drawn)
 
 
 MULTINOMIAL = Scheme(multinomial_ancestors)

@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxpf.randomness.noise import uniform
 from jaxpf.resampling._systematic import below_deficit, independent_event
-from jaxpf.resampling.cumulative import repeat_indices, running_max, running_sum, running_total, take, to_fixed
+from jaxpf.resampling.cumulative import running_max, running_total, take, to_fixed
+from jaxpf.resampling.offspring import repeat_indices
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.branches import either
 from jaxpf.runtime.reductions import count
 
 
@@ -34,18 +36,18 @@ class Contests(NamedTuple):
 def ssp_ancestors(draws: Draws, weights: Weights) -> Array:
     contests = _contests(weights.surplus)
     takes_over = _steer_by_u(draws, weights.surplus, contests, _play(draws, contests))
-    return repeat_indices(running_sum(_offspring(weights.surplus, contests, takes_over)))
+    return repeat_indices(_offspring(weights.surplus, contests, takes_over))
 
 
 def partitioned_ancestors(draws: Draws, weights: Weights) -> Array:
-    def general(draws: Draws, weights: Weights) -> Array:
+    def general() -> Array:
         order, position = mean_partition(weights.surplus)
         surplus = take(weights.surplus, order)
         contests = _contests(surplus)
-        return repeat_indices(running_sum(take(_offspring(surplus, contests, _play(draws, contests)), position)))
+        return repeat_indices(take(_offspring(surplus, contests, _play(draws, contests)), position))
 
     # For p < 1 one light particle carries 1 − p into the heavy ones: the law of symmetrised systematic resampling.
-    return lax.cond(weights.deficit < 1, independent_event, general, draws, weights)
+    return either(weights.deficit < 1, lambda: independent_event(draws, weights), general)
 
 
 def _contests(surplus: Array) -> Contests:

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.resampling.cumulative import repeat_indices, running_total, take
+from jaxpf.resampling.cumulative import running_total, take
+from jaxpf.resampling.offspring import repeat_indices
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.branches import worth_a_branch
 from jaxpf.runtime.reductions import count
 
 
@@ -24,8 +26,9 @@ def _stratified(draws: Draws, surplus: Array) -> Array:
     # N·F(j) is j plus the running surplus. Every stratum below it counts, and the one it lies in may.
     whole, fraction = running_total(surplus)
     stratum = slots + 1 + whole
-    offspring = stratum + (take(draws.more_bits(slots.size), jnp.minimum(stratum, slots.size - 1)) < fraction)
-    return lax.cond(count(offspring != slots + 1) > 0, lambda: repeat_indices(offspring), lambda: slots)
+    so_far = stratum + (take(draws.more_bits(slots.size), jnp.minimum(stratum, slots.size - 1)) < fraction)
+    ancestors = lambda: repeat_indices(jnp.diff(so_far, prepend=0))
+    return lax.cond(worth_a_branch(count(so_far != slots + 1) > 0), ancestors, lambda: slots)
 
 
 STRATIFIED = Scheme(stratified_ancestors)

@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.randomness.noise import uniform
-from jaxpf.resampling.cumulative import categorical, repeat_indices, running_total, take, to_fixed
+from jaxpf.resampling._systematic import spaced_from
+from jaxpf.resampling.cumulative import categorical, take, to_fixed
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, follow, identity
 from jaxpf.resampling.schemes import SCHEMES
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.branches import worth_a_branch
 from jaxpf.runtime.reductions import count, largest, total
 
 ConditionalScheme = Callable[[Draws, Weights, Array, Array], Array]
@@ -39,7 +41,7 @@ def conditional_killing(draws: Draws, weights: Weights, parent: Array, slot: Arr
     fate, choice = draws.more_bits(2 * weights.size).reshape(2, -1)
     dies = uniform(fate) < chance_of_death
     refilled = lambda: jnp.where(dies, categorical(1 + weights.surplus, choice), slots)
-    return _shifted_to(lax.cond(count(dies) > 0, refilled, lambda: slots), origin, parent, slot)
+    return _shifted_to(lax.cond(worth_a_branch(count(dies) > 0), refilled, lambda: slots), origin, parent, slot)
 
 
 def conditional_systematic_partition(draws: Draws, weights: Weights, parent: Array, slot: Array) -> Array:
@@ -48,8 +50,7 @@ def conditional_systematic_partition(draws: Draws, weights: Weights, parent: Arr
     order = _rotated(order, position[parent])
     surplus = take(weights.surplus, order)
     origin, offset = to_fixed(draws.u * (1 + surplus[0]))
-    running_counts = identity(weights.size) + 1 + running_total(surplus, ~offset).whole
-    return _shifted_to(take(order, repeat_indices(running_counts)), origin, parent, slot)
+    return _shifted_to(take(order, spaced_from(~offset, surplus)), origin, parent, slot)
 
 
 CONDITIONAL_SCHEMES: Mapping[str, ConditionalScheme] = types.MappingProxyType(

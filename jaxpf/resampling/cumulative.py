@@ -25,9 +25,8 @@ def to_fixed(x: Array) -> Fixed:
     width = 8 * x.dtype.itemsize
     signed, unsigned = jnp.dtype(f"int{width}"), jnp.dtype(f"uint{width}")
     # The distance to the nearest integer is exact, whereas x − floor(x) rounds a small negative x away.
-    nearest = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest = lax.round((x - nearest) * 2.0 ** (width - 1), lax.RoundingMethod.TO_NEAREST_EVEN).astype(signed)
-    return Fixed(nearest.astype(signed) - (rest < 0), lax.bitcast_convert_type(rest, unsigned) << 1)
+    rest = lax.floor((x - lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)) * 2.0 ** (width - 1)).astype(signed)
+    return Fixed(lax.floor(x).astype(signed), lax.bitcast_convert_type(rest, unsigned) << 1)
 
 
 def running_total(terms: Array, start: Array | int = 0) -> Fixed:
@@ -61,17 +60,6 @@ def running_max(values: Array, reverse: bool = False) -> Array:
     """For values that are not negative."""
     in_sequence = lambda values: _in_sequence(lax.max, values, jnp.zeros((), values.dtype), reverse)
     return lax.platform_dependent(values, cpu=in_sequence, default=lambda values: lax.cummax(values, reverse=reverse))
-
-
-def repeat_indices(running_counts: Array) -> Array:
-    """The paper's RepeatIndices, from running counts: N sorted indices, in O(N) with no search.
-
-    Rounding in the weights can leave the counts one short of N. The last index that has offspring then gets another.
-    """
-    size = running_counts.size
-    ends = jnp.where(running_counts < running_counts[-1], running_counts, size).astype(jnp.int32)
-    # Slot i takes the number of particles whose offspring end at or before it.
-    return running_max(place(lax.iota(jnp.int32, size) + 1, ends))
 
 
 def place(values: Array, slots: Array) -> Array:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
-from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.batching import any_in_batch, member_by_member
+from jaxpf.runtime.batching import member_by_member
+from jaxpf.runtime.branches import either, worth_a_branch
+from jaxpf.runtime.layout import particle_axes, take_turned, turned, turned_back
 from jaxpf.runtime.programs import as_data
 
 
@@ -79,7 +80,7 @@ class Scheme(Resampler):
         """The ancestors if `moves`, else the identity."""
 
         def draw_one(draws: Draws, weights: Weights, moves: Array) -> Array:
-            return lax.cond(moves, lambda: self.ancestors(draws, weights), lambda: identity(weights.size))
+            return either(moves, lambda: self.ancestors(draws, weights), lambda: identity(weights.size))
 
         return member_by_member(draw_one)(draws, lax.stop_gradient(weights), moves)
 
@@ -117,13 +118,16 @@ class UserScheme(Resampler):
 
 def follow(draw: Callable[[], Array], weights: Weights, particles: Any, moves: Array) -> Selection:
     """The particles that `draw()` picks. It must give the identity unless `moves`, and is then seldom called."""
-    unmoved = Selection(particles, identity(weights.size), weights.log - weights.log_mean)
+    axes = particle_axes(particles)
+    unmoved = Selection(turned(particles, axes), identity(weights.size), weights.log - weights.log_mean)
 
     def moved() -> Selection:
         ancestors = draw()
-        return Selection(take(particles, ancestors), ancestors, take(unmoved.log_offspring, ancestors))
+        copies = jax.tree.map(lambda x, axis: take_turned(x, axis, ancestors), unmoved.particles, axes)
+        return Selection(copies, ancestors, take_turned(unmoved.log_offspring, 0, ancestors))
 
-    return lax.cond(any_in_batch(moves), moved, lambda: unmoved)
+    chosen = lax.cond(worth_a_branch(moves), moved, lambda: unmoved)
+    return chosen._replace(particles=turned_back(chosen.particles, axes))
 
 
 def identity(size: int) -> Array:

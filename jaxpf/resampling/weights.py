@@ -1,12 +1,13 @@
 """Importance weights, held so that float32 keeps the small differences that weak potentials consist of."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.branches import worth_a_branch
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.primitives import derivative_only
 from jaxpf.runtime.reductions import largest, total
@@ -33,7 +34,8 @@ class Weights(NamedTuple):
     @property
     def log_normalised(self) -> Array:
         """log w. Subtracting `log_mean` would not do: after an outlier, it is rounded by more than log N."""
-        return jax.nn.log_softmax(self.log)
+        top, log_top_share = lax.stop_gradient(largest(self.log)), jnp.log((1 + largest(self.surplus)) / self.size)
+        return (self.log - top) + (log_top_share - derivative_only(self.log_mean))
 
     @property
     def surplus(self) -> Array:
@@ -53,7 +55,7 @@ class Weights(NamedTuple):
 
     def with_derivatives_of(self, log: Array) -> "Weights":
         """These weights, given another array of the same logs."""
-        return self._replace(log=log, log_mean=_with_derivative(lax.stop_gradient(self.log_mean), log))
+        return self._replace(log=log, log_mean=_with_derivative(*lax.stop_gradient((self.log_mean, self.surplus)), log))
 
 
 def weigh(log_weights: Array) -> Weights:
@@ -83,7 +85,7 @@ def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:
         strong = top + jnp.log(mean), jnp.where(mean > 0, relative / mean - 1, 0), 0
         return jax.tree.map(lambda a, b: jnp.where(is_weak, a, b), weak, strong)
 
-    return lax.cond(any_in_batch(~is_weak), general, lambda: weak)
+    return lax.cond(worth_a_branch(~is_weak), general, lambda: weak)
 
 
 def _small_expm1(x: Array) -> Array:
@@ -96,15 +98,21 @@ def _small_expm1(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _with_derivative(log_mean: Array, log_weights: Array) -> Array:
+def _with_derivative(log_mean: Array, surplus: Array, log_weights: Array) -> Array:
     return log_mean
 
 
 @_with_derivative.defjvp
 @own_modes()
-def _log_mean_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    log_mean, log_weights = primals
-    # This term is for higher derivatives, which must not rely on the rule itself: see runtime/primitives.py.
-    log_mean += derivative_only(jax.nn.logsumexp(log_weights))
-    normalised = jax.nn.softmax(log_weights)
-    return log_mean, jnp.sum(normalised * jnp.where(normalised > 0, tangents[1], 0))
+def _log_mean_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    log_mean, surplus, log_weights = primals
+    # These terms are for higher derivatives, which must not rely on the rule itself: see runtime/primitives.py.
+    weights = (1 + surplus) * jnp.exp(derivative_only(jnp.where(surplus > -1, log_weights, 0)))
+    mass = total(weights)
+    return log_mean + derivative_only(jnp.log(mass)), _weighted_sum(weights, tangents[2]) / mass
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _weighted_sum(weights: Array, values: Array) -> Array:
+    """Checkpointed, so that reverse mode does not store the mask."""
+    return jnp.sum(weights * jnp.where(weights > 0, values, 0))

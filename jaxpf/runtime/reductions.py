@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-LANES = 16
-# Beyond this many rows a float32 column sum loses digits, and XLA's own tree reduction is as quick.
-MAX_ROWS = 256
+# XLA reduces up to this many terms in one plain loop, and more with a slower windowed operation.
+ROWS = 32
 
 
 class CompensatedSum(NamedTuple):
@@ -41,11 +40,11 @@ def last_index(flags: Array) -> Array:
 
 
 def _reduce(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """Reduces columns first, a SIMD register at a time. The barrier stops XLA from merging the two stages."""
-    lanes = LANES if x.size >= 2 * LANES else 4
-    rows = x.size // lanes
-    if not 2 <= rows <= MAX_ROWS:
+    """Reduces columns first, a SIMD register at a time. The barriers stop XLA from merging the stages."""
+    if x.size <= 8:
         return reduce(x)
-    columns = lax.optimization_barrier(reduce(x[: rows * lanes].reshape(rows, lanes), axis=0))
-    result = _reduce(reduce, combine, columns)
-    return combine(result, reduce(x[rows * lanes :])) if x.size % lanes else result
+    rows = min(ROWS, x.size // 8) if x.size >= 32 else 2
+    columns, x = x.size // rows, lax.optimization_barrier(x)
+    partial = lax.optimization_barrier(reduce(x[: rows * columns].reshape(rows, columns), axis=0))
+    result = _reduce(reduce, combine, partial)
+    return combine(result, reduce(x[rows * columns :])) if x.size % rows else result

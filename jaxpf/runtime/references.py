@@ -3,8 +3,10 @@
 This only ever saves a trace. A function that refers to anything not understood here is traced at every call.
 """
 
+import collections
 import dis
 import functools
+import itertools
 import sys
 import types
 from collections.abc import Hashable
@@ -162,7 +164,9 @@ class References:
         names = _names(self._anchored(fn.__code__))
         used = [fn.__globals__.get(name) for name in names]
         if "random" in names and any(part is np for part in (*used, *parts)):
-            raise _Opaque
+            scope = collections.ChainMap(dict(zip(fn.__code__.co_freevars, parts, strict=False)), fn.__globals__)
+            if any(scope.get(owner) is not jax for owner in _owners_of_random(fn.__code__)):
+                raise _Opaque
         return [*parts, *used, vars(fn)]
 
     def _users_class(self, cls: type) -> list[Any]:
@@ -217,6 +221,19 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
         raise _Opaque
     inner = (name for constant in code.co_consts if isinstance(constant, types.CodeType) for name in _names(constant))
     return tuple(dict.fromkeys((*code.co_names, *inner)))
+
+
+@functools.lru_cache(maxsize=4096)
+def _owners_of_random(code: types.CodeType) -> frozenset[str]:
+    """Each outer name x for which the code reads `x.random`, and "" if it reads the `random` of anything else."""
+    is_outer = lambda load: load.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+    owners = {
+        before.argval if is_outer(before) and not instruction.is_jump_target else ""
+        for before, instruction in itertools.pairwise(dis.get_instructions(code))
+        if instruction.argval == "random" and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD")
+    }
+    inner = frozenset[str]().union(*(_owners_of_random(x) for x in code.co_consts if isinstance(x, types.CodeType)))
+    return frozenset("" if owner in code.co_cellvars else owner for owner in owners | inner)
 
 
 def _keeps_all_in_dict(kind: type) -> bool:

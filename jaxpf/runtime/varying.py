@@ -78,7 +78,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
     if name in ("pvary", _retype.name):
         return inputs
     if not any(_varying(x.aval) for x in (*equation.invars, *equation.outvars)):
-        return _bind(equation, *inputs)
+        return apply_equation(equation, *inputs)
     if name == "custom_jvp_call":
         return _with_its_rule(equation)(*inputs)
     if name == "custom_vjp_call":
@@ -87,10 +87,10 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
             "shard_map's devices. Pass that value with jax.tree_util.Partial, or give shard_map check_vma=False."
         )
     parameters = {name: _retyped_programs(value) for name, value in equation.params.items()}
-    return _bind(equation.replace(params=parameters), *inputs)
+    return apply_equation(equation.replace(params=parameters), *inputs)
 
 
-def _bind(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+def apply_equation(equation: JaxprEqn, *inputs: Any) -> list[Any]:
     variables: Any = [Var(x.aval) for x in equation.invars]
     empty = jax.make_jaxpr(lambda: None)().jaxpr
     alone = empty.replace(invars=variables, outvars=equation.outvars, eqns=[equation.replace(invars=variables)])
@@ -111,7 +111,7 @@ def _with_its_rule(equation: JaxprEqn) -> Callable[..., Any]:
     typed = lambda inputs: [
         _retype.bind(x, axes=_varying(old.aval)) for x, old in zip(inputs, equation.invars, strict=True)
     ]
-    original = lambda *inputs: _bind(equation, *typed(inputs))
+    original = lambda *inputs: apply_equation(equation, *typed(inputs))
 
     def rule(primals: Any, tangents: Any) -> Any:
         traced = jax.make_jaxpr(lambda *pair: jax.jvp(original, *pair))(*jax.tree.map(type_of, (primals, tangents)))

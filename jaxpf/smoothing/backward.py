@@ -14,13 +14,13 @@ from jax import Array, lax
 from jaxpf.engine.population import evaluate
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, require, row
-from jaxpf.randomness.noise import Purpose, Stream, uniform
+from jaxpf.randomness.noise import Purpose, Stream, index_below, uniform
 from jaxpf.resampling.cumulative import categorical, take
 
 # The exact kernel weighs at most about this many pairs of particles at once.
 MAX_PAIRS = 2**16
 
-Kernel = Callable[[Stream, FeynmanKac, Any, Array, Any, Array, Any], Array]
+Kernel = Callable[[Stream, FeynmanKac, Any, Any, Any, Array, Any], Array]
 """(stream, model, previous particles, their log weights, children, their ancestors, u) -> the parents' slots."""
 
 
@@ -30,28 +30,40 @@ def backward_path(key: Array, model: FeynmanKac, history: History) -> Any:
     return row(states_at(history.particles, backward_slots(key, model, history, 1, exact_parents)), 0)
 
 
-def backward_slots(key: Array, model: FeynmanKac, history: History, num_paths: int, kernel: Kernel) -> Array:
-    """The slots of `num_paths` paths, with axes (path, time)."""
+def backward_slots(
+    key: Array, model: FeynmanKac, history: History, num_paths: int, kernel: Kernel, among_resampled: bool = False
+) -> Array:
+    """The slots of `num_paths` paths, with axes (path, time).
+
+    If every step resampled to equal weights, the kernel may choose `among_resampled` particles, and gets no weights.
+    Of the history's weights, only the last row is then read.
+    """
     model, history = lax.stop_gradient((model, history))
-    stream = Stream.start(key)
-    last = draw_slots(history.log_weights[-1], stream.bits(Purpose.RESAMPLE, num_paths, history.log_weights.dtype))
+    stream, final = Stream.start(key), history.log_weights[-1]
+    last = draw_slots(final, stream.bits(Purpose.RESAMPLE, num_paths, final.dtype))
 
     def back(carry: tuple[Stream, Array], t: Array) -> tuple[tuple[Stream, Array], Array]:
-        stream, slots = carry[0].advance(), carry[1]
-        before, now = row(history, t - 1), row(history, t)
-        children, ancestors = take((now.particles, now.ancestors), jnp.maximum(slots, 0))
-        parents = kernel(stream, model, before.particles, before.log_weights, children, ancestors, row(model.inputs, t))
-        parents = jnp.where(slots < 0, -1, parents)
+        stream, slots, u = carry[0].advance(), jnp.maximum(carry[1], 0), row(model.inputs, t)
+        previous, ancestors = row(history.particles, t - 1), history.ancestors[t]
+        children = _taken(row(history.particles, t), slots)
+        if among_resampled:
+            chosen = kernel(stream, model, _taken(previous, ancestors), None, children, slots, u)
+            chosen = lax.optimization_barrier(chosen)
+            parents = jnp.where(chosen < 0, -1, take(ancestors, jnp.maximum(chosen, 0)))
+        else:
+            parents = kernel(stream, model, previous, history.log_weights[t - 1], children, _taken(ancestors, slots), u)
+        parents = jnp.where(carry[1] < 0, -1, parents)
         return (stream, parents), parents
 
-    earlier = lax.scan(back, (stream, last), jnp.arange(1, len(history.log_weights)), reverse=True)[1]
+    earlier = lax.scan(back, (stream, last), jnp.arange(1, len(history.ancestors)), reverse=True)[1]
     return jnp.concatenate([earlier, last[None]]).T
 
 
 def states_at(particles: Any, slots: Array) -> Any:
     """A history's particles along slots with axes (path, time). Where a draw failed, real states are NaN."""
-    index = jnp.where(slots < 0, jnp.iinfo(jnp.int32).max, slots)
-    return jax.tree.map(lambda x: x.at[jnp.arange(slots.shape[1]), index].get(mode="fill"), particles)
+    index = jnp.where(slots.T < 0, jnp.iinfo(jnp.int32).max, slots.T).astype(jnp.uint32)
+    step_by_step = jax.vmap(lambda x, index: x.at[index].get(mode="fill"))
+    return jax.tree.map(lambda x: lax.optimization_barrier(step_by_step(x, index)).swapaxes(0, 1), particles)
 
 
 def exact_parents(
@@ -72,13 +84,18 @@ def exact_parents(
 
 
 def mcmc_parents(
-    stream: Stream, model: FeynmanKac, previous: Any, log_weights: Array, children: Any, ancestors: Array, u: Any
+    stream: Stream, model: FeynmanKac, previous: Any, log_weights: Any, children: Any, ancestors: Array, u: Any
 ) -> Array:
-    """One Metropolis step from each child's own ancestor, proposed from the weights (Dau and Chopin, 2023)."""
-    choice, verdict = stream.bits(Purpose.RESAMPLE, 2 * ancestors.size, log_weights.dtype).reshape(2, -1)
-    proposed = draw_slots(log_weights, choice)
-    old, new = (log_link(model, take(previous, jnp.maximum(slots, 0)), children, u) for slots in (ancestors, proposed))
-    parents = jnp.where(jnp.log(uniform(verdict)) < new - old, proposed, ancestors)
+    """One Metropolis step from each child's own ancestor, proposed from the weights (Dau and Chopin, 2023).
+
+    `log_weights` may be None, if they are equal.
+    """
+    like = jnp.float32 if log_weights is None else log_weights.dtype
+    choice, verdict = stream.bits(Purpose.RESAMPLE, 2 * ancestors.size, like).reshape(2, -1)
+    size = len(jax.tree.leaves(previous)[0])
+    proposed = index_below(choice, size) if log_weights is None else draw_slots(log_weights, choice)
+    old, new = (log_link(model, _taken(previous, jnp.maximum(x, 0)), children, u) for x in (ancestors, proposed))
+    parents = jnp.where(lax.optimization_barrier(jnp.log(uniform(verdict))) < new - old, proposed, ancestors)
     return jnp.where((old < jnp.inf) & (new < jnp.inf) & (ancestors >= 0), parents, -1)
 
 
@@ -99,5 +116,11 @@ def log_link(model: FeynmanKac, parents: Any, children: Any, u: Any) -> Array:
 
 def draw_slots(log_weights: Array, bits: Array) -> Array:
     """One independent slot for each element of `bits`; −1 if the weights are all zero, or any is NaN or infinite."""
-    mass = jnp.exp(log_weights - log_weights.max())
-    return jnp.where(jnp.isnan(mass).any(), -1, categorical(mass, bits))
+    relative = log_weights - log_weights.max()
+    # Not the exponential, which XLA may compile to a number.
+    return jnp.where(jnp.isnan(relative).any(), -1, categorical(jnp.exp(relative), bits))
+
+
+def _taken(tree: Any, indices: Array) -> Any:
+    """`take`, in a loop of its own. XLA would make one loop of a whole step, too long to pipeline."""
+    return lax.optimization_barrier(take(tree, indices))

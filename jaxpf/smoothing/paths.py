@@ -9,16 +9,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
-from jaxpf.history import History
 from jaxpf.model import FeynmanKac, check_model, require
-from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.resampling.protocol import Resampler, Scheme
+from jaxpf.resampling.schemes import SCHEMES, ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, check_run, on_host
 from jaxpf.smoothing.backward import Kernel, backward_slots, exact_parents, mcmc_parents, own_parents, states_at
 
 METHODS: dict[str, Kernel] = {"mcmc": mcmc_parents, "exact": exact_parents, "genealogy": own_parents}
+# These give each particle N·w offspring to within one, so their resample stands in for the weights at little loss.
+_ROUNDING = [as_resampler(name) for name in SCHEMES if "systematic" in name or "ssp" in name]
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +68,7 @@ def smooth(
         model: The model.
         num_particles: N, the number of particles.
         num_paths: M, the number of paths. They share one run of the filter, so they are not independent.
-        method: "mcmc" takes a Metropolis step from each ancestor, at O(N + M log N) a step. "exact" weighs every
+        method: "mcmc" takes a Metropolis step from each ancestor, at O(N + M) a step. "exact" weighs every
             possible parent, at O(N·M). Both need `log_transition`. "genealogy" follows the ancestors and needs
             nothing, but its paths merge as they go back.
         resampler: As in `particle_filter`.
@@ -76,22 +79,27 @@ def smooth(
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     if method != "genealogy":
         require(model, f'Smoothing by method="{method}", unlike "genealogy",', "log_transition")
-    as_resampler(resampler).require_parents("Smoothing")
+    settings = Settings.checked(model, resampler, ess_threshold)
+    settings.resampler.require_parents("Smoothing")
     key, num_paths = check_key(key), check_count(num_paths, "num_paths")
-    run = particle_filter(
-        key, model, num_particles, resampler=resampler, ess_threshold=ess_threshold, keep_history=True
-    )
-    assert run.history is not None
-    paths, failed_at = _draw_paths(key, model, run.history, run.failed_at, num_paths=num_paths, kernel=METHODS[method])
-    return SmoothResult(paths, run.log_z, failed_at)
+    size = check_count(num_particles, "num_particles")
+    return _smooth(key, model, settings.resampler, ess_threshold, size=size, num_paths=num_paths, method=method)
 
 
 @compiled_afresh
-def _draw_paths(
-    key: Array, model: FeynmanKac, history: History, failed_at: Array, *, num_paths: int, kernel: Kernel
-) -> tuple[Any, Array]:
-    slots = backward_slots(jax.random.fold_in(key, 1), model, history, num_paths, kernel)
+def _smooth(
+    key: Array, model: FeynmanKac, resampler: Resampler, threshold: Any, *, size: int, num_paths: int, method: str
+) -> SmoothResult:
+    run = particle_filter(key, model, size, resampler=resampler, ess_threshold=threshold, keep_history=True)
+    history = lax.stop_gradient(run.history)
+    assert history is not None
+    among_resampled = (
+        method == "mcmc" and threshold is None and isinstance(resampler, Scheme) and resampler in _ROUNDING
+    )
+    if among_resampled:
+        history = history._replace(log_weights=run.log_weights[None])  # The others are then never stored.
+    slots = backward_slots(jax.random.fold_in(key, 1), model, history, num_paths, METHODS[method], among_resampled).T
     # A failed draw marks every earlier slot, so their number is the step that it was drawn from.
-    lost = (slots < 0).any(axis=0).sum(dtype=jnp.int32)
-    paths = states_at(lax.stop_gradient(history.particles), jnp.where(lost > 0, -1, slots))
-    return paths, jnp.where((failed_at < 0) & (lost > 0), lost, failed_at)
+    lost = (slots.min(axis=1) < 0).sum(dtype=jnp.int32)
+    paths = states_at(history.particles, jnp.where(lost > 0, -1, slots).T)
+    return SmoothResult(paths, run.log_z, jnp.where((run.failed_at < 0) & (lost > 0), lost, run.failed_at))

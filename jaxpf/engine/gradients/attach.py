@@ -1,13 +1,14 @@
 """The one place where derivatives meet the step.
 
-The plain step runs on a model that is held constant. Its new particles and weights then take their derivatives from
+The plain step holds the model's functions constant. Its new particles and weights then take their derivatives from
 an estimator's surrogate, which changes no value and is traced only if something is differentiated.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -29,12 +30,12 @@ def first_step(settings: Settings, model: TracedModel, key: Array, num_particles
         particles = differentiate_as(particles, start_surrogate, model, particles, u)
     else:
         particles = draw_initial(model.initial, stream, num_particles, u)
-    return start_from(settings, model, stream, particles, u)
+    return start_from(settings, model, stream, _computed_once(particles), u)
 
 
 def start_from(settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
     """Step 0, given its particles."""
-    state = step.start_from(_held(model), stream, particles, u)
+    state = step.start_from(model, stream, particles, u)
     log_weights = state.weights.log
     log_weights = differentiate_as(log_weights, first_surrogate, settings, model, particles, log_weights, u)
     return state._replace(weights=state.weights.with_derivatives_of(log_weights))
@@ -44,17 +45,23 @@ def next_step(
     settings: Settings, model: TracedModel, before: State, u: Any, supplied: Randomness | None = None
 ) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
-    state, parents, drawn = step.next_step(settings, _held(model), before, u, supplied)
+    state, parents, drawn = step.next_step(settings, model, before, u, supplied)
     new = lax.stop_gradient((state.particles, state.weights.log))
     old = before.particles, before.weights.log
-    particles, log_weights = differentiate_as(new, next_surrogate, settings, model, old, parents, drawn.noise, new, u)
+    arguments = settings, model, old, parents, drawn.noise, new[0], new[1] != -jnp.inf, u
+    particles, log_weights = differentiate_as(new, _next_recomputed, *arguments)
     weights = state.weights.with_derivatives_of(log_weights)
     return state._replace(particles=particles, weights=weights), parents.ancestors
 
 
-def _held(model: TracedModel) -> TracedModel:
-    hold = lambda fn: Partial(_constant, fn)
-    return dataclasses.replace(model, transition=hold(model.transition), log_potential=hold(model.log_potential))
+def _next_recomputed(*arguments: Any) -> Any:
+    """Reverse mode stores what the model's functions were given, and none of what they computed."""
+    return jax.checkpoint(next_surrogate, prevent_cse=False)(*arguments)
+
+
+def _computed_once(particles: Any) -> Any:
+    """XLA would otherwise compile the draw into each of its uses."""
+    return jax.tree.map(lambda x: lax.optimization_barrier(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, particles)
 
 
 def _constant(fn: Callable[..., Any], *arguments: Any) -> Any:

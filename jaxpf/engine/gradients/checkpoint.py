@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf.engine.state import State
 from jaxpf.runtime.programs import closure_converted
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.surrogates import unless_differentiated
@@ -16,6 +17,8 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 # A scan this short is stored whole.
 SHORT = 32
+# So is a run of the filter whose steps fit in this many bytes, which saves running it twice.
+SMALL_TAPE = 2**25
 
 
 def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
@@ -23,6 +26,13 @@ def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
     if jax.config.jax_disable_jit or len(jax.tree.leaves(rows)[0]) <= SHORT:
         return lax.scan(step, carry, rows)
     return unless_differentiated(lax.scan, _in_segments, closure_converted(step, carry, one_row(rows)), carry, rows)
+
+
+def is_small(state: State, num_steps: int) -> bool:
+    """Whether each step's particles, noise, ancestors and weights can all be stored."""
+    per_step = jax.tree.leaves((state.particles, state.weights.log, state.weights.excess))
+    noise = math.prod(state.reserve.noise.shape[1:]) * state.reserve.noise.dtype.itemsize
+    return num_steps * (noise + sum(x.size * x.dtype.itemsize for x in per_step)) <= SMALL_TAPE
 
 
 def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:

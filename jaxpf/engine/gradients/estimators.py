@@ -49,10 +49,16 @@ def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_
 
 
 def next_surrogate(
-    settings: Settings, model: TracedModel, old: Weighted, parents: Parents, noise: Any, new: Weighted, u: Any
+    settings: Settings,
+    model: TracedModel,
+    old: Weighted,
+    parents: Parents,
+    noise: Any,
+    particles: Any,
+    alive: Array,
+    u: Any,
 ) -> Weighted:
-    """The particles and log weights of a step that led from `old`, through `parents`, to `new`."""
-    particles, alive = new[0], new[1] != -jnp.inf
+    """The particles and log weights of a step that led from `old`, through `parents`, to `particles`."""
     if settings.uses_densities:
         particles = _held_states(model, noise, parents.particles, particles, alive, u)
     if settings.gradient == "marginal":

@@ -1,0 +1,107 @@
+"""Models of the kind that users bring: every observation is informative, so every step resamples."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+
+import jaxpf
+from jaxpf.models import simulate, state_space
+
+KEY = jax.random.key(0)
+VOLATILITY = {"mu": -1.02, "rho": 0.9702, "sigma": 0.178}
+
+
+def returns(data: Path | None) -> Any:
+    """The daily returns, in per cent, of the rates in gbp_usd.csv; or as many simulated ones."""
+    if data is None:
+        return simulate(KEY, volatility(np.zeros(750)))[1]
+    return 100 * np.diff(np.log(pd.read_csv(data / "gbp_usd.csv")["gbp_per_usd"].to_numpy()))
+
+
+def volatility(y: Any, parameters: dict[str, Any] = VOLATILITY) -> jaxpf.FeynmanKac:
+    return jaxpf.models.stochastic_volatility(y, **parameters)
+
+
+def volatility_with_keys(y: Any) -> jaxpf.FeynmanKac:
+    """The same model as most users first write it, with a transition that draws from a key."""
+    mu, rho, sigma = VOLATILITY.values()
+    return state_space(
+        y,
+        initial=lambda key, u: mu + sigma / np.sqrt(1 - rho**2) * jax.random.normal(key),
+        transition=lambda key, x, u: mu + rho * (x - mu) + sigma * jax.random.normal(key),
+        log_observation=lambda x, y, u: norm.logpdf(y, 0, jnp.exp(x / 2)),
+    )
+
+
+def thalamus(data: Path | None) -> jaxpf.FeynmanKac:
+    """In how many of 50 trials a neuron fired (Heng, Bishop, Deligiannidis and Doucet, 2020)."""
+
+    def log_binomial(x: Array, y: Array, u: None) -> Array:
+        return gammaln(51.0) - gammaln(y + 1) - gammaln(51 - y) + y * x - 50 * jax.nn.softplus(x)
+
+    build = lambda y: state_space(
+        y,
+        initial=lambda key, u: jax.random.normal(key),
+        transition=lambda noise, x, u: 0.99 * x + np.sqrt(0.11) * noise,
+        log_observation=log_binomial,
+        observation=lambda key, x, u: jax.random.binomial(key, 50, jax.nn.sigmoid(x)),
+        noise_shape=(),
+    )
+    return (
+        _with_simulated_data(build, (3000,)) if data is None else build(np.loadtxt(data / "thalamus.csv", skiprows=1))
+    )
+
+
+def tracking(num_steps: int = 300) -> jaxpf.FeynmanKac:
+    """A position and a velocity in the plane, moved by matrices. The position is seen in noise."""
+    move = jnp.kron(jnp.array([[1.0, 1], [0, 1]]), jnp.eye(2))
+    root = 0.1 * jnp.linalg.cholesky(jnp.kron(jnp.array([[1 / 3, 1 / 2], [1 / 2, 1]]), jnp.eye(2)))
+    build = lambda y: state_space(
+        y,
+        initial=lambda key, u: jax.random.normal(key, (4,)),
+        transition=lambda noise, x, u: move @ x + root @ noise,
+        log_observation=lambda x, y, u: norm.logpdf(y, x[:2]),
+        observation=lambda key, x, u: x[:2] + jax.random.normal(key, (2,)),
+        noise_shape=(4,),
+    )
+    return _with_simulated_data(build, (num_steps, 2))
+
+
+def lorenz_96() -> jaxpf.FeynmanKac:
+    """Six sites on a ring, in Euler steps. Every other one is seen in noise."""
+    drift = lambda x: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+    build = lambda y: state_space(
+        y,
+        initial=lambda key, u: 8 + jax.random.normal(key, (6,)),
+        transition=lambda noise, x, u: x + 0.01 * drift(x) + 0.2 * noise,
+        log_observation=lambda x, y, u: norm.logpdf(y, x[::2]),
+        observation=lambda key, x, u: x[::2] + jax.random.normal(key, (3,)),
+        noise_shape=(6,),
+    )
+    return _with_simulated_data(build, (300, 3))
+
+
+def linear_gaussian() -> jaxpf.FeynmanKac:
+    """Eight dimensions, all seen, with the transition matrix of Guarniero, Johansen and Lee (2017)."""
+    sites, eye = np.arange(8), np.eye(8)
+    build = lambda y: jaxpf.models.linear_gaussian(
+        y,
+        transition_matrix=0.42 ** (1 + np.abs(sites - sites[:, None])),
+        transition_covariance=eye,
+        observation_matrix=eye,
+        observation_covariance=eye,
+        initial_mean=np.zeros(8),
+        initial_covariance=eye,
+    )
+    return _with_simulated_data(build, (300, 8))
+
+
+def _with_simulated_data(build: Any, shape: tuple[int, ...]) -> jaxpf.FeynmanKac:
+    return build(simulate(KEY, build(np.zeros(shape)))[1])

@@ -1,0 +1,42 @@
+"""Branches that only a CPU takes. At each one a GPU may wait for the host, for longer than both sides would take."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+
+def worth_a_branch(needed: Array) -> Array:
+    """The condition for work that does no harm where it is not `needed`.
+
+    Under `vmap` it is whether any member needs it. On an accelerator it is true, and XLA then removes the branch.
+    """
+    return _worth_a_branch.bind(needed)
+
+
+def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, where an accelerator computes both sides. Not for derivatives, into which the other could leak."""
+    return one_of(flag.astype(jnp.int32), [if_false, if_true])
+
+
+def one_of(index: Array, sides: Sequence[Callable[[], Any]]) -> Any:
+    """`either`, for any number of sides."""
+    # Under jit, each side is traced once for both forms.
+    sides = [jax.jit(side) for side in sides]
+    select = lambda index: jax.tree.map(lambda *x: lax.select_n(index, *x), *(side() for side in sides))
+    return lax.platform_dependent(index, cpu=lambda index: lax.switch(index, sides), default=select)
+
+
+def _on_platform(needed: Array) -> Array:
+    return lax.platform_dependent(needed, cpu=lambda needed: needed, default=lambda _: jnp.ones((), bool))
+
+
+_worth_a_branch = Primitive("worth_a_branch")
+_worth_a_branch.def_impl(lambda needed: needed)
+_worth_a_branch.def_abstract_eval(lambda needed: needed)
+mlir.register_lowering(_worth_a_branch, mlir.lower_fun(_on_platform, multiple_results=False))
+batching.primitive_batchers[_worth_a_branch] = lambda flags, axes: (worth_a_branch(flags[0].any()), None)

@@ -1,0 +1,94 @@
+"""`jax.vmap` over particles, for work that is not differentiated, in the form that XLA compiles best.
+
+`vmap` keeps moving the mapped axis to the front. Here it is applied to one operation at a time, so that each result is
+laid out as `layout` says, and a few slow operations give way to their `equivalents`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxpf.runtime.branches import one_of
+from jaxpf.runtime.dependence import count_primitive
+from jaxpf.runtime.equivalents import equivalent_of, inner_program
+from jaxpf.runtime.layout import particle_axes, particle_axis, turned
+from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.varying import apply_equation
+
+_ELEMENTWISE = {"add", "sub", "mul", "div", "max", "min", "select_n"}
+_COSTLY = "while", "scan", "pure_callback", "ffi_call"
+
+
+class _Value(NamedTuple):
+    array: Any
+    axis: int | None
+    """That of the particles, or None if they share the value."""
+
+
+def map_constant(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap(fn)`, held constant: `fn` is never differentiated, and need not be differentiable."""
+
+    def mapped(*particles: Any) -> Any:
+        if jax.config.jax_disable_jit:
+            return lax.stop_gradient(jax.vmap(fn)(*lax.stop_gradient(particles)))
+        traced, result = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*one_row(particles))
+        constants, leaves = lax.stop_gradient((traced.consts, jax.tree.leaves(particles)))
+        mesh = jax.sharding.get_abstract_mesh()
+        if traced.effects or mesh.auto_axes or mesh.explicit_axes:
+            outputs = jax.vmap(functools.partial(jax.core.eval_jaxpr, traced.jaxpr, constants))(*leaves)
+        else:
+            axes, size = particle_axes(leaves), len(leaves[0])
+            values = _evaluate(traced.jaxpr, constants, list(map(_Value, turned(leaves, axes), axes)), size)
+            outputs = [_along(0, value, size) for value in values]
+        return jax.tree.structure(result).unflatten(outputs)
+
+    return mapped
+
+
+def _evaluate(jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[_Value], size: int) -> list[_Value]:
+    shared = [_Value(x, None) for x in constants]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*shared, *inputs], strict=True))
+    read = lambda atoms: [_Value(x.val, None) if isinstance(x, Literal) else values[x] for x in atoms]
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, _apply(equation, read(equation.invars), size), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: JaxprEqn, inputs: list[_Value], size: int) -> list[_Value]:
+    is_shared = all(x.axis is None for x in inputs)
+    if (inner := inner_program(equation, is_shared)) is not None:
+        return _evaluate(inner.jaxpr, inner.consts, inputs, size)
+    operation = equivalent_of(equation, is_shared) or functools.partial(apply_equation, equation)
+    if is_shared:
+        return [_Value(x, None) for x in operation(*(x.array for x in inputs))]
+    name, out_axes = equation.primitive.name, [particle_axis(getattr(x.aval, "shape", ())) for x in equation.outvars]
+    if name == "cond" and inputs[0].axis is None and not equation.params.get("branches_platforms"):
+        return list(map(_Value, _switch(equation.params["branches"], inputs, out_axes, size), out_axes))
+    if name in _ELEMENTWISE and (axis := out_axes[0]):
+        # Given an array that the particles share, JAX's rule would move them to the front.
+        inputs = [_Value(_along(axis, x, size), axis) if x.axis is None and jnp.ndim(x.array) else x for x in inputs]
+    arrays, axes = zip(*inputs, strict=True)
+    return list(map(_Value, jax.vmap(lambda *x: list(operation(*x)), axes, out_axes)(*arrays), out_axes))
+
+
+def _switch(branches: Sequence[ClosedJaxpr], inputs: list[_Value], out_axes: list[int], size: int) -> list[Any]:
+    """A branch that all the particles take alike, as they do at a missing row."""
+
+    def run(branch: ClosedJaxpr) -> list[Any]:
+        results = _evaluate(branch.jaxpr, branch.consts, inputs[1:], size)
+        return [_along(axis, x, size) for axis, x in zip(out_axes, results, strict=True)]
+
+    is_cheap = not any(count_primitive(branch.jaxpr, name) for branch in branches for name in _COSTLY)
+    return (one_of if is_cheap else lax.switch)(inputs[0].array, [functools.partial(run, x) for x in branches])
+
+
+def _along(axis: int, value: _Value, size: int) -> Any:
+    """The value with one entry for each particle along `axis`."""
+    if value.axis is None:
+        return jnp.moveaxis(lax.broadcast(value.array, (size,)), 0, axis)
+    return jnp.moveaxis(value.array, value.axis, axis)
