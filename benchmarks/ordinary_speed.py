@@ -92,7 +92,11 @@ def online(options: argparse.Namespace) -> None:
         times = race({step: functools.partial(functools.reduce, step, y[1:], start) for step, start in starts.items()})
         peer, own = (1e6 * seconds / len(y[1:]) for seconds in times.values())
         rows.append([name, f"{peer:.0f}", f"{own:.0f}", f"{peer / own:.2f}×"])
-    table(f"One step of the volatility model from Python, N = {N:,}", ["model", "BlackJAX, µs", "jaxpf, µs", "ratio"], rows)
+    table(
+        f"One step of the volatility model from Python, N = {N:,}",
+        ["model", "BlackJAX, µs", "jaxpf, µs", "ratio"],
+        rows,
+    )
 
 
 def _gradient_nanoseconds(y: Any, n: int) -> tuple[float, float]:

@@ -19,7 +19,7 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility  # noqa: E402
-from ordinary_speed import N, SCALE, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
+from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
 from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
 
@@ -98,7 +98,10 @@ def first_call(options: argparse.Namespace) -> None:
         name: ((peer(n), ours(n)), model) for name, (model, n, _) in workloads(options).items() if name != LOOPED
     }
     works["volatility"] = (peer(N), ours(N)), volatility(y)
-    works["volatility, value and gradient"] = [gradient_of(x, y) for x in (Peer(N, corrected=True), ours(N))], VOLATILITY
+    works["volatility, value and gradient"] = (
+        [gradient_of(x, y) for x in (Peer(N, corrected=True), ours(N))],
+        VOLATILITY,
+    )
     rows = []
     for name, (rivals, argument) in works.items():
         best = dict.fromkeys(rivals, np.inf)

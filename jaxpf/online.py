@@ -24,6 +24,8 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
+from jaxpf.runtime.packing import Packed, pack, unpack
+from jaxpf.runtime.repeated import Repeated, is_plain_call
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
 
@@ -63,6 +65,17 @@ class OnlineState:
     _carried: Any = dataclasses.field(repr=False)
     _options: Any = dataclasses.field(repr=False)
     _time: Any = dataclasses.field(default=None, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        """A step called from Python leaves most fields packed, until one of them is read."""
+        if name not in self.__dataclass_fields__ or "_packed" not in vars(self):
+            raise AttributeError(f"An OnlineState has no attribute {name!r}.")
+        with jax.core.eval_context():
+            vars(self).update(vars(unpack(self._packed)) | vars(self))
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
@@ -136,7 +149,10 @@ def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = 
         raise TypeError(f"state is a {type(state).__name__}; it must come from jaxpf.online.init, step or run.")
     check_model(model)
     if time is None:
-        return dataclasses.replace(_step(state, without_inputs(model), as_row(model, u)), _options=state._options)
+        u = as_row(model, u)
+        if (stepped := _step_from_python(state, model, u)) is not None:
+            return stepped
+        return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
         raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
     points = steps_to(model, time_of(state, model), time, "time")[0]
@@ -192,6 +208,42 @@ _step = compiled_afresh(_advance)
 _next_step = jax.jit(next_step)
 
 
+@dataclasses.dataclass(eq=False)
+class _Shortcut:
+    """The last step taken with a model. The model keeps it, so that it lives no longer than the user's functions."""
+
+    step: Repeated | None = None
+    options: _Options | None = None
+    types: Any = None
+    never_changes = True  # As far as a function that refers to the model can tell.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object, ()
+
+
+def _step_from_python(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineState | None:
+    """`_step` at the least cost in Python, or None inside a trace."""
+    if not is_plain_call():
+        return None
+    options, shortcut = state._options, vars(model).get("_shortcut")
+    if not isinstance(shortcut, _Shortcut):
+        shortcut = vars(model)["_shortcut"] = _Shortcut()
+    packed = vars(state).get("_packed") or pack(dataclasses.replace(state, _options=None))
+    types = packed.layout, [(x.shape, x.dtype) for x in (*packed.arrays, *jax.tree.leaves(u))]
+    if not (shortcut.step and shortcut.options is options and shortcut.types == types and shortcut.step.is_current()):
+        shortcut.step = Repeated(_advance_packed, (options, without_inputs(model)), (packed, u))
+        shortcut.options, shortcut.types = options, types
+    stepped = object.__new__(OnlineState)
+    vars(stepped).update(shortcut.step((packed, u)), _options=options)
+    return stepped
+
+
+def _advance_packed(fixed: tuple[_Options, FeynmanKac], changing: tuple[Packed, Any]) -> dict[str, Any]:
+    (options, model), (packed, u) = fixed, changing
+    state = _advance(dataclasses.replace(unpack(packed), _options=options), model, u)
+    return {"_packed": pack(state)} | {name: getattr(state, name) for name in (*Trace._fields, "_time")}
+
+
 @compiled_afresh
 def _run(first: OnlineState, model: FeynmanKac, data: Any) -> tuple[OnlineState, Trace]:
     def advance(state: OnlineState, u: Any) -> tuple[OnlineState, Trace]:
@@ -204,12 +256,17 @@ def _run(first: OnlineState, model: FeynmanKac, data: Any) -> tuple[OnlineState,
 
 
 def _report(state: State, carried: Any, options: _Options, model: FeynmanKac, u: Any) -> OnlineState:
-    log_weights, keep_means, smoother = state.log_weights, options.keep_means, options.smoother
+    (log_z, log_weights, ess), keep_means, smoother = _estimates(state), options.keep_means, options.smoother
     means = (
         None if keep_means is None else weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
     )
     smoothed = None if smoother is None else smoother.estimate(carried, state)
     means, smoothed = state.unless_failed((means, smoothed))
     time = law_of(model).clock and packed(split(u)[1].time)
-    public = state.log_z, state.particles, log_weights, state.failed_at, state.ess, means, smoothed
+    public = log_z, state.particles, log_weights, state.failed_at, ess, means, smoothed
     return OnlineState(*public, state, carried, None, time)
+
+
+@jax.jit
+def _estimates(state: State) -> tuple[Array, Array, Array]:
+    return state.log_z, state.log_weights, state.ess

@@ -9,6 +9,8 @@ import pytest
 from jax import lax
 
 import jaxpf
+from jaxpf.engine.reserve import Reserve
+from jaxpf.randomness.noise import Stream
 from jaxpf.resampling import SCHEMES
 
 KEY = jax.random.key(0)
@@ -64,6 +66,40 @@ def test_no_scheme_loops_over_the_particles_on_cuda(name):
     loops = len(re.findall(r"stablehlo\.while", batch.lower(lowering_platforms=("cuda",)).as_text()))
     # A bisection takes log N turns, and killing's thinning a few.
     assert loops == {"multinomial": 1, "residual": 1, "killing": 2}.get(name, 0)
+
+
+def test_a_filter_on_an_accelerator_takes_no_branch_and_has_one_loop(as_accelerator):
+    functions = lambda key, u: jnp.zeros(2), lambda noise, x, u: x + noise, lambda x, y, u: -((x - y) ** 2)
+    arguments = dict(zip(("initial", "transition", "log_observation"), functions, strict=True))
+    model = jaxpf.models.state_space(
+        np.array([[0, 1], [np.nan, 1], [np.nan] * 2, [1, 0]]), noise_shape=(2,), **arguments
+    )
+    run = lambda key: jaxpf.particle_filter(key, model, 1024).log_z
+    on_cpu = jax.jit(run).lower(KEY).compile()
+    assert " conditional(" in on_cpu.as_text()
+    as_accelerator()
+    compiled = jax.jit(run).lower(KEY).compile()
+    assert " conditional(" not in compiled.as_text()
+    assert abs(compiled(KEY) - on_cpu(KEY)) < 0.01
+    assert jax.jit(run).trace(KEY).lower(lowering_platforms=("cuda",)).as_text().count("stablehlo.while") == 1
+
+
+def test_noise_does_not_depend_on_the_device_even_if_that_changes_within_a_block(as_accelerator):
+    particles, start = jnp.zeros((5, 3)), Stream.start(KEY)
+
+    def use(reserve, step):
+        return reserve.use((3,), start._replace(step=jnp.int32(step)), particles, jnp.float32)
+
+    empty = Reserve.empty((3,), start, particles, jnp.float32)
+    on_cpu = jax.jit(use).lower(empty, 1).compile()
+    first = on_cpu(empty, 1)[0]
+    late = first.bits.size + 2
+    expected = on_cpu(on_cpu(first, late - 1)[0], late + 1)[1:]
+    as_accelerator()
+    elsewhere = jax.jit(use)
+    assert elsewhere(first, late + 1)[2] == expected[1]
+    np.testing.assert_allclose(elsewhere(first, late + 1)[1], expected[0], atol=1e-5)
+    np.testing.assert_array_equal(on_cpu(elsewhere(first, late)[0], late + 1)[1], expected[0])
 
 
 def test_no_product_of_matrices_runs_in_reduced_precision():

@@ -42,6 +42,24 @@ def test_the_batch_result_for_the_same_key(form, options):
         np.testing.assert_allclose(getattr(state, name), getattr(batch, name), atol=1e-4)
 
 
+def test_a_loop_from_python_sees_changes_and_gives_ordinary_states():
+    scale = [1.0]
+    model = jaxpf.FeynmanKac(
+        lambda key, u: 0.0, lambda noise, x, u: x + noise, lambda x_prev, x, u: scale[0] * u, jnp.zeros(1), ()
+    )
+    state = row_by_row(model, [1.0, 2.0, 3.0])
+    scale[0] = 10.0
+    with no_compilation():
+        state = online.step(state, model, 4.0)
+    assert state.log_z == 46
+    # The first read of the particles is inside a trace, which must leave nothing behind.
+    assert jax.jit(lambda: state.particles.max())() == np.asarray(state.particles).max()
+    copies = [pickle.loads(pickle.dumps(online.step(state, model, 0.0))), online.step(state, model, 0.0)]
+    for copy in (*copies, jax.tree.map(jnp.asarray, copies[1])):
+        np.testing.assert_array_equal(copy.particles, copies[1].particles)
+        assert online.step(copy, model, 0.5).log_z == 51
+
+
 def test_an_auxiliary_filter_reports_the_filtering_law_and_likelihood_after_every_row():
     last, trace = online.run(KEY, build("auxiliary", BLURRED, Y), 20_000, keep_means=itself)
     exact = [jaxpf.exact.kalman_filter(Y[: t + 1], **matrices(BLURRED)) for t in range(len(Y))]

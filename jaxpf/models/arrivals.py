@@ -94,6 +94,8 @@ def _look_ahead(adapted: Adapted, data: Any, x: Any) -> Array:
 
 
 def _as_array(value: Any, column: Array) -> Any:
+    if type(value) in (float, np.float32, np.float64) and column.dtype in (np.float32, np.float64):
+        return np.asarray(value, jax.dtypes.canonicalize_dtype(column.dtype))  # The usual row, with no time lost.
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):

@@ -27,7 +27,7 @@ def compiled_afresh(fn: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         if jax.config.jax_disable_jit:
             with own_modes():
                 return fn(*arguments, **options)
-        leaves, structure = jax.tree.flatten(_Call(arguments, fn, tuple(options.items())))
+        leaves, structure = jax.tree.flatten(Call(arguments, fn, tuple(options.items())))
         with on_mesh_of(leaves):
             program, constants = shared_program(structure, leaves, (), is_users=False)
             return program.outputs.unflatten(call_on_callers_mesh(program.compiled, [*constants, *leaves]))
@@ -42,7 +42,9 @@ def call_compiled(fn: Callable[..., Any], *arguments: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Call:
+class Call:
+    """A function with its arguments, as one pytree."""
+
     arguments: tuple[Any, ...]
     fn: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     options: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})

@@ -54,7 +54,7 @@ def _gather(x: Array, indices: Array, axis: int = -1) -> Array:
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
     if axes[1] is None:
         return _take_last.bind(jnp.moveaxis(operands[0], axes[0], 0), operands[1]), 0
-    return jax.vmap(_gather, tuple(axes))(*operands), 0
+    return jax.vmap(_gather, tuple(axes))(operands[0], operands[1]), 0
 
 
 def _transpose(cotangent: Any, x: Any, indices: Array) -> list[Any]:

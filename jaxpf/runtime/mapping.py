@@ -45,7 +45,7 @@ def map_constant(fn: Callable[..., Any]) -> Callable[..., Any]:
             axes, size = particle_axes(leaves), len(leaves[0])
             values = _evaluate(traced.jaxpr, constants, list(map(_Value, turned(leaves, axes), axes)), size)
             outputs = [_along(0, value, size) for value in values]
-        return jax.tree.structure(result).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return mapped
 

@@ -80,7 +80,7 @@ def shared_program(structure: Any, leaves: list[Any], examples: Any, is_users: b
     flat_examples, signature = jax.tree.flatten(examples)
     if references.description is not None:
         types = tuple(x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in (*leaves, *flat_examples))
-        key = references.description, signature, types, _trace_context(), tuple(callers_modes().values())
+        key = references.description, signature, types, trace_context(), tuple(callers_modes().values())
         if (found := _REMEMBERED.get(key)) is not None:
             return found[:2]
 
@@ -195,6 +195,6 @@ class _Context:
 
 
 @functools.partial(jax.jit, inline=True)
-def _trace_context() -> _Context:
+def trace_context() -> _Context:
     """One object for each state of the settings that tracing depends on, such as float64, since `jit` keys on them."""
     return _Context()

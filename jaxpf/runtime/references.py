@@ -7,6 +7,7 @@ import collections
 import dis
 import functools
 import itertools
+import operator
 import sys
 import types
 from collections.abc import Hashable
@@ -57,12 +58,23 @@ class References:
         self._met: list[Any] = []
         self._seen: dict[int, int] = {}
         self._alive: list[Any] = []
+        self._read: list[tuple[Any, list[Any]]] = []
         self._is_settled = True
         try:
             self._visit_structure(structure)
             self.description: Hashable | None = tuple(self._met)
         except (_Opaque, RecursionError, ValueError, TypeError):  # The last two: a node that cannot be compared.
             self.description, self.any_users = None, True
+
+    def are_unchanged(self) -> bool:
+        """Whether all that the walk met still leads to the same things. Far quicker than another walk."""
+        if self.description is None:
+            return False
+        blank = References(jax.tree.structure(0))
+        try:
+            return all(_are_same(x, blank._parts(x), parts) for x, parts in self._read)
+        except _Opaque:
+            return False
 
     def _visit_structure(self, structure: Any) -> None:
         node = structure.node_data()
@@ -105,6 +117,8 @@ class References:
             self._alive.append(x)
             self._seen[id(x)] = len(self._seen)
         parts = self._parts(x)
+        if parts and not (is_record and _in_library(kind.__module__)):
+            self._read.append((x, parts))
         met.append(len(parts))
         self._visit_all(parts)
 
@@ -176,6 +190,11 @@ class References:
         slot = lambda value: type(value).__name__ == "_tuplegetter"
         members = [item for item in vars(cls).items() if not bookkeeping(*item) and not slot(item[1])]
         return [type(cls), *cls.__bases__, *(part for item in members if item[0] != "__repr__" for part in item)]
+
+
+def _are_same(x: Any, now: list[Any], before: list[Any]) -> bool:
+    """Of the parts of x. Those of an array are worked out anew each time."""
+    return now == before if type(x) is np.ndarray else len(now) == len(before) and all(map(operator.is_, now, before))
 
 
 def _in_library(module: str) -> bool:

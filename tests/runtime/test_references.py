@@ -105,6 +105,30 @@ def test_every_change_is_seen(tmp_path):
     assert found == dict.fromkeys(names, (1, 3))
 
 
+def test_the_quick_check_of_a_walk_sees_every_change_too(tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        names = list(cases(patch, tmp_path))
+    trusted = []
+    for name in names:
+        with pytest.MonkeyPatch.context() as patch:
+            fn, change = cases(patch, tmp_path)[name]
+            references = References(jax.tree.structure(Partial(fn)))
+            trusted += [name] * references.are_unchanged()
+            fn(jnp.ones(()))
+            change()
+            assert not references.are_unchanged(), name
+    assert {"global", "cell", "attribute", "array in place"} <= set(trusted)
+
+
+def test_numpy_beside_a_jax_draw_is_understood_but_a_numpy_draw_is_not():
+    is_understood = lambda fn: References(jax.tree.structure(Partial(fn))).description is not None
+    alias = np
+    assert is_understood(lambda key: np.sqrt(2) * jax.random.normal(key))
+    assert not is_understood(lambda key: np.random.normal() * jax.random.normal(key))
+    assert not is_understood(lambda key: (lambda: alias.random.normal())() * jax.random.normal(key))
+    assert not is_understood(lambda key: (np if key else jax).random.normal())
+
+
 def test_ordinary_functions_are_understood_and_so_are_not_traced_again():
     holder, table = Holder(), np.ones(3)
     fn = lambda x: jax.scipy.stats.norm.logpdf(holder.method(x), jnp.asarray(table).sum(), np.pi) + jax.nn.relu(x)

@@ -1,6 +1,7 @@
 """Derivatives of the scan: their memory, and how they compose with JAX's other transformations."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -48,12 +49,22 @@ def test_the_scan_stores_about_the_root_of_its_length():
     assert memory < 5 * np.sqrt(10_007) * 4000
 
 
+def test_a_short_run_is_stored_whole_but_not_under_vmap():
+    gradient, keys = jax.grad(log_z), jax.random.split(jax.random.key(0), 1)
+    alone = quick_jit(lambda keys: gradient(PARAMS, keys[0])).lower(keys).compile()
+    batched = quick_jit(jax.vmap(lambda key: gradient(PARAMS, key))).lower(keys).compile()
+    stores_every_step = lambda compiled: bool(re.search(r"f32\[36,(1,)?8\]", compiled.as_text()))
+    assert stores_every_step(alone) and not stores_every_step(batched)
+    np.testing.assert_allclose(batched(keys)[0], alone(keys), rtol=1e-3)
+
+
 @pytest.mark.slow
-def test_twenty_thousand_steps_of_four_thousand_particles_need_little_memory():
+@pytest.mark.parametrize("options", [{}, {"resampler": "multinomial"}])
+def test_twenty_thousand_steps_of_four_thousand_particles_need_little_memory(options):
     def box(params):
         model = jaxpf.models.ou_box(2**-12, theta=params[0], sigma=params[1])
         assert model.num_steps == 20_481
-        return jaxpf.particle_filter(jax.random.key(0), model, 4096, gradient="score", resampler="multinomial").log_z
+        return jaxpf.particle_filter(jax.random.key(0), model, 4096, gradient="score", **options).log_z
 
     memory = quick_jit(jax.grad(box)).lower(jnp.ones(2)).compile().memory_analysis().temp_size_in_bytes
     # One float32 for each particle and step would be 336 MB.

@@ -1,0 +1,54 @@
+"""Calls from a Python loop, in which the same functions meet new arrays each time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import take_current_trace
+
+from jaxpf.runtime.entry import Call
+from jaxpf.runtime.modes import callers_modes
+from jaxpf.runtime.programs import closure_converted, result_of, shared_program, trace_context
+from jaxpf.runtime.references import References
+
+
+class Repeated:
+    """`compiled_afresh(fn)(fixed, changing)` outside any trace, with all that concerns `fixed` worked out once."""
+
+    def __init__(self, fn: Callable[[Any, Any], Any], fixed: Any, changing: Any) -> None:
+        leaves, structure = jax.tree.flatten(Call((fixed, changing), _in_one_kernel, (("fn", fn),)))
+        self._references, self._context = References(structure), (trace_context(), callers_modes())
+        self._program, constants = shared_program(structure, leaves, (), is_users=False)
+        # A NumPy array may change in place, so only numbers are converted once for all.
+        held = leaves[: len(jax.tree.leaves(fixed))]
+        self._held = [*constants, *(jax.device_put(x) if type(x) in (int, float) else x for x in held)]
+
+    def is_current(self) -> bool:
+        """Whether tracing again would give the same program, for changing arrays of the same types."""
+        return self._context == (trace_context(), callers_modes()) and self._references.are_unchanged()
+
+    def __call__(self, changing: Any) -> Any:
+        return self._program.outputs.unflatten(self._program.compiled(*self._held, *jax.tree.leaves(changing)))
+
+
+def is_plain_call() -> bool:
+    """Whether JAX is set to compile and run at once: under no transformation, on no mesh, and with `jit` enabled."""
+    with take_current_trace() as trace:
+        is_eager = type(trace).__name__ == "EvalTrace"
+    return is_eager and not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty
+
+
+def _in_one_kernel(fixed: Any, changing: Any, *, fn: Callable[[Any, Any], Any]) -> Any:
+    """On a CPU, XLA launches a kernel for each operation, but only one for a small loop. This loop has one turn."""
+    if jax.default_backend() != "cpu":
+        return fn(fixed, changing)
+    program = closure_converted(lambda changing: fn(fixed, changing), changing)
+
+    def turn(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        pending, arguments = lax.optimization_barrier((carry[0], changing))
+        return ~pending, program(arguments)
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result_of(program))
+    return lax.while_loop(lambda carry: carry[0], turn, (lax.optimization_barrier(jnp.ones((), bool)), blank))[1]
