@@ -25,6 +25,7 @@ from jaxpf.runtime.arguments import check_count, check_function_of_state, check_
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.packing import Packed, pack, unpack
+from jaxpf.runtime.references import SHORTCUT
 from jaxpf.runtime.repeated import Repeated, is_plain_call
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
@@ -208,31 +209,31 @@ _step = compiled_afresh(_advance)
 _next_step = jax.jit(next_step)
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Shortcut:
     """The last step taken with a model. The model keeps it, so that it lives no longer than the user's functions."""
 
-    step: Repeated | None = None
-    options: _Options | None = None
-    types: Any = None
-    never_changes = True  # As far as a function that refers to the model can tell.
+    step: Repeated
+    options: _Options
+    types: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object, ()
+
+    def serves(self, options: _Options, types: Any) -> bool:
+        return self.options is options and self.types == types and self.step.is_current()
 
 
 def _step_from_python(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineState | None:
     """`_step` at the least cost in Python, or None inside a trace."""
     if not is_plain_call():
         return None
-    options, shortcut = state._options, vars(model).get("_shortcut")
-    if not isinstance(shortcut, _Shortcut):
-        shortcut = vars(model)["_shortcut"] = _Shortcut()
+    options, shortcut = state._options, vars(model).get(SHORTCUT)
     packed = vars(state).get("_packed") or pack(dataclasses.replace(state, _options=None))
     types = packed.layout, [(x.shape, x.dtype) for x in (*packed.arrays, *jax.tree.leaves(u))]
-    if not (shortcut.step and shortcut.options is options and shortcut.types == types and shortcut.step.is_current()):
-        shortcut.step = Repeated(_advance_packed, (options, without_inputs(model)), (packed, u))
-        shortcut.options, shortcut.types = options, types
+    if not (isinstance(shortcut, _Shortcut) and shortcut.serves(options, types)):
+        step = Repeated(_advance_packed, (options, without_inputs(model)), (packed, u))
+        shortcut = vars(model)[SHORTCUT] = _Shortcut(step, options, types)
     stepped = object.__new__(OnlineState)
     vars(stepped).update(shortcut.step((packed, u)), _options=options)
     return stepped

@@ -20,6 +20,9 @@ STREAM_VERSION = 2
 # The kind of key that a user's functions are given.
 KEY_KIND = "threefry2x32"
 
+# Odd, so that the first words of a step's keys all differ.
+KEY_STRIDE = np.uint32(0x9E3779B9)
+
 # Drawing this few words twice costs less than making sure that they are drawn once.
 SMALL_DRAW = 64
 
@@ -87,9 +90,10 @@ class Stream(NamedTuple):
         return self.keys_ahead(purpose, 1, size)[0]
 
     def keys_ahead(self, purpose: Purpose, steps: int, size: int) -> Array:
-        """Threefry needs its keys only to differ, so those of a step count up from a random one."""
+        """Threefry needs its keys only to differ, so those of a step count up from a random one, in both words."""
         first = self._once(lambda: self.bits_ahead(purpose, steps, 2, jnp.float32)[0], (steps, 2), jnp.uint32)
-        words = jnp.broadcast_arrays(first[:, :1], first[:, 1:] + lax.iota(jnp.uint32, size)[None])
+        slots = lax.iota(jnp.uint32, size)[None]
+        words = first[:, :1] + slots * KEY_STRIDE, first[:, 1:] + slots
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=KEY_KIND)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -25,6 +25,7 @@ _READS_FILES = {"fromfile", "genfromtxt", "load", "loadtxt", "memmap", "open", "
 _DRAWS_AT_RANDOM = {"default_rng", "rand", "randn", "standard_normal"}
 _READS_OUTSIDE = _READS_FILES | _DRAWS_AT_RANDOM | {"__globals__", "__import__", "eval", "exec", "globals", "input"}
 _VALUES = (type(None), type(...), bool, int, str, bytes, range)
+SHORTCUT = "_jaxpf_shortcut"
 # Beyond these sizes, looking would take as long as tracing.
 MAX_PARTS = 10_000
 MAX_BYTES = 2**21
@@ -155,7 +156,8 @@ class References:
             self._anchored(x)
             return []
         if kind is types.SimpleNamespace or _keeps_all_in_dict(kind):
-            return [kind, *vars(x), *vars(x).values()]
+            # What we leave on a model to save time is no part of it.
+            return [kind, *(part for item in vars(x).items() if item[0] != SHORTCUT for part in item)]
         raise _Opaque
 
     def _anchored(self, x: Any) -> Any:
@@ -175,13 +177,13 @@ class References:
         if in_library:
             return parts
         self.any_users = True
-        names = _names(self._anchored(fn.__code__))
+        names = _names(fn.__code__)
         used = [fn.__globals__.get(name) for name in names]
         if "random" in names and any(part is np for part in (*used, *parts)):
             scope = collections.ChainMap(dict(zip(fn.__code__.co_freevars, parts, strict=False)), fn.__globals__)
             if any(scope.get(owner) is not jax for owner in _owners_of_random(fn.__code__)):
                 raise _Opaque
-        return [*parts, *used, vars(fn)]
+        return [*parts, *used, vars(fn), fn.__code__]
 
     def _users_class(self, cls: type) -> list[Any]:
         self.any_users = True
@@ -218,7 +220,9 @@ def _is_record(x: Any) -> bool:
 
 
 def _is_fixed(x: Any) -> bool:
-    """An array of JAX's, a library's function that is compiled, or a program of ours."""
+    """An array of JAX's, a library's function that is compiled, a function's code, or a program of ours."""
+    if isinstance(x, types.CodeType):
+        return True
     if isinstance(x, types.BuiltinFunctionType):
         return _in_library(getattr(x.__self__, "__name__", ""))
     if isinstance(x, jax.Array):

@@ -82,6 +82,8 @@ def test_law_is_the_papers(name, case):
 @every_scheme
 def test_law_is_the_papers_in_float64(name, x64):
     assert min(agreement(name, WEIGHTS[case]) for case in ("weak", "strong", "with zeros")) > 1e-5
+    # A model may keep its weights in float32 all the same.
+    assert jax.eval_shape(SCHEMES[name], jax.random.key(0), jnp.zeros(50, jnp.float32)).dtype == jnp.int32
 
 
 @pytest.mark.parametrize(

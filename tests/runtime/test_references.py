@@ -74,6 +74,7 @@ def cases(patch, folder):
         "global under vmap": (lambda x: batched(x[None])[0], set_global),
         "property": (lambda x: holder.from_global * x, set_global),
         "helper itself": (lambda x: scaled(x), lambda: patch.setitem(globals(), "scaled", lambda x: 3 * x)),
+        "reloaded": (scaled, lambda: patch.setattr(scaled, "__code__", (lambda x: 3 * x).__code__)),
         "cell": (lambda x: cell * x, rebind),
         "default": (with_default, lambda: values.insert(0, 3.0)),
         "attribute": (holder.method, lambda: setattr(holder, "scale", 3.0)),
