@@ -230,7 +230,7 @@ def _step_from_python(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineSt
         return None
     options, shortcut = state._options, vars(model).get(SHORTCUT)
     packed = vars(state).get("_packed") or pack(dataclasses.replace(state, _options=None))
-    types = packed.layout, [(x.shape, x.dtype) for x in (*packed.arrays, *jax.tree.leaves(u))]
+    types = packed.layout, [(x.shape, x.dtype) for x in jax.tree.leaves(u)]
     if not (isinstance(shortcut, _Shortcut) and shortcut.serves(options, types)):
         step = Repeated(_advance_packed, (options, without_inputs(model)), (packed, u))
         shortcut = vars(model)[SHORTCUT] = _Shortcut(step, options, types)

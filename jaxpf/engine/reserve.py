@@ -13,6 +13,8 @@ from jaxpf.runtime.layout import particle_axis
 
 # A block holds up to this many numbers, which stay in the processor's first cache.
 BLOCK_SIZE = 1024
+# More steps than this gain nothing, and a short run would waste them.
+MAX_STEPS = 32
 
 NoiseShape = tuple[int, ...] | None
 
@@ -26,7 +28,7 @@ class Reserve(NamedTuple):
     @classmethod
     def empty(cls, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> "Reserve":
         per_step = len(jax.tree.leaves(particles)[0]) * math.prod(shape or ())
-        steps = BLOCK_SIZE // max(1, per_step)
+        steps = min(MAX_STEPS, BLOCK_SIZE // max(1, per_step))
         types = jax.eval_shape(lambda: _draw(shape, particles, dtype, stream, 1))
         return jax.tree.map(lambda x: jnp.zeros((steps if steps > 1 else 0, *x.shape[1:]), x.dtype), types)
 

@@ -3,7 +3,6 @@
 import enum
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.randomness.threefry import threefry4x32
-from jaxpf.runtime.branches import worth_a_branch
+from jaxpf.runtime.branches import computed_once
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
 STREAM_VERSION = 2
@@ -81,8 +80,7 @@ class Stream(NamedTuple):
             )
 
         rows = -(-size // 4)
-        shape = parts * steps * rows, 4
-        words = self._once(table, shape, jnp.uint32) if math.prod(shape) > SMALL_DRAW else table()
+        words = computed_once(table, self.step) if 4 * parts * steps * rows > SMALL_DRAW else table()
         return words.reshape(parts, steps, 4 * rows)[..., :size]
 
     def keys(self, purpose: Purpose, size: int) -> Array:
@@ -91,7 +89,7 @@ class Stream(NamedTuple):
 
     def keys_ahead(self, purpose: Purpose, steps: int, size: int) -> Array:
         """Threefry needs its keys only to differ, so those of a step count up from a random one, in both words."""
-        first = self._once(lambda: self.bits_ahead(purpose, steps, 2, jnp.float32)[0], (steps, 2), jnp.uint32)
+        first = computed_once(lambda: self.bits_ahead(purpose, steps, 2, jnp.float32)[0], self.step)
         slots = lax.iota(jnp.uint32, size)[None]
         words = first[:, :1] + slots * KEY_STRIDE, first[:, 1:] + slots
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=KEY_KIND)
@@ -103,13 +101,8 @@ class Stream(NamedTuple):
         size = math.prod(shape)
         half = -(-size // 2)
         bits = self.bits_ahead(purpose, steps, half, dtype, parts=2).reshape(2, steps * half)
-        pairs = self._once(lambda: box_muller(*bits).astype(dtype), bits.shape, dtype)
+        pairs = computed_once(lambda: box_muller(*bits).astype(dtype), self.step)
         return pairs.reshape(2, steps, half).swapaxes(0, 1).reshape(steps, 2 * half)[:, :size].reshape(steps, *shape)
-
-    def _once(self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: Any) -> Array:
-        """Keeps XLA from repeating `compute` inside each of its users. JAX 0.10 ignores a barrier, but not a branch."""
-        always = worth_a_branch(lax.optimization_barrier(self.step) >= 0)
-        return lax.cond(always, compute, lambda: jnp.zeros(shape, dtype))
 
 
 def draw_noise(

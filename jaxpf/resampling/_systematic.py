@@ -32,7 +32,9 @@ def partitioned_ancestors(draws: Draws, weights: Weights) -> Array:
     whole, fraction = to_fixed(weights.surplus)
     certain, fraction = lax.optimization_barrier((1 + whole, fraction))
     light = jnp.where(certain == 0, fraction, 0)
-    return evenly_spaced(certain, [light, fraction - light], [draws.bits, draws.bits + total(light).astype(light.dtype)])
+    return evenly_spaced(
+        certain, [light, fraction - light], [draws.bits, draws.bits + total(light).astype(light.dtype)]
+    )
 
 
 def below_deficit(draws: Draws, weights: Weights) -> Array:

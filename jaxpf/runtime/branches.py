@@ -18,6 +18,16 @@ def worth_a_branch(needed: Array) -> Array:
     return _worth_a_branch.bind(needed)
 
 
+def computed_once(compute: Callable[[], Any], count: Array) -> Any:
+    """`compute()`, which XLA may not repeat inside each of its users. JAX 0.10 ignores a barrier, but not a branch.
+
+    `count` is any integer that is not negative, and that XLA cannot foresee.
+    """
+    compute = jax.jit(compute)
+    blank = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), compute.eval_shape())
+    return lax.optimization_barrier(lax.cond(worth_a_branch(lax.optimization_barrier(count) >= 0), compute, blank))
+
+
 def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`lax.cond`, where an accelerator computes both sides. Not for derivatives, into which the other could leak."""
     return one_of(flag.astype(jnp.int32), [if_false, if_true])

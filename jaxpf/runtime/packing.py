@@ -14,7 +14,7 @@ MAX_JOINED = 4096
 
 
 class _Layout:
-    """A tree's structure, and for each leaf its array (or type, if empty), its start there if joined, and its shape."""
+    """A tree's structure, and for each leaf its array, its start there if it was joined, its shape and its type."""
 
     never_changes = True
 
@@ -42,12 +42,13 @@ def pack(tree: Any) -> Packed:
     places: list[tuple[Any, ...]] = []
     for number, x in enumerate(leaves):
         if not x.size:
-            places.append((x.dtype, None, x.shape))
+            places.append((None, None, x.shape, x.dtype))
             continue
         is_joined = x.size <= MAX_JOINED and jnp.issubdtype(x.dtype, jnp.number)
         name = str(x.dtype) if is_joined else number
         group = groups.setdefault(name, [])
-        places.append((list(groups).index(name), sum(x.size for x in group) if is_joined else None, x.shape))
+        start = sum(earlier.size for earlier in group) if is_joined else None
+        places.append((list(groups).index(name), start, x.shape, x.dtype))
         group.append(x.reshape(-1) if is_joined else x)
     arrays = [jnp.concatenate(group) if len(group) > 1 else group[0] for group in groups.values()]
     return Packed(arrays, _layout(structure, tuple(places)))
@@ -55,9 +56,9 @@ def pack(tree: Any) -> Packed:
 
 @jax.jit
 def unpack(packed: Packed) -> Any:
-    def leaf(source: Any, start: int | None, shape: tuple[int, ...]) -> Array:
-        if not math.prod(shape):
-            return jnp.zeros(shape, source)
+    def leaf(source: int | None, start: int | None, shape: tuple[int, ...], dtype: Any) -> Array:
+        if source is None:
+            return jnp.zeros(shape, dtype)
         array = packed.arrays[source]
         return array if start is None else array[start : start + math.prod(shape)].reshape(shape)
 

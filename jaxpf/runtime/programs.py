@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 
 from jaxpf.runtime.fingerprints import fingerprint
@@ -43,6 +44,12 @@ class Program:
     def compiled(self) -> Callable[..., list[Any]]:
         """The program under a `jit` of its own, on flat arrays."""
         return jax.jit(functools.partial(_evaluate, self.jaxpr))
+
+    @functools.cached_property
+    def pruned(self) -> tuple[Callable[..., list[Any]], list[bool]]:
+        """`compiled`, on only the arrays that it uses, and which those are. A call pays for each that it is given."""
+        jaxpr, used = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))
+        return jax.jit(functools.partial(_evaluate, jaxpr)), used
 
 
 class _Stepwise(Program):

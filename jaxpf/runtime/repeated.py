@@ -1,5 +1,6 @@
 """Calls from a Python loop, in which the same functions meet new arrays each time."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,17 +21,21 @@ class Repeated:
     def __init__(self, fn: Callable[[Any, Any], Any], fixed: Any, changing: Any) -> None:
         leaves, structure = jax.tree.flatten(Call((fixed, changing), _in_one_kernel, (("fn", fn),)))
         self._references, self._context = References(structure), (trace_context(), callers_modes())
-        self._program, constants = shared_program(structure, leaves, (), is_users=False)
+        program, constants = shared_program(structure, leaves, (), is_users=False)
+        (self._compiled, used), self._outputs = program.pruned, program.outputs
+        held = [*constants, *leaves[: len(jax.tree.leaves(fixed))]]
         # A NumPy array may change in place, so only numbers are converted once for all.
-        held = leaves[: len(jax.tree.leaves(fixed))]
-        self._held = [*constants, *(jax.device_put(x) if type(x) in (int, float) else x for x in held)]
+        self._held = [jax.device_put(x) if type(x) in (int, float) else x for x in itertools.compress(held, used)]
+        self._used = used[len(held) :]
 
     def is_current(self) -> bool:
         """Whether tracing again would give the same program, for changing arrays of the same types."""
         return self._context == (trace_context(), callers_modes()) and self._references.are_unchanged()
 
     def __call__(self, changing: Any) -> Any:
-        return self._program.outputs.unflatten(self._program.compiled(*self._held, *jax.tree.leaves(changing)))
+        return self._outputs.unflatten(
+            self._compiled(*self._held, *itertools.compress(jax.tree.leaves(changing), self._used))
+        )
 
 
 def is_plain_call() -> bool:

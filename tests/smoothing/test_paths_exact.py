@@ -25,3 +25,11 @@ def runs():
 @pytest.mark.parametrize("method", METHODS)
 def test_each_path_has_its_mass(method):
     assert_unbiased(*runs()[method], masses())
+
+
+def test_so_it_does_if_the_proposals_are_the_filters_own_resample():
+    def one(key):
+        run = jaxpf.smooth(key, model(), 3, num_paths=2)
+        return run.log_z, which_path(run.paths).mean(axis=0)
+
+    assert_unbiased(*repeat(one, 250_000), masses())

@@ -21,6 +21,7 @@ from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import row, takes_no_time
 from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.resampling.weights import log_product
+from jaxpf.runtime.branches import computed_once
 from jaxpf.runtime.dependence import Dependence
 from jaxpf.runtime.tangents import borrow, only_living
 
@@ -117,7 +118,9 @@ def _could_be_parent(model: TracedModel, noise: Any, previous: Any, ancestors: A
     """With axes (parent, child): whether it leads to the child's noise-free leaves, which a density may leave out."""
     model, previous, u = lax.stop_gradient((model, previous, u))
     same = lambda a, b: ((a == b) | (jnp.isnan(a) & jnp.isnan(b))).all(axis=range(2, a.ndim))
-    fixed = _without_noise(lambda noise: move(model, noise, previous, u), noise).values()
+    fixed = list(_without_noise(lambda noise: move(model, noise, previous, u), noise).values())
+    # Computed anew on each side of the comparison, they could be rounded in two ways.
+    fixed = computed_once(lambda: fixed, ancestors[0])
     return functools.reduce(operator.and_, (same(x[:, None], x[None, ancestors]) for x in fixed), True)
 
 
