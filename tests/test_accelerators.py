@@ -102,6 +102,19 @@ def test_noise_does_not_depend_on_the_device_even_if_that_changes_within_a_block
     np.testing.assert_array_equal(on_cpu(elsewhere(first, late)[0], late + 1)[1], expected[0])
 
 
+def test_the_reserve_is_still_refilled_in_a_branch_under_vmap():
+    def use(key, step):
+        stream, particles = Stream.start(key)._replace(step=step), jnp.zeros(4)
+        reserve = Reserve.empty((), stream, particles, jnp.float32)
+        return reserve._replace(bits=reserve.bits + stream.secret[0]).use((), stream, particles, jnp.float32)
+
+    program = jax.make_jaxpr(jax.vmap(use, (0, None)))(jax.random.split(KEY, 2), jnp.int32(1))
+    (forms,) = (equation.params["branches"] for equation in program.eqns if equation.primitive.name == "cond")
+    # As a select, a refill would run at every step. Only the CPU's form returns the block through a branch.
+    is_refill = lambda equation: equation.primitive.name == "cond" and len(equation.outvars) == len(Reserve._fields)
+    assert any(is_refill(equation) for form in forms for equation in form.jaxpr.eqns)
+
+
 def test_no_product_of_matrices_runs_in_reduced_precision():
     def build(theta):
         functions = {"drift": lambda x, t: -x, "diffusion": lambda x, t: theta * jnp.eye(2)}

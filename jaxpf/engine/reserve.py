@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
+from jaxpf.runtime.branches import worth_a_branch
 from jaxpf.runtime.layout import particle_axis
 
 # A block holds up to this many numbers, which stay in the processor's first cache.
@@ -39,7 +40,7 @@ class Reserve(NamedTuple):
         def from_block() -> tuple[Reserve, Array, Array]:
             index = lax.rem((stream.step - 1).astype(jnp.uint32), jnp.uint32(steps))
             refill = lambda: draw(stream._replace(step=stream.step - index.astype(jnp.int32)), steps)
-            reserve = lax.cond((index == 0) | (self.bits[index] == 0), refill, lambda: self)
+            reserve = lax.cond(worth_a_branch((index == 0) | (self.bits[index] == 0)), refill, lambda: self)
             return reserve, reserve.noise[index], reserve.bits[index]
 
         def alone() -> tuple[Reserve, Array, Array]:
