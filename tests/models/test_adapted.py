@@ -39,10 +39,13 @@ def test_unbiased(form, ess_threshold, missing):
 
 
 def test_each_form_lowers_the_variance_where_it_suits():
-    # The log of a ratio of two variances from 2000 runs has a standard error of about 0.05.
-    variance = lambda form, theta: runs(form, theta, data(theta, missing=())).var()
-    assert variance("guided", SHARP) < 0.1 * variance("bootstrap", SHARP)
-    assert variance("auxiliary", BLURRED) < 0.85 * variance("guided", BLURRED)
+    variance = lambda form, theta, size: log_zs(
+        build(form, theta, data(theta, missing=())), 100, size, ess_threshold=1.0
+    ).var()
+    assert variance("guided", SHARP, 2000) < 0.1 * variance("bootstrap", SHARP, 2000)
+    # The log of a ratio of two variances has a standard error of 2 / √runs. This one is −0.16, from 60,000 runs.
+    log_ratio = np.log(variance("auxiliary", BLURRED, 10_000) / variance("guided", BLURRED, 10_000))
+    assert log_ratio < -4 * 2 / np.sqrt(10_000)
 
 
 @pytest.mark.slow
