@@ -11,17 +11,24 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothing", ".plots", ".io"]
+# These compile the most, and are left to `make test-slow`.
+LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
+LONGEST |= {"volatility.py", "tracking.py", "ou_box.py", "own_model.py", "neural_sde.py", "cox_gradient.py"}
 
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+def timed(path):
+    return pytest.param(path, marks=[pytest.mark.slow] * (path.name in LONGEST))
+
+
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name_of)
+@pytest.mark.parametrize("page", [timed(page) for page in PAGES if snippets(page)], ids=name_of)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -29,7 +36,9 @@ def test_snippets_run(page, tmp_path, monkeypatch):
         exec(compile(snippet, f"{name_of(page)}, snippet {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "example", list(map(timed, sorted((ROOT / "examples").glob("*.py")))), ids=lambda path: path.name
+)
 def test_examples_run_and_print_numbers(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(example), run_name="__main__")

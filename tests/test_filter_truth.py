@@ -70,8 +70,14 @@ def small_cases():
     return list(zip(either(jaxpf.models.ou_box(dt, **BOX), cox), truths, strict=True))
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("threshold", [None, 0.7])
+@pytest.mark.parametrize(
+    ("scheme", "threshold"),
+    [
+        pytest.param(scheme, threshold, marks=[pytest.mark.slow] * bool(threshold and scheme != "systematic_partition"))
+        for scheme in SCHEMES
+        for threshold in (None, 0.7)
+    ],
+)
 def test_z_is_unbiased_for_ou_and_cox(small_cases, scheme, threshold):
     for model, truth in small_cases:
         z = relative_z(model, truth, scheme, 5, threshold, 40_000)

@@ -48,10 +48,12 @@ def test_three_devices_give_the_same_bits(on_one_device):
     assert results(start(PROGRAM, JAX_NUM_CPU_DEVICES="3")) == [on_one_device | {"devices": 3}]
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_same_bits(on_one_device, address):
     assert results(*(start(PROGRAM, address, index) for index in (0, 1))) == [on_one_device | {"devices": 2}] * 2
 
 
+@pytest.mark.slow
 def test_only_the_first_process_of_a_command_writes(tmp_path, address):
     options = "--distributed --schemes ssp --particles 8 --log2-dt 0 --replicates 5 --out"
     command = ["-m", "jaxpf", "ou", *options.split()]
