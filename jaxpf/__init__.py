@@ -1,6 +1,6 @@
 """Fast, differentiable particle filters in JAX."""
 
-from jaxpf import _old_paths, exact, limit, models, online, resampling, smoothing  # noqa: F401
+from jaxpf import _old_paths, exact, limit, models, online, resampling, smoothing, twisting  # noqa: F401
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
 from jaxpf.inference.comparison import GradientComparison, compare_gradients
@@ -13,6 +13,7 @@ from jaxpf.io import Events, read_events, to_arviz
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import replicate
 from jaxpf.smoothing.paths import SmoothResult, smooth
+from jaxpf.twisting import twist
 from jaxpf.variance import VarianceResult, log_z_variance
 
 __all__ = [
@@ -46,4 +47,6 @@ __all__ = [
     "smooth",
     "smoothing",
     "to_arviz",
+    "twist",
+    "twisting",
 ]

@@ -13,13 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, TiltedPotential, check_model, row
+from jaxpf.model import FeynmanKac, TiltedPotential, TwistedPotential, check_model, row, untwisted
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
-from jaxpf.runtime.batching import under_vmap
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.layout import particle_axes, turned, turned_back
@@ -27,6 +27,8 @@ from jaxpf.runtime.programs import as_data
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
+from jaxpf.runtime.traces import under_vmap
+from jaxpf.runtime.trees import select
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +75,7 @@ def particle_filter(
     keep_ess: bool = False,
     keep_means: Callable[[Any], Any] | None = None,
     keep_history: bool = False,
+    quasi: bool = False,
 ) -> FilterResult:
     """Runs a particle filter. Unless something is kept, memory does not grow with the number of steps.
 
@@ -87,15 +90,19 @@ def particle_filter(
         keep_ess: Keep each step's effective sample size.
         keep_means: A function of one state. Keep its weighted mean at each step.
         keep_history: Keep every particle, weight and ancestor, from which `history.paths()` traces paths.
+        quasi: Sequential quasi-Monte Carlo, for a model with `noise_shape`. Ẑ is still unbiased, and in a few
+            dimensions its variance falls far faster with N. The default resampler then keeps the particles' order, and
+            so is plain systematic resampling.
     """
     check_model(model)
     keep_means = check_function_of_state(keep_means, "keep_means")
+    resampler = quasi_resampler(model, resampler) if quasi else resampler
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
     size = check_count(num_particles, "num_particles")
     flags = {"keep_ess": keep_ess, "keep_history": keep_history, "is_batched": under_vmap()}
-    return _filter(check_key(key), model, settings, keep_means, size=size, **flags)
+    return _filter(check_key(key), model, settings, keep_means, size=size, quasi=bool(quasi), **flags)
 
 
 def weighted_mean(log_weights: Array, values: Any) -> Any:
@@ -113,6 +120,22 @@ def weighted_mean(log_weights: Array, values: Any) -> Any:
 def _filter(
     key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **flags: bool
 ) -> FilterResult:
+    run = _traced_run(key, model, settings, keep_means, size, **flags)
+    if keep_means is None:
+        return run
+    means, ess = run.means
+    if isinstance(model.log_potential, TwistedPotential):
+        # Twisted particles lie where later data will want them, which can be far from the filtering law. So at each
+        # step but the last, a plain run gives the mean instead if its weights are the more even.
+        plain_means, plain_ess = _traced_run(key, untwisted(model), settings, keep_means, size, **flags).means
+        is_better = (plain_ess > ess).at[-1].set(False)
+        means = jax.vmap(select)(is_better, plain_means, means)
+    return dataclasses.replace(run, means=means)
+
+
+def _traced_run(
+    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, size: int, **flags: bool
+) -> FilterResult:
     """Traces the user's functions. If they give programs seen before, the filter around them is not traced again."""
     u, tilt = one_row(model.inputs), None
     traced = trace_model(model, u, settings.uses_densities)
@@ -124,7 +147,7 @@ def _filter(
     return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
 
 
-@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history", "is_batched"))
+@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history", "is_batched", "quasi"))
 def _run(
     key: Array,
     model: TracedModel,
@@ -136,7 +159,11 @@ def _run(
     keep_ess: bool,
     keep_history: bool,
     is_batched: bool,
+    quasi: bool,
 ) -> FilterResult:
+    """Its `means` come with the effective sample size behind each."""
+    start, advance = (first_quasi_step, next_quasi_step) if quasi else (first_step, next_step)
+
     def means(state: State, u: Any) -> Any:
         if keep_means is None:
             return None
@@ -144,18 +171,19 @@ def _run(
         if tilt is not None:
             tilts = map_living(lambda x: tilt(x, u), log_weights, state.particles)
             log_weights = jax.nn.log_softmax(log_product(log_weights, -tilts))
-        return state.unless_failed(weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles)))
+        mean = weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
+        return state.unless_failed((mean, 1 / jnp.exp(2 * lax.stop_gradient(log_weights)).sum()))
 
     def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, Any, Any]:
         ess = state.ess if keep_ess else None
         return ess, means(state, u), History(state.particles, state.log_weights, ancestors) if keep_history else None
 
     def step(state: State, u: Any) -> tuple[State, Any]:
-        state, ancestors = next_step(settings, model, turn(turned_back, state), u)
+        state, ancestors = advance(settings, model, turn(turned_back, state), u)
         return turn(turned, state), keep(state, ancestors, u)
 
     first_row = row(inputs, 0)
-    first = first_step(settings, model, key, num_particles, first_row)
+    first = start(settings, model, key, num_particles, first_row)
     turn = lambda way, state: state._replace(particles=way(state.particles, particle_axes(first.particles)))
     # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
     is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not is_batched

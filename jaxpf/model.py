@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.staging import as_pytree
@@ -107,6 +108,39 @@ class TiltedPotential(abc.ABC):
     @abc.abstractmethod
     def tilt(self, x: Any, u: Any) -> jax.Array:
         """The part of x's log weight that is no part of the filtering law."""
+
+
+class Steering(abc.ABC):
+    """A pytree that redirects a model's random numbers, and gives the log weights that make up for it."""
+
+    @abc.abstractmethod
+    def move(self, noise: jax.Array, x: Any, u: Any) -> tuple[jax.Array, jax.Array]:
+        """From standard normal noise, the noise that is to move x, and its log weight."""
+
+    @abc.abstractmethod
+    def start(self, key: jax.Array, draws: OpenDraws, log_potential: Callable[[Any], jax.Array]) -> tuple[Any, ...]:
+        """The key and the normals from which `draws` is to make a particle of step 0, and their log weight."""
+
+
+class TwistedPotential(TiltedPotential):
+    """The log potential of a twisted model, whose rows hold those of its `base` as `data`.
+
+    The model's own functions are a whole model with the right Z. The filter adds the `steering`, which makes it good.
+    """
+
+    base: FeynmanKac
+    steering: Steering
+
+    def own(self, x_prev: Any, x: Any, u: Any) -> jax.Array:
+        """The base model's log potential."""
+        return self.base.log_potential(x_prev, x, u.data)
+
+
+def untwisted(model: FeynmanKac) -> FeynmanKac:
+    """The model that a twisted one was made from. Any other is returned as it is."""
+    if not isinstance(model.log_potential, TwistedPotential):
+        return model
+    return dataclasses.replace(model.log_potential.base, inputs=model.inputs and model.inputs.data)
 
 
 def check_model(model: Any) -> int:

@@ -1,6 +1,7 @@
 """The filter for data that arrive one row at a time. For the same key it makes the draws of `particle_filter`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxpf.engine import Settings, State, first_step, next_step, trace_model
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.filter import prepend, weighted_mean
-from jaxpf.model import FeynmanKac, check_model, row, without_inputs
+from jaxpf.model import FeynmanKac, check_model, row, untwisted, without_inputs
 from jaxpf.models.adapted import unadapted
 from jaxpf.models.arrivals import as_row, latest_row, law_of, look_ahead, steps_to
 from jaxpf.models.clock import packed, unpacked
@@ -26,8 +27,9 @@ from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.packing import Packed, pack, unpack
 from jaxpf.runtime.references import SHORTCUT
-from jaxpf.runtime.repeated import Repeated, is_plain_call
+from jaxpf.runtime.repeated import Repeated
 from jaxpf.runtime.tangents import map_living
+from jaxpf.runtime.traces import is_plain_call
 from jaxpf.smoothing.protocol import Smoother
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
@@ -123,6 +125,10 @@ def init(
         smoother: `jaxpf.smoothing.paris(…)` or `jaxpf.smoothing.fixed_lag(…)`.
     """
     check_model(model)
+    if (own := untwisted(model)) is not model:
+        message = "An online filter cannot see later rows, so it runs this model without its twist."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    model = own
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     keep_means = check_function_of_state(keep_means, "keep_means")
     if smoother is not None:
@@ -149,9 +155,10 @@ def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = 
     if not isinstance(state, OnlineState):
         raise TypeError(f"state is a {type(state).__name__}; it must come from jaxpf.online.init, step or run.")
     check_model(model)
+    given, model = model, untwisted(model)
     if time is None:
         u = as_row(model, u)
-        if (stepped := _step_from_python(state, model, u)) is not None:
+        if (stepped := _step_from_python(state, given, u)) is not None:
             return stepped
         return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
@@ -159,7 +166,7 @@ def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = 
     points = steps_to(model, time_of(state, model), time, "time")[0]
     y, _ = as_row(model, (u, row(points, -1)))
     for k in range(len(points.time)):
-        state = step(state, model, (y if k == len(points.time) - 1 else np.full(y.shape, np.nan), row(points, k)))
+        state = step(state, given, (y if k == len(points.time) - 1 else np.full(y.shape, np.nan), row(points, k)))
     return dataclasses.replace(state, _time=packed(time))
 
 
@@ -171,6 +178,7 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     check_model(model)
     data = unadapted(model).inputs
     first = init(key, model, num_particles, row(data, 0), **options)
+    model = untwisted(model)
     last, trace = _run(first, without_inputs(model), data)
     clock = law_of(model).clock
     return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
@@ -232,7 +240,7 @@ def _step_from_python(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineSt
     packed = vars(state).get("_packed") or pack(dataclasses.replace(state, _options=None))
     types = packed.layout, [(x.shape, x.dtype) for x in jax.tree.leaves(u)]
     if not (isinstance(shortcut, _Shortcut) and shortcut.serves(options, types)):
-        step = Repeated(_advance_packed, (options, without_inputs(model)), (packed, u))
+        step = Repeated(_advance_packed, (options, without_inputs(untwisted(model))), (packed, u))
         shortcut = vars(model)[SHORTCUT] = _Shortcut(step, options, types)
     stepped = object.__new__(OnlineState)
     vars(stepped).update(shortcut.step((packed, u)), _options=options)

@@ -43,6 +43,9 @@ class Notebook:
         model = models.auxiliary(self.model, log_look_ahead=lambda x, y, u: self.level * x)
         return jaxpf.particle_filter(KEY, model, 2, resampler=resampler, keep_means=lambda x: 2 * self.level - x).means
 
+    def twist(self):
+        return jaxpf.particle_filter(KEY, jaxpf.twist(KEY, self.model), quasi=True, **SIZES).particles
+
     def gradient(self):
         return jax.grad(lambda theta: jaxpf.particle_filter(KEY, self.build(theta), **SIZES).log_z)(0.0)
 
@@ -97,7 +100,7 @@ class Notebook:
 
 
 QUICK = ["filter", "filter_options", "gradient", "replicate", "online", "forecast", "simulate", "limit", "pmmh", "fit"]
-OTHERS = ["online_run", "smooth", "conditional", "variance", "gibbs", "information"]
+OTHERS = ["twist", "online_run", "smooth", "conditional", "variance", "gibbs", "information"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])

@@ -15,7 +15,7 @@ LAYERS = [
     ["model", "history", "mesh", "resampling", "exact"],
     ["engine"],
     ["filter", "replicates"],
-    ["models", "inference", "smoothing", "limit", "online", "variance"],
+    ["models", "inference", "smoothing", "twisting", "limit", "online", "variance"],
     ["io", "plots"],
     ["rates", "studies"],
     ["cli"],

@@ -19,9 +19,10 @@ from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
 
 
-def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
-    """Step 0, given its particles."""
-    weights = weigh(log_potentials(model, None, particles, particles, u, map_constant))
+def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any, log_weights: Array | None = None) -> State:
+    """Step 0, given its particles and any weights that they were drawn with."""
+    log_g = log_potentials(model, None, particles, particles, u, map_constant)
+    weights = weigh(log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
     zero = jnp.zeros_like(weights.log_mean)
     reserve = Reserve.empty(model.noise_shape, stream, particles, zero.dtype)
     state = State(particles, weights, CompensatedSum(zero, zero), stream, reserve, jnp.int32(-1), zero)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.engine.state_types import cast, settle_types, warn_if_rounded
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, Steering, TwistedPotential
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.staging import one_row
@@ -52,6 +52,14 @@ class TracedModel:
     log_transition: Any
     noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
     weight_dtype: Any = dataclasses.field(metadata={"static": True})
+    steering: Any = None
+    """A twisted model's, for step 0. `transition` and `log_potential` already apply it to the moves."""
+    untwisted: Any = None
+
+    @property
+    def as_written(self) -> "TracedModel":
+        """Without any twist, whose smooth terms would hide a jump in the user's functions."""
+        return self if self.untwisted is None else self.untwisted
 
 
 def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: Any = None) -> TracedModel:
@@ -66,8 +74,18 @@ def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: A
     weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
     density = lambda fn, *states: as_data(fn, *states, u) if densities else None
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
-    functions = initial, transition, Partial(_without_noise, potential), log_initial, log_transition
-    return TracedModel(*functions, model.noise_shape, weight_dtype)
+    functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
+    traced = TracedModel(*functions, model.noise_shape, weight_dtype)
+    if not isinstance(twisted := model.log_potential, TwistedPotential):
+        return traced
+    own = as_data(Partial(TwistedPotential.own, twisted), x, x, u)
+    return dataclasses.replace(
+        traced,
+        transition=Partial(_steered_move, twisted.steering, transition),
+        log_potential=Partial(_log_potential, twisted.steering, potential),
+        steering=twisted.steering,
+        untwisted=dataclasses.replace(traced, log_potential=Partial(_log_potential, None, own)),
+    )
 
 
 def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
@@ -107,5 +125,10 @@ def _runs(fn: Callable[..., Any], *examples: Any) -> bool:
     return True
 
 
-def _without_noise(log_potential: Callable[..., Any], noise: Any, x_prev: Any, x: Any, u: Any) -> Any:
-    return log_potential(x_prev, x, u)
+def _steered_move(steering: Steering, transition: Callable[..., Any], noise: Array, x: Any, u: Any) -> Any:
+    return transition(steering.move(noise, x, u)[0], x, u)
+
+
+def _log_potential(steering: Steering | None, own: Callable[..., Any], noise: Any, x_prev: Any, x: Any, u: Any) -> Any:
+    log_g = own(x_prev, x, u)
+    return log_g if steering is None or noise is None else log_g + steering.move(noise, x_prev, u)[1]

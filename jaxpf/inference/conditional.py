@@ -15,7 +15,7 @@ from jaxpf.engine import Randomness, Settings, State, TracedModel, next_step, st
 from jaxpf.engine.population import draw_initial
 from jaxpf.filter import FilterResult
 from jaxpf.inference.chains.sweep import sweep
-from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.randomness.noise import Purpose, Stream, draw_noise, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name
 from jaxpf.resampling.protocol import identity
@@ -134,7 +134,8 @@ def follow_reference(
 def _run(
     key: Array, model: FeynmanKac, reference: Any, *, num_particles: int, name: str, backward: bool
 ) -> ConditionalResult:
-    scheme = CONDITIONAL_SCHEMES[name]
+    # A twist weights a move by its noise, which a reference path does not have.
+    scheme, model = CONDITIONAL_SCHEMES[name], untwisted(model)
     forward_key, backward_key = jax.random.split(key)
     run, old_slots = follow_reference(forward_key, model, reference, num_particles, scheme)
     assert run.history is not None

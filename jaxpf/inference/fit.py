@@ -23,6 +23,7 @@ from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.programs import closure_converted
 from jaxpf.runtime.staging import is_traced
+from jaxpf.twisting.verdict import warn_of
 
 NUM_CHUNKS = 100
 # A fit whose last steps, this many, were all skipped is stuck.
@@ -49,6 +50,7 @@ class FitResult:
     information: Information | None
     _causes: Array | None = dataclasses.field(default=None, repr=False)
     _watch: Watch | None = dataclasses.field(default=None, repr=False)
+    _twist_outcome: Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def num_skipped(self) -> Array:
@@ -58,7 +60,7 @@ class FitResult:
     def check(self) -> None:
         """Raises if the fit never moved or ended stuck. Warns of other skipped steps, and of noisy or zero gradients.
 
-        It says why steps were skipped, and checks `information` too.
+        It says why steps were skipped, and if the last twist was dropped. It checks `information` too.
         """
         (skipped,) = on_host(self.skipped)
         causes = why_skipped(self._causes, self._watch, self.params)
@@ -66,6 +68,8 @@ class FitResult:
             raise ValueError(f"Every step was skipped. {causes}")
         if skipped[..., -STUCK:].all(axis=-1).any():
             raise ValueError(f"The fit is stuck: each of its last {STUCK} steps was skipped. {causes}")
+        if self._twist_outcome is not None:
+            warn_of(self._twist_outcome, stacklevel=2)
         if skipped.any():
             warnings.warn(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}", RuntimeWarning, 2)
         if self._watch is not None and (
@@ -94,6 +98,8 @@ def fit(
     information_step: Any = None,
     keep_trace: bool = True,
     progress: Progress | None = None,
+    twist: bool = False,
+    quasi: bool = False,
 ) -> FitResult:
     """Maximises log Z, plus `log_prior` if given, by stochastic gradients. Each step has fresh random draws.
 
@@ -116,24 +122,34 @@ def fit(
         information_step: Its `step`.
         keep_trace: Keep the parameters of every step.
         progress: Called between compiled chunks with the number of steps just finished. Not under `jit`.
+        twist: Twist each step's model, as `jaxpf.twist` does but at the cost of a few small filters.
+        quasi: As in `particle_filter`.
     """
     if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
         raise TypeError(f"optimizer is {optimizer!r}; it must be an optax optimiser, such as optax.adam(0.05).")
-    target = Target.checked(build_model, log_prior, num_particles, resampler, ess_threshold, gradient, discount)
+    target = Target.checked(build_model, log_prior, num_particles, resampler, ess_threshold, gradient, discount, quasi)
     num_steps = check_count(num_steps, "num_steps")
-    ascent = Ascent(target, optimizer, check_count(num_replicates, "num_replicates"), num_steps, keep_trace)
+    ascent = Ascent(
+        target, optimizer, check_count(num_replicates, "num_replicates"), num_steps, keep_trace, bool(twist)
+    )
     ascent_key, information_key = jax.random.split(check_key(key))
     initial = as_real_parameters(initial)
 
-    information: Callable[[Any], Information | None] = lambda params: None
+    information: Callable[[Any, Any], Information | None] = lambda params, twist: None
     if check_count(information_replicates, "information_replicates", 0):
         count, step = check_count(information_replicates, "information_replicates", 2), information_step
-        undiscounted, step = dataclasses.replace(target, discount=None), check_step(step, initial)
-        information = lambda params: estimate_information(information_key, undiscounted, params, step, count=count)
-        # A model that refuses second derivatives should say so before the fit, not after it.
-        jax.eval_shape(lambda: information(initial))
+        undiscounted, step = (
+            lambda twist: dataclasses.replace(target, discount=None, twist=twist),
+            check_step(step, initial),
+        )
+        information = lambda params, twist: estimate_information(
+            information_key, undiscounted(twist), params, step, count=count
+        )
 
     state = ascent.start(ascent_key, initial)
+    if information_replicates:
+        # A model that refuses second derivatives should say so before the fit, not after it.
+        jax.eval_shape(lambda: information(initial, state.twist))
     if progress is None or is_traced(state):
         state = ascent.run(ascent_key, state, 0, num_steps)
     else:
@@ -144,5 +160,11 @@ def fit(
             state = jax.block_until_ready(call_compiled(run, ascent_key, state, first, end))
             progress(end - first)
     record = state.record
-    public = state.params, record.log_z, record.params, record.cause != Cause.NONE, information(state.params)
-    return FitResult(*public, record.cause, state.watch)
+    public = (
+        state.params,
+        record.log_z,
+        record.params,
+        record.cause != Cause.NONE,
+        information(state.params, state.twist),
+    )
+    return FitResult(*public, record.cause, state.watch, state.twist and state.twist.outcome)

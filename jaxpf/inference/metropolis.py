@@ -20,6 +20,7 @@ from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.twisting.verdict import warn_of
 
 
 @jax.tree_util.register_dataclass
@@ -44,10 +45,15 @@ class PMMHResult:
     state: ChainState
 
     def check(self) -> None:
-        """Raises if a stored draw has zero density. Warns of chains that stick or disagree, and of NaN proposals."""
+        """Raises if a stored draw has zero density. Warns of chains that stick or disagree, and of NaN proposals.
+
+        It also says if a chain's twist was dropped.
+        """
         (log_z,) = on_host(self.log_z)
         if not np.isfinite(log_z).all():
             raise ValueError(zero_density(self.state) or "Some draws have a likelihood estimate that is not finite.")
+        if self.state.twist is not None:
+            warn_of(self.state.twist.outcome, stacklevel=2)
         if problem := sticking(self.samples, log_z) or disagreement(self.samples, log_z.ndim):
             warnings.warn(problem, RuntimeWarning, stacklevel=2)
         check_paths(self.paths)
@@ -77,6 +83,8 @@ def pmmh(
     thin_paths: int = 1,
     resume: ChainState | None = None,
     progress: Progress | None = None,
+    twist: bool = False,
+    quasi: bool = False,
 ) -> PMMHResult:
     """Samples the posterior of a model's parameters, with a random walk that adapts its covariance throughout.
 
@@ -97,16 +105,25 @@ def pmmh(
         thin_paths: Keep the path of every `thin_paths`-th iteration, counted from the chain's first.
         resume: An earlier result's `state`. With the same key and arguments, the draws are those of an unbroken run.
         progress: Called between compiled chunks with the number of iterations just finished. Not under `jit`.
+        twist: Twist each proposal's model, as `jaxpf.twist` does but at the cost of a few small filters. Far fewer
+            particles then do. The twist adapts to the chain for its first 500 iterations, so burn those in.
+        quasi: As in `particle_filter`.
     """
     if ess_threshold is not None:
         check_range(ess_threshold, "ess_threshold", 0, 1)
     if correlation is not None:
         _check_correlation(correlation)
+        if quasi:
+            raise ValueError(
+                "correlation and quasi=True each decide the filter's random numbers, so only one can be used. "
+                "quasi=True usually gains more."
+            )
     if resampler is None:
         resampler = "systematic_partition" if correlation is None else "systematic"
     functions = as_pytree(build_model), as_pytree(log_prior), as_resampler(resampler)
     functions[2].require_parents("PMMH, for an unbiased Z,")
-    sampler = Sampler(*functions, ess_threshold, correlation, check_count(num_particles, "num_particles"), keep_paths)
+    size = check_count(num_particles, "num_particles")
+    sampler = Sampler(*functions, ess_threshold, correlation, size, keep_paths, bool(twist), bool(quasi))
     schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
     (samples, log_z), paths, path_draws, state = run_chains(
         key, sampler, as_real_parameters(initial), schedule, progress

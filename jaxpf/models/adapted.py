@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row, takes_no_time
+from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row, takes_no_time, untwisted
 from jaxpf.models.missing import skipping_missing, unless_missing
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
 from jaxpf.resampling.weights import log_product
@@ -143,14 +143,16 @@ def filtering_log_weights(model: FeynmanKac, history: History) -> Array:
             f"history has weights of shape {history.log_weights.shape}; it must be that of one run of this model, "
             f"which has {model.num_steps} steps. Use vmap for several."
         )
-    if not isinstance(model.log_potential, Adapted):
+    potential = model.log_potential
+    if not isinstance(potential, TiltedPotential):
         return history.log_weights
-    tilts = lax.map(lambda at: jax.vmap(model.log_potential.tilt, (0, None))(*at), (history.particles, model.inputs))
+    tilts = lax.map(lambda at: jax.vmap(potential.tilt, (0, None))(*at), (history.particles, model.inputs))
     return jax.nn.log_softmax(log_product(history.log_weights, -tilts), axis=1)
 
 
 def unadapted(model: FeynmanKac) -> FeynmanKac:
-    """The bootstrap form of a guided or auxiliary model. Any other model is returned as it is."""
+    """The bootstrap form of a guided, auxiliary or twisted model. Any other model is returned as it is."""
+    model = untwisted(model)
     if not isinstance(model.log_potential, Adapted):
         return model
     return dataclasses.replace(model.log_potential.base, inputs=model.inputs and model.inputs.data)
@@ -166,6 +168,8 @@ def observation_law(model: FeynmanKac, purpose: str) -> ObservationLaw:
 
 def _opened(model: FeynmanKac, purpose: str) -> tuple[Adapted, Any]:
     observation_law(model, purpose)
+    if untwisted(model) is not model:
+        raise TypeError(f"This model is twisted. Apply {purpose} first, and twist the result.")
     if isinstance(model.log_potential, Adapted):
         return model.log_potential, model.inputs.data
     return Adapted(dataclasses.replace(model, inputs=None)), model.inputs

@@ -94,5 +94,5 @@ def _offspring(surplus: Array, contests: Contests, takes_over: Array) -> Array:
     return (1 + to_fixed(surplus).whole + paid).astype(jnp.int32)
 
 
-SSP = Scheme(ssp_ancestors, below_deficit)
-SSP_PARTITION = Scheme(partitioned_ancestors, below_deficit)
+SSP = Scheme(ssp_ancestors, below_deficit, rounds=True)
+SSP_PARTITION = Scheme(partitioned_ancestors, below_deficit, rounds=True)

@@ -60,6 +60,6 @@ def symmetrised_ancestors(draws: Draws, weights: Weights) -> Array:
     return either(applies, lambda: independent_event(draws, weights), lambda: partitioned_ancestors(draws, weights))
 
 
-SYSTEMATIC = Scheme(systematic_ancestors, near_an_edge)
-SYSTEMATIC_PARTITION = Scheme(partitioned_ancestors, below_deficit)
-SYMMETRISED_SYSTEMATIC = Scheme(symmetrised_ancestors, below_deficit)
+SYSTEMATIC = Scheme(systematic_ancestors, near_an_edge, rounds=True)
+SYSTEMATIC_PARTITION = Scheme(partitioned_ancestors, below_deficit, rounds=True)
+SYMMETRISED_SYSTEMATIC = Scheme(symmetrised_ancestors, below_deficit, rounds=True)

@@ -62,17 +62,16 @@ def running_max(values: Array, reverse: bool = False) -> Array:
     return lax.platform_dependent(values, cpu=in_sequence, default=lambda values: lax.cummax(values, reverse=reverse))
 
 
-def place(values: Array, slots: Array) -> Array:
-    """Puts increasing `values` into `slots`. The last to reach a slot stays; one past the end is dropped."""
-    size = slots.size
+def inverse(permutation: Array) -> Array:
+    """Where each number stands in `permutation`."""
 
-    def in_sequence(values: Array, slots: Array) -> Array:
+    def in_sequence(numbers: Array, slots: Array) -> Array:
         # One scatter in the filter's loop would stop XLA from unrolling, and so vectorising, anything else in it.
         put = lambda placed, entry: (lax.dynamic_update_index_in_dim(placed, *entry, axis=0), None)
-        return lax.scan(put, jnp.zeros(size + 1, values.dtype), (values, slots.astype(jnp.uint32)))[0][:size]
+        return lax.scan(put, jnp.zeros_like(numbers), (numbers, slots.astype(jnp.uint32)))[0]
 
-    scatter = lambda values, slots: jnp.zeros_like(values).at[slots].max(values, mode="drop")
-    return lax.platform_dependent(values, slots, cpu=in_sequence, default=scatter)
+    scatter = lambda numbers, slots: jnp.zeros_like(numbers).at[slots].set(numbers, unique_indices=True)
+    return lax.platform_dependent(lax.iota(jnp.int32, permutation.size), permutation, cpu=in_sequence, default=scatter)
 
 
 def categorical(mass: Array, bits: Array) -> Array:

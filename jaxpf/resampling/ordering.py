@@ -35,15 +35,20 @@ class InOrder(Resampler):
 
 def sort_order(particles: Any) -> Array:
     """The slots in order of value or, with several coordinates, along a Hilbert curve. Always a permutation."""
-    leaves = jax.tree.leaves(particles)
-    numeric = [x for x in leaves if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
-    if not numeric:
-        return identity(len(leaves[0]))
-    points = jnp.concatenate([x.real.reshape(len(x), -1).astype(float) for x in numeric], axis=1)[:, :CURVE_BITS]
+    points = coordinates(particles)
+    if points is None:
+        return identity(len(jax.tree.leaves(particles)[0]))
     if points.shape[1] == 1:
         return _argsort(jnp.where(jnp.isnan(points[:, 0]), jnp.inf, points[:, 0]))
     depth = CURVE_BITS // points.shape[1]
     return _argsort(hilbert_index(_cells(points, depth), depth))
+
+
+def coordinates(particles: Any) -> Array | None:
+    """The numbers that particles are sorted by, with a row for each particle. None if they hold no numbers."""
+    numeric = [x for x in jax.tree.leaves(particles) if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    columns = [x.real.reshape(len(x), -1).astype(float) for x in numeric]
+    return jnp.concatenate(columns, axis=1)[:, :CURVE_BITS] if columns else None
 
 
 def hilbert_index(cells: Array, depth: int) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.resampling.cumulative import place, running_sum
+from jaxpf.resampling.cumulative import inverse, running_sum
 from jaxpf.resampling.protocol import identity
 
 
@@ -12,4 +12,4 @@ def mean_partition(surplus: Array) -> tuple[Array, Array]:
     light, slots = surplus <= 0, identity(surplus.size)
     light_so_far = running_sum(light.astype(jnp.int32))
     position = jnp.where(light, light_so_far - 1, light_so_far[-1] + slots - light_so_far)
-    return place(slots, position), position
+    return inverse(position), position

@@ -75,6 +75,8 @@ class Scheme(Resampler):
 
     ancestors: Callable[[Draws, Weights], Array]
     may_move: Callable[[Draws, Weights], Array] = always
+    rounds: bool = dataclasses.field(default=False, compare=False)
+    """Whether each particle gets N·w offspring to within one, so that the resample can stand in for the weights."""
 
     def draw(self, draws: Draws, weights: Weights, moves: Array) -> Array:
         """The ancestors if `moves`, else the identity."""

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import take_current_trace
 
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.sharding import device_by_device
@@ -21,14 +20,6 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_over_members(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag.any()), False
-
-
-def under_vmap() -> bool:
-    """Whether a `vmap` encloses the call. One that is applied to a program traced earlier cannot be seen."""
-    with take_current_trace() as trace:
-        while trace is not None and type(trace).__name__ != "BatchTrace":
-            trace = getattr(trace, "parent_trace", None)
-    return trace is not None
 
 
 def member_by_member(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -23,7 +23,7 @@ class _Layout:
 
 
 # Equal layouts are one object, which is quick to compare.
-_layout = functools.cache(_Layout)
+_layout = functools.lru_cache(maxsize=512)(_Layout)
 
 
 @jax.tree_util.register_dataclass

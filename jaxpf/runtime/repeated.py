@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import take_current_trace
 
 from jaxpf.runtime.entry import Call
 from jaxpf.runtime.modes import callers_modes
@@ -36,13 +35,6 @@ class Repeated:
         return self._outputs.unflatten(
             self._compiled(*self._held, *itertools.compress(jax.tree.leaves(changing), self._used))
         )
-
-
-def is_plain_call() -> bool:
-    """Whether JAX is set to compile and run at once: under no transformation, on no mesh, and with `jit` enabled."""
-    with take_current_trace() as trace:
-        is_eager = type(trace).__name__ == "EvalTrace"
-    return is_eager and not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty
 
 
 def _in_one_kernel(fixed: Any, changing: Any, *, fn: Callable[[Any, Any], Any]) -> Any:

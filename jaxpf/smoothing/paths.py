@@ -13,15 +13,13 @@ from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
 from jaxpf.model import FeynmanKac, check_model, require
 from jaxpf.resampling.protocol import Resampler, Scheme
-from jaxpf.resampling.schemes import SCHEMES, ResamplerLike, as_resampler
+from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, check_run, on_host
 from jaxpf.smoothing.backward import Kernel, backward_slots, exact_parents, mcmc_parents, own_parents, states_at
 
 METHODS: dict[str, Kernel] = {"mcmc": mcmc_parents, "exact": exact_parents, "genealogy": own_parents}
-# These give each particle N·w offspring to within one, so their resample stands in for the weights at little loss.
-_ROUNDING = [as_resampler(name) for name in SCHEMES if "systematic" in name or "ssp" in name]
 
 
 @jax.tree_util.register_dataclass
@@ -93,9 +91,7 @@ def _smooth(
     run = particle_filter(key, model, size, resampler=resampler, ess_threshold=threshold, keep_history=True)
     history = lax.stop_gradient(run.history)
     assert history is not None
-    among_resampled = (
-        method == "mcmc" and threshold is None and isinstance(resampler, Scheme) and resampler in _ROUNDING
-    )
+    among_resampled = method == "mcmc" and threshold is None and isinstance(resampler, Scheme) and resampler.rounds
     if among_resampled:
         history = history._replace(log_weights=run.log_weights[None])  # The others are then never stored.
     slots = backward_slots(jax.random.fold_in(key, 1), model, history, num_paths, METHODS[method], among_resampled).T

@@ -14,28 +14,35 @@ from jax.tree_util import Partial
 
 from jaxpf.engine import step
 from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate
-from jaxpf.engine.population import draw_initial
 from jaxpf.engine.settings import Settings
+from jaxpf.engine.start import Seeds, grow, seeds_from
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.randomness.noise import Stream
+from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.surrogates import differentiate_as
 
 
 def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:
     """Step 0."""
     stream = Stream.start(key)
+    return first_step_from(settings, model, stream, seeds_from(model, stream.keys(Purpose.MOVE, num_particles), u), u)
+
+
+def first_step_from(settings: Settings, model: TracedModel, stream: Stream, seeds: Seeds, u: Any) -> State:
+    """Step 0, given its random numbers."""
     if settings.uses_densities:
-        particles = draw_initial(Partial(_constant, model.initial), stream, num_particles, u)
+        particles = grow(Partial(_constant, model.initial), seeds, u)
         particles = differentiate_as(particles, start_surrogate, model, particles, u)
     else:
-        particles = draw_initial(model.initial, stream, num_particles, u)
-    return start_from(settings, model, stream, _computed_once(particles), u)
+        particles = grow(model.initial, seeds, u)
+    return start_from(settings, model, stream, _behind_barrier(particles), u, seeds.log_weights)
 
 
-def start_from(settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any) -> State:
-    """Step 0, given its particles."""
-    state = step.start_from(model, stream, particles, u)
+def start_from(
+    settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any, drawn_with: Array | None = None
+) -> State:
+    """Step 0, given its particles and any log weights that they were drawn with, which are constants."""
+    state = step.start_from(model, stream, particles, u, drawn_with)
     log_weights = state.weights.log
     log_weights = differentiate_as(log_weights, first_surrogate, settings, model, particles, log_weights, u)
     return state._replace(weights=state.weights.with_derivatives_of(log_weights))
@@ -59,7 +66,7 @@ def _next_recomputed(*arguments: Any) -> Any:
     return jax.checkpoint(next_surrogate, prevent_cse=False)(*arguments)
 
 
-def _computed_once(particles: Any) -> Any:
+def _behind_barrier(particles: Any) -> Any:
     """XLA would otherwise compile the draw into each of its uses."""
     return jax.tree.map(lambda x: lax.optimization_barrier(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, particles)
 

@@ -79,7 +79,8 @@ def _pathwise(model: TracedModel, noise: Any, parents: Any, alive: Array, u: Any
     """The noise is fixed, and derivatives flow through the move."""
     noise, parents = borrow(alive, (noise, parents))
     particles = move(model, noise, parents, u)
-    watch_states("transition", model, model.transition, row(parents, 0), u, *row((noise, parents), 0), u)
+    own = model.as_written
+    watch_states("transition", own, own.transition, row(parents, 0), u, *row((noise, parents), 0), u)
     return only_living(alive, (particles, _log_potentials(model, noise, parents, particles, u)))
 
 
@@ -129,7 +130,7 @@ def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any,
 
     This is the O(N²) recursion of Poyiadjis, Doucet and Singh (2011).
     """
-    watch_for_jumps("log_potential", model.log_potential, None, *row((previous, particles), 0), u)
+    watch_for_jumps("log_potential", model.as_written.log_potential, None, *row((previous, particles), 0), u)
 
     def log_kernel(parent: Any, children: Any) -> Array:
         # What depends on the parent alone, such as a drift, is computed once for all its children.
@@ -150,5 +151,5 @@ def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any,
 
 
 def _log_potentials(model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any) -> Array:
-    watch_for_jumps("log_potential", model.log_potential, *row((noise, parents, particles), 0), u)
+    watch_for_jumps("log_potential", model.as_written.log_potential, *row((noise, parents, particles), 0), u)
     return log_potentials(model, noise, parents, particles, u)

@@ -12,8 +12,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Randomness, Settings, State, next_step, start_from, trace_model
+from jaxpf.engine import Randomness, Settings, State, first_step_from, next_step, trace_model
 from jaxpf.engine.population import draw_initial
+from jaxpf.engine.start import seeds_from
 from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import FilterResult
 from jaxpf.inference.chains.sweep import sweep
@@ -77,15 +78,15 @@ def filter_with(
     traced = trace_model(model, first_row)
     settings = settings.traced(len(auxiliary.seeds), traced.weight_dtype)
 
-    def one_particle(seed: Array) -> Any:
-        stream = Stream.start(jax.random.wrap_key_data(seed, impl=KEY_KIND))
-        return row(draw_initial(traced.initial, stream, 1, first_row), 0)
+    def own_key(seed: Array) -> Array:
+        return Stream.start(jax.random.wrap_key_data(seed, impl=KEY_KIND)).keys(Purpose.MOVE, 1)[0]
 
     def step(state: State, supplied: tuple[Any, Array, Array]) -> tuple[State, Array]:
         u, noise, bits = supplied
         return next_step(settings, traced, state, u, Randomness(noise, bits, sort_order(state.particles)))
 
-    first = start_from(settings, traced, Stream.start(key), jax.vmap(one_particle)(auxiliary.seeds), first_row)
+    seeds = seeds_from(traced, jax.vmap(own_key)(auxiliary.seeds), first_row)
+    first = first_step_from(settings, traced, Stream.start(key), seeds, first_row)
     bits = _as_bits(auxiliary.resampling.astype(first.weights.log.dtype))
     return sweep(first, step, (row(model.inputs, slice(1, None)), auxiliary.moves, bits), keep_history)
 

@@ -90,7 +90,7 @@ def _check_resume(resume: Any, fresh: Any) -> Any:
     if not isinstance(resume, type(fresh)) or layout(resume) != layout(fresh):
         raise ValueError(
             "resume does not fit this call. Pass an earlier result's .state, with the same sampler, parameters, "
-            "num_chains, keep_paths and precision; with correlation, the same num_particles too."
+            "num_chains, keep_paths, twist and precision; with correlation, the same num_particles too."
         )
     return resume
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.filter import particle_filter
-from jaxpf.inference.chains.stretch import Record, select, zeros_like_result
+from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
 from jaxpf.model import FeynmanKac
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.trees import select, zeros_like_result
 
 
 class GibbsState(NamedTuple):

@@ -15,11 +15,19 @@ from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
 from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
 from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
-from jaxpf.inference.chains.stretch import Record, select, zeros_like_result
+from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, untwisted
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.trees import select, zeros_like_result
+from jaxpf.twisting.fitting import follow, refit_if
+from jaxpf.twisting.problem import Problem
+from jaxpf.twisting.twisted import Twist, with_twist
+
+# The twist is fitted afresh where the chain stands before these iterations. After the last it no longer depends on the
+# chain's past, so each proposal's estimate has a law that its parameters alone decide, as PMMH requires.
+TWIST_ITERATIONS = (-1, 20, 100, 500)
 
 
 class ChainState(NamedTuple):
@@ -37,6 +45,8 @@ class ChainState(NamedTuple):
     bad_start: Array
     auxiliary: Auxiliary | None = None
     """The random numbers behind `log_z`, in a correlated chain."""
+    twist: Twist | None = None
+    """The twist that each proposal's own is made from."""
 
 
 @jax.tree_util.register_dataclass
@@ -51,15 +61,18 @@ class Sampler:
     correlation: ArrayLike | None
     num_particles: int = dataclasses.field(metadata={"static": True})
     keep_paths: bool = dataclasses.field(metadata={"static": True})
+    is_twisted: bool = dataclasses.field(default=False, metadata={"static": True})
+    quasi: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def start(self, params: Any) -> ChainState:
         position, _ = ravel_pytree(params)
-        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params)
-        zero, walk = jnp.int32(0), RandomWalk.start(position)
-        return ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, jnp.zeros((), bool), auxiliary)
+        twist = Problem.of(untwisted(self.build_model(params))).plain_twist() if self.is_twisted else None
+        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
+        zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
+        return ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary, twist)
 
     def estimate(
-        self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike
+        self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike, twist: Twist | None = None
     ) -> tuple[Array, Callable[[], tuple[Any, Auxiliary | None]]]:
         """log Z, and a function that gives what else a chain keeps of the run: a path, and its random numbers.
 
@@ -67,6 +80,9 @@ class Sampler:
         """
         filter_key, path_key = jax.random.split(key)
         model, auxiliary = self.build_model(params), None
+        if twist is not None:
+            model = untwisted(model)
+            model = with_twist(model, follow(twist, model))
         if self.correlation is None:
             run = particle_filter(
                 filter_key,
@@ -75,6 +91,7 @@ class Sampler:
                 resampler=self.resampler,
                 ess_threshold=self.ess_threshold,
                 keep_history=self.keep_paths,
+                quasi=self.quasi,
             )
         else:
             filter_key, fresh_key, perturb_key = jax.random.split(filter_key, 3)
@@ -93,9 +110,14 @@ class Sampler:
         params = unravel(jnp.where(starting, position, state.walk.propose(walk_key, position)))
         log_prior = self._log_prior(params).astype(state.log_prior.dtype)
         current, held = state.log_prior + state.log_z, (state.path, state.auxiliary)
+        twist = state.twist
+        if twist is not None:
+            due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
+            twist = refit_if(due, jax.random.fold_in(estimate_key, 2), twist, untwisted(self.build_model(state.params)))
 
         def try_proposal() -> tuple[Array, Array, Any]:
-            log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, starting | ~jnp.isfinite(current))
+            afresh = starting | ~jnp.isfinite(current)
+            log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, afresh, twist)
             # A chain at zero or NaN density accepts anything better.
             level = jnp.where(jnp.isfinite(current), current - jax.random.exponential(accept_key), -jnp.inf)
             accept = starting | (log_prior + log_z > level)
@@ -121,6 +143,7 @@ class Sampler:
             num_invalid=state.num_invalid + jnp.isnan(proposed),
             bad_start=state.bad_start | (starting & ~jnp.isfinite(proposed)),
             auxiliary=auxiliary,
+            twist=twist,
         )
 
     def record(self, state: ChainState) -> Record:
@@ -136,8 +159,10 @@ class Sampler:
         return value
 
 
-def _first_estimate(sampler: Sampler, key: Array, params: Any) -> tuple[Array, Any, Auxiliary | None]:
-    log_z, to_hold = sampler.estimate(key, params, None, True)
+def _first_estimate(
+    sampler: Sampler, key: Array, params: Any, twist: Twist | None
+) -> tuple[Array, Any, Auxiliary | None]:
+    log_z, to_hold = sampler.estimate(key, params, None, True, twist)
     return log_z, *to_hold()
 
 

@@ -67,12 +67,3 @@ class Stretch:
         one = self.kernel.record(state)
         record = Record(empty(one.draws, self.max_draws), empty(one.paths, self.max_paths))
         return lax.while_loop(lambda carry: carry[0].iteration < bounds.end, iterate, (state, record))
-
-
-def zeros_like_result(fn: Any, *arguments: Any) -> Any:
-    """Zeros in place of `fn(*arguments)`, for a state whose start has not been evaluated."""
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(lambda: fn(*arguments)))
-
-
-def select(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -10,8 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.optimisation.diagnostics import Cause, Watch
 from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool
+from jaxpf.model import untwisted
 from jaxpf.replicates import replicate
 from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.twisting.fitting import follow, refit_if
+from jaxpf.twisting.problem import Problem
+from jaxpf.twisting.twisted import Twist
+from jaxpf.twisting.verdict import Outcome
+
+# The twist follows every step. This often, and at the powers of two before, it is fitted and tested afresh.
+TWIST_PERIOD = 64
 
 
 class Record(NamedTuple):
@@ -27,6 +35,7 @@ class AscentState(NamedTuple):
     optimizer_state: Any
     record: Record
     watch: Watch
+    twist: Twist | None
 
 
 @jax.tree_util.register_dataclass
@@ -37,13 +46,16 @@ class Ascent:
     num_replicates: int = dataclasses.field(metadata={"static": True})
     num_steps: int = dataclasses.field(metadata={"static": True})
     keep_trace: bool = dataclasses.field(metadata={"static": True})
+    is_twisted: bool = dataclasses.field(metadata={"static": True})
 
     @compiled_afresh
     def start(self, key: Array, params: Any) -> AscentState:
         log_z = jax.eval_shape(lambda: self.target.log_z(params, key))
         one_step = Record(params if self.keep_trace else None, log_z, jnp.int8(0))
         empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
-        return AscentState(params, self.optimizer.init(params), jax.tree.map(empty, one_step), Watch.start(params))
+        twist = Problem.of(untwisted(self.target.build_model(params))).plain_twist() if self.is_twisted else None
+        record = jax.tree.map(empty, one_step)
+        return AscentState(params, self.optimizer.init(params), record, Watch.start(params), twist)
 
     @compiled_afresh
     def run(self, key: Array, state: AscentState, first: ArrayLike, end: ArrayLike) -> AscentState:
@@ -54,6 +66,12 @@ class Ascent:
         import optax  # Slow to import, and only a fit needs it.
 
         key, params, target = jax.random.fold_in(key, index), state.params, self.target
+        if state.twist is not None:
+            model = untwisted(target.build_model(params))
+            due = (index % TWIST_PERIOD == 0) | ((index >= 8) & (index & index - 1 == 0))
+            due |= state.twist.outcome == Outcome.ADRIFT
+            twist = refit_if(due, jax.random.fold_in(key, self.num_replicates), state.twist, model)
+            target = dataclasses.replace(target, twist=follow(twist, model))
         each = lambda fn, params: replicate(lambda key: fn(params, key), key, self.num_replicates)
         log_zs, scores = each(jax.value_and_grad(target.log_z), params)
         log_z = log_mean_exp(log_zs)
@@ -83,7 +101,7 @@ class Ascent:
         record = jax.tree.map(lambda rows, x: rows.at[index].set(x), state.record, row)
         watch = state.watch.after(cause, gradient, updates, is_late=2 * index >= self.num_steps)
         params, optimizer_state = jax.tree.map(lambda old, new: jnp.where(cause == Cause.NONE, new, old), before, after)
-        return AscentState(params, optimizer_state, record, watch)
+        return AscentState(params, optimizer_state, record, watch, target.twist)
 
 
 def _stays_finite(old: Array, new: Array) -> Array:

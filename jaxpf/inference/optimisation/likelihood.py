@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.filter import particle_filter, weighted_mean
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, untwisted
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.twisting.twisted import Twist, with_twist
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +32,8 @@ class Target:
     """None for no discount, which the filter must know while tracing."""
     gradient: str = dataclasses.field(metadata={"static": True})
     num_particles: int = dataclasses.field(metadata={"static": True})
+    quasi: bool = dataclasses.field(default=False, metadata={"static": True})
+    twist: Twist | None = None
 
     @classmethod
     def checked(
@@ -42,6 +45,7 @@ class Target:
         ess_threshold: ArrayLike | None,
         gradient: str,
         discount: ArrayLike = 1.0,
+        quasi: bool = False,
     ) -> "Target":
         if not callable(build_model):
             raise TypeError(f"build_model is a {type(build_model).__name__}; it must be a function, params -> model.")
@@ -52,17 +56,19 @@ class Target:
             check_range(ess_threshold, "ess_threshold", 0, 1)
         functions = as_pytree(build_model), as_pytree(log_prior), as_resampler(resampler)
         given = discount if is_traced(discount) or discount != 1 else None
-        return cls(*functions, ess_threshold, given, gradient, check_count(num_particles, "num_particles"))
+        return cls(*functions, ess_threshold, given, gradient, check_count(num_particles, "num_particles"), bool(quasi))
 
     def log_z(self, params: Any, key: Array) -> Array:
+        model = self.build_model(params)
         return particle_filter(
             key,
-            self.build_model(params),
+            model if self.twist is None else with_twist(untwisted(model), self.twist),
             self.num_particles,
             resampler=self.resampler,
             ess_threshold=self.ess_threshold,
             gradient=self.gradient,
             discount=1.0 if self.discount is None else self.discount,
+            quasi=self.quasi,
         ).log_z
 
     def log_prior(self, params: Any) -> Array:

@@ -1,0 +1,16 @@
+"""Array operations on whole pytrees."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def zeros_like_result(fn: Any, *arguments: Any) -> Any:
+    """Zeros in place of `fn(*arguments)`, for a loop's state before its first turn."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(lambda: fn(*arguments)))
+
+
+def select(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -1,0 +1,77 @@
+"""The first rounds of a fit, which take each move as linear: iterated posterior linearisation.
+
+A pilot's clouds are wide, and no one path runs through them. Fitted there, a twist may not hold a chaotic model near
+the data. Under linear moves it always does, and the rounds then find a path that the true moves can follow.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.runtime.mapping import map_constant
+from jaxpf.runtime.trees import select
+from jaxpf.twisting.algebra import times
+from jaxpf.twisting.grids import grid
+from jaxpf.twisting.problem import LinearMove, Problem
+from jaxpf.twisting.recursion import Site, Sites, backwards, finite_states, forwards, freedom
+from jaxpf.twisting.twisted import Twist
+
+# A site moves by the first of these shares of the way over which its move stays near linear, and its log
+# potential falls by no more than DROP. Nor does it go much further than the path itself ranges.
+SHARES = tuple(2.0**-k for k in range(8))
+DROP = 10
+# Rounds end when they move the particles by about a third of their spread.
+NEAR = 0.1
+
+
+def approach(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
+    """A twist fitted to linear moves, from where `guess` was; and its last change for each degree of freedom."""
+    reach = 2 * guess.tilts.centre.std(axis=0)
+
+    def one_round(so_far: tuple[Array, Sites, Twist, Array]) -> tuple[Array, Sites, Twist, Array]:
+        rounds, sites, _, _ = so_far
+        moves = lax.map(lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
+        linear = problem._replace(moves=moves)
+        twist, change = backwards(linear, sites, guess)
+        aim = forwards(linear, twist)
+        later = lax.map(lambda at: _towards(problem, reach, *at), (*linear.later_rows, sites.later, aim.later))
+        return rounds + 1, aim._replace(later=later), twist, change / freedom(twist)
+
+    start = jnp.int32(0), Sites.of(guess), guess, jnp.full((), jnp.inf, problem.dtype)
+    return lax.while_loop(lambda now: (now[0] < max_rounds) & (now[3] > NEAR), one_round, start)[2:]
+
+
+def _towards(problem: Problem, reach: Array, u: Any, linear: LinearMove, old: Site, aim: Site) -> Site:
+    """A quadratic can overshoot by far, as it does at a count far above its mean. Each step holds back on its own."""
+    between = lambda share, old, new: new + (1 - share) * (old - new)
+    shares = jnp.array([*SHARES, 0], problem.dtype)
+    at = lambda old, new: between(shares[:, None], old[None], new[None])
+    points = at(old.centre, aim.centre), at(old.proposal.mean, aim.proposal.mean)
+    x, log_g = map_constant(problem.step((u, None)))(*points)
+    foreseen, log_g = jax.vmap(linear)(*points), jnp.nan_to_num(log_g, nan=-jnp.inf)
+    shift, foreseen = x - x[-1:], foreseen - foreseen[-1:]
+    leeway = jnp.abs(foreseen) / 2 + (linear.spread + 1e-4 * jnp.abs(linear.value))[None]
+    is_near = jnp.abs(points[0] - old.centre[None]) <= (reach + 20 * jnp.sqrt(old.covariance.diagonal()))[None]
+    is_linear = ~(jnp.abs(shift - foreseen) > leeway).any(axis=1)
+    share = jnp.where((log_g >= log_g[-1] - DROP) & is_linear & is_near.all(axis=1), shares, 0).max()
+    return select(share > 0, jax.tree.map(functools.partial(between, share), old, aim), old)
+
+
+def _linearised(problem: Problem, u: Any, site: Site) -> LinearMove:
+    spread, size, scale = site.for_fitting(), site.centre.size, site.proposal.root
+    loadings = site.loadings(spread)
+    rule = grid(loadings.shape[1], problem.dtype)
+    x = site.evaluate(lambda parent, noise: problem.move(parent, noise, u), spread, rule.few_points)
+    x = finite_states(x).T
+    slopes = rule.slopes(x)
+    on_noise = slopes[:, size:] / scale if scale.size == 1 else _over_triangle(slopes[:, size:], scale)
+    on_parent = times(slopes[:, :size] - times(on_noise, loadings[:, :size]), spread.inverse)
+    mean, covariance = rule.moments(x)
+    return LinearMove(site.centre, site.proposal.mean, mean, on_parent, on_noise, jnp.sqrt(covariance.diagonal()))
+
+
+def _over_triangle(matrix: Array, upper: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(upper, matrix.T, trans="T").T

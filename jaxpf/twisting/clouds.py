@@ -1,0 +1,45 @@
+"""Weighted particles in brief: where they lie, and whether in two clusters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.runtime.reductions import total
+from jaxpf.twisting.algebra import SHORT, times
+
+# This share of a cloud's covariance is that of its particles unweighted, in case the weights have collapsed.
+UNWEIGHTED = 0.01
+# Kurtosis less squared skewness is 1 for two points, 3 for a normal law, and at least 1.488 for any with one mode.
+TWO_POINTED = 1.45
+MIN_ESS = 8
+
+
+class Cloud(NamedTuple):
+    mean: Array
+    covariance: Array
+    clusters: Array
+    """For each component that lies in two clusters, their lower and upper places; NaN for the rest."""
+
+    @classmethod
+    def of(cls, points: Array, weights: Array) -> "Cloud":
+        """Points are columns, and the weights sum to one."""
+        points = jnp.where(jnp.isfinite(points), points, 0)
+        expect = lambda x, w=weights: jnp.stack([total(w * r) for r in x]) if len(x) <= SHORT else (w[None] * x).sum(1)
+        mean = points[:, 0] + expect(points - points[:, :1])
+        offsets = points - mean[:, None]
+        sd = jnp.sqrt(expect(offsets**2))
+        skew, kurtosis = (expect((offsets / sd[:, None]) ** power) for power in (3, 4))
+        is_split = (kurtosis - skew**2 < TWO_POINTED) & (total(weights**2) < 1 / MIN_ESS)
+        places = jnp.stack([mean + sd * (skew + side * jnp.sqrt(4 + skew**2)) / 2 for side in (-1, 1)])
+        wide = weights + UNWEIGHTED / weights.size
+        covariance = expect(offsets**2, wide)[None] if len(points) == 1 else times(offsets * wide[None], offsets.T)
+        return cls(mean, covariance, jnp.where(is_split[None], places, jnp.nan))
+
+
+def has_two_modes(clouds: Cloud) -> Array:
+    """Whether, at some step, all runs but one hold the same two clusters. Clumps left by resampling would differ."""
+    places = clouds.clusters
+    gap = places[:, :, 1] - places[:, :, 0]
+    agree = (jnp.abs(places[:, None] - places[None]) < 0.1 * gap[:, None, :, None]).all(axis=3)
+    return (agree.sum(axis=1) >= len(places) - 1).any()

@@ -1,0 +1,107 @@
+"""A twist for a model: from nothing, or from one that was fitted at nearby parameters. Neither has a derivative."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxpf.engine import TracedModel, trace_model
+from jaxpf.model import FeynmanKac
+from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.sharding import with_automatic_axes
+from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.trees import select
+from jaxpf.twisting.approach import approach
+from jaxpf.twisting.clouds import has_two_modes
+from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guess, run_pilots
+from jaxpf.twisting.problem import Problem
+from jaxpf.twisting.recursion import refine
+from jaxpf.twisting.twisted import Twist, with_twist
+from jaxpf.twisting.verdict import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
+
+# Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
+# one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
+TOLERANCE, MAX_ROUNDS = 0.003, 30
+LOOSE_TOLERANCE, FEW_ROUNDS = 0.1, 8
+# A twist whose last round moved the particles by more than their spread has not settled.
+ADRIFT = 1
+# One that moved them by ten times their spread is no better a start than the pilot was.
+LOST = 100
+
+
+def fit_twist(key: Array, model: FeynmanKac) -> Twist:
+    """A twist that pilot runs have borne out, or else the one that changes nothing."""
+    return with_automatic_axes(_fit, key, Problem.of(model))
+
+
+def follow(twist: Twist, model: FeynmanKac) -> Twist:
+    """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so."""
+    problem, shapes = Problem.of(model), lambda tree: [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+    if shapes(twist) != shapes(jax.eval_shape(problem.plain_twist)):
+        raise ValueError(
+            "start was twisted for another number of steps, or another state, noise or precision. Leave it out."
+        )
+    return with_automatic_axes(_follow, lax.stop_gradient(twist), problem)
+
+
+def refit_if(due: Array, key: Array, twist: Twist, model: FeynmanKac) -> Twist:
+    """A branch on every device, and under `vmap` too."""
+    return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
+
+
+@jax.jit
+def _fit(key: Array, problem: Problem) -> Twist:
+    plain = problem.plain_twist()
+
+    def more_pilots(so_far: tuple[Twist, Evidence]) -> tuple[Twist, Evidence]:
+        """The first batch also fits the twist. In one loop, each kind of pilot is compiled once."""
+        twist, evidence = so_far
+        keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
+        log_z, clouds = run_pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, cloud_of)
+
+        fit = lambda: _from_guess(problem, first_guess(problem, plain, log_z, clouds))
+        twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
+        twisted_log_z, _ = run_pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
+        return twist, evidence.add(log_z, twisted_log_z, has_two_modes(clouds))
+
+    twist, evidence = lax.while_loop(lambda now: now[1].judge()[1], more_pilots, (plain, Evidence.none(problem.dtype)))
+    outcome = jnp.maximum(evidence.judge()[0].astype(problem.dtype), twist.outcome)
+    return select(outcome < Outcome.NOISY, twist, plain)._replace(outcome=outcome)
+
+
+def _from_guess(problem: Problem, guess: Twist) -> Twist:
+    near, linear_change = approach(problem, guess, MAX_ROUNDS)
+    is_lost = ~(linear_change < LOST)
+    twist, change = refine(problem, select(is_lost, guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
+    is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change)
+    outcome = jnp.where(jnp.fmin(change, linear_change) < ADRIFT, Outcome.KEPT, Outcome.ADRIFT)
+    return twist._replace(
+        prior_share=best_prior_share(problem, twist),
+        is_linear=is_linear.astype(problem.dtype),
+        outcome=outcome.astype(problem.dtype),
+    )
+
+
+@jax.jit
+def _follow(twist: Twist, problem: Problem) -> Twist:
+    is_kept = twist.outcome < Outcome.NOISY
+    moved, change = lax.cond(
+        twist.is_linear > 0,
+        lambda: approach(problem, twist, FEW_ROUNDS),
+        lambda: refine(problem, twist, True, LOOSE_TOLERANCE, jnp.where(is_kept, FEW_ROUNDS, 0)),
+    )
+    settled = jnp.where(twist.outcome == Outcome.ADRIFT, Outcome.KEPT, twist.outcome)
+    return moved._replace(outcome=jnp.where(is_kept & ~(change < ADRIFT), Outcome.ADRIFT, settled))
+
+
+def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Any]:
+    own = problem.model
+    model = FeynmanKac(own.initial, own.transition, Partial(_log_potential, own), problem.inputs, own.noise_shape)
+    model = with_twist(model, twist)
+    return trace_model(model, one_row(model.inputs)), model.inputs
+
+
+def _log_potential(model: TracedModel, x_prev: Any, x: Any, u: Any) -> Array:
+    return model.log_potential(None, x_prev, x, u)

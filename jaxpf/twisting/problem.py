@@ -1,0 +1,156 @@
+"""A model as the fit sees it: functions of flat vectors, in which step 0 too is driven by normal noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine import TracedModel, trace_model
+from jaxpf.engine.start import open_draws
+from jaxpf.engine.state_types import cast_like
+from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.randomness.draws import OpenDraws
+from jaxpf.randomness.noise import KEY_KIND, noise_dtype
+from jaxpf.runtime.staging import one_row
+from jaxpf.twisting.algebra import as_state, as_vector, times
+from jaxpf.twisting.clouds import Cloud
+from jaxpf.twisting.twisted import Proposal, Tilt, Twist, draw_mixed, log_mixed_ratio
+
+# The fit evaluates each step at about the square of this many points.
+MAX_DIMENSION = 256
+NUM_START_DRAWS = 512
+
+Step = Callable[[Array, Array], tuple[Array, Array]]
+"""(x₋, z) -> (x, log G), on flat vectors."""
+
+
+class StartSample(NamedTuple):
+    """Draws of step 0, half from a twist's proposal q and half from the model's own law N."""
+
+    normals: Array
+    states: Array
+    log_tilts: Array
+    log_worths: Array
+    """log G + log ψ."""
+    log_ratios: Array
+    """log N / q."""
+
+    @property
+    def log_weights(self) -> Array:
+        return self.log_worths + log_mixed_ratio(self.log_ratios, 0.5)
+
+
+class LinearMove(NamedTuple):
+    """A move's best linear form about a parent and a noise."""
+
+    parent: Array
+    noise: Array
+    value: Array
+    on_parent: Array
+    on_noise: Array
+    spread: Array
+    """The standard deviation of each component of the result."""
+
+    def __call__(self, parent: Array, noise: Array) -> Array:
+        return self.value + times(self.on_parent, parent - self.parent) + times(self.on_noise, noise - self.noise)
+
+
+class Problem(NamedTuple):
+    model: TracedModel
+    inputs: Any
+    moves: LinearMove | None = None
+    """If given, these stand in for the model's own."""
+
+    @classmethod
+    def of(cls, model: FeynmanKac) -> "Problem":
+        """It has no derivative. Raises if the model cannot be twisted."""
+        check_model(model)
+        if model.noise_shape is None:
+            raise ValueError(
+                "A twist needs a model with noise_shape, whose transition takes standard normal noise and not a key. "
+                "Write the move with the noise, as in x + sd * noise, and pass noise_shape, such as () for one number."
+            )
+        traced = trace_model(model, one_row(model.inputs))
+        for path, x in jax.tree.leaves_with_path(traced.initial.result):
+            if not jnp.issubdtype(x.dtype, jnp.floating):
+                raise TypeError(
+                    f"A twist needs a state of real numbers, but x{jax.tree_util.keystr(path)} is {x.dtype}. Hold a "
+                    "count as a float, and a step counter in the inputs. For a discrete regime, use the plain filter."
+                )
+        size = sum(x.size for x in jax.tree.leaves(traced.initial.result)) + math.prod(model.noise_shape)
+        if size > MAX_DIMENSION:
+            raise ValueError(
+                f"The state and the noise have {size} components together, and a twist can fit at most "
+                f"{MAX_DIMENSION}. Filter any independent parts one by one."
+            )
+        return lax.stop_gradient(cls(traced, jax.tree.map(jnp.asarray, model.inputs)))
+
+    @property
+    def dtype(self) -> Any:
+        return noise_dtype(self.model.initial.result)
+
+    @property
+    def later_rows(self) -> tuple[Any, LinearMove | None]:
+        return row(self.inputs, slice(1, None)), self.moves
+
+    @property
+    def start_draws(self) -> OpenDraws:
+        return open_draws(self.model.initial, row(self.inputs, 0))
+
+    def first_step(self, _: Array, noise: Array) -> tuple[Array, Array]:
+        """Any draws in `initial` that cannot be steered are held at one value."""
+        return self._start(jax.random.key(0, impl=KEY_KIND), noise)
+
+    def step(self, later_row: tuple[Any, LinearMove | None]) -> Step:
+        u, linear = later_row
+
+        def move_and_weigh(parent: Array, noise: Array) -> tuple[Array, Array]:
+            x = self.move(parent, noise, u) if linear is None else linear(parent, noise)
+            states = (as_state(vector, self.model.initial.result) for vector in (parent, x))
+            return x, self.model.log_potential(None, *states, u).astype(self.dtype)
+
+        return move_and_weigh
+
+    def move(self, parent: Array, noise: Array, u: Any) -> Array:
+        x_prev, noise = as_state(parent, self.model.initial.result), noise.reshape(self.model.noise_shape or ())
+        return as_vector(cast_like(self.model.transition(noise, x_prev, u), x_prev))
+
+    def start_sample(self, twist: Twist) -> StartSample:
+        """The same random numbers serve every time, as a grid's points do."""
+        keys = jax.random.split(jax.random.key(0, impl=KEY_KIND), NUM_START_DRAWS + 1)
+        noise = jax.random.normal(keys[0], (NUM_START_DRAWS, twist.start.mean.size), self.dtype)
+        normals, log_ratios = draw_mixed(twist.start, noise, jnp.arange(NUM_START_DRAWS) % 2 == 0)
+        x, log_g = jax.vmap(self._start)(keys[1:], normals)
+        log_tilts = jax.vmap(row(twist.tilts, 0))(x) if len(twist.tilts.centre) else jnp.zeros_like(log_g)
+        return StartSample(normals, x, log_tilts, jnp.where(jnp.isnan(log_g), -jnp.inf, log_g + log_tilts), log_ratios)
+
+    def sampled_start(self, twist: Twist) -> tuple[tuple[Array, Array], Array]:
+        """The mean and covariance of step 0's particles, and its term of the bound, where no grid can find them."""
+        sample = self.start_sample(twist)
+        weights = jax.nn.softmax(sample.log_weights)
+        cloud = Cloud.of(sample.states.T, weights)
+        return (cloud.mean, cloud.covariance), jax.nn.logsumexp(sample.log_weights) - (weights * sample.log_tilts).sum()
+
+    def plain_twist(self) -> Twist:
+        """The coefficients that change nothing."""
+        size = sum(x.size for x in jax.tree.leaves(self.model.initial.result))
+        zeros = lambda *shape: jnp.zeros(shape, self.dtype)
+        move = Proposal.plain(math.prod(self.model.noise_shape or ()), size, self.dtype)
+        each = lambda x: lax.broadcast(x, (len(jax.tree.leaves(self.inputs)[0]) - 1,))
+        tilts, moves = jax.tree.map(each, (Tilt(zeros(size), zeros(size), zeros(size, size)), move))
+        return Twist(
+            Proposal.plain(self.start_draws.size, 0, self.dtype),
+            zeros() + 1,
+            tilts,
+            moves,
+            tilts.root,
+            zeros(),
+            zeros(),
+        )
+
+    def _start(self, key: Array, noise: Array) -> tuple[Array, Array]:
+        x = self.start_draws(key, noise)
+        return as_vector(x), self.model.log_potential(None, x, x, row(self.inputs, 0)).astype(self.dtype)

@@ -1,0 +1,201 @@
+"""A twisted model: the user's own, with its noise drawn from a proposal and its potentials leaning on the future.
+
+Step t has the potential Gₜ · ψₜ(x) / ψₜ₋₁(x₋), and the filter multiplies it by N(z; 0, I) / q(z | x₋). The ψ cancel
+along a path, so Ẑ is unbiased whatever the coefficients are.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxpf.model import FeynmanKac, Steering, TiltedPotential, TwistedPotential, row, without_inputs
+from jaxpf.randomness.draws import OpenDraws
+from jaxpf.runtime.modes import own_modes
+from jaxpf.twisting.algebra import as_vector, squared, times
+
+# Each particle of step 0 is the pick of this many draws, or of the larger number if some cannot be steered.
+CANDIDATES = 8
+BLIND_CANDIDATES = 64
+
+
+class Tilt(NamedTuple):
+    """log ψ(x) = slope·δ − |root·δ|² / 2, where δ = x − centre."""
+
+    centre: Array
+    slope: Array
+    root: Array
+
+    def offset(self, x: Array) -> Array:
+        """δ. A state that the model lets be NaN or infinite must not make the weight so."""
+        return jnp.where(jnp.isfinite(x), x - self.centre, 0)
+
+    def __call__(self, x: Array) -> Array:
+        offset = self.offset(x)
+        return times(self.slope, offset) - squared(times(self.root, offset)) / 2
+
+
+class Proposal(NamedTuple):
+    """z = mean + gain·δ + root·ε, for a standard normal ε and the δ of the parent. `root` is upper triangular."""
+
+    mean: Array
+    gain: Array
+    root: Array
+    log_det: Array
+
+    @classmethod
+    def plain(cls, noise_size: int, state_size: int, dtype: Any) -> "Proposal":
+        zeros = lambda *shape: jnp.zeros(shape, dtype)
+        return cls(zeros(noise_size), zeros(noise_size, state_size), jnp.eye(noise_size, dtype=dtype), zeros())
+
+    def draw(self, noise: Array, offset: Array) -> tuple[Array, Array]:
+        """z, and log N(z; 0, I) / q(z)."""
+        shift = self.mean + times(self.gain, offset) + (times(self.root, noise) - noise)
+        # As a difference of squares, the ratio keeps its digits when the twist is slight.
+        return noise + shift, self.log_det - times(shift, noise + shift / 2)
+
+
+class Twist(NamedTuple):
+    """The coefficients. `tilts` and `moves` have a row for each move: its parent's ψ, and its proposal."""
+
+    start: Proposal
+    prior_share: Array
+    """The share of step 0's draws that are left as the model makes them."""
+    tilts: Tilt
+    moves: Proposal
+    covariances: Array
+    """Those of the parents about which each ψ was fitted, for the next fit to start from."""
+    is_linear: Array
+    """1 if the fit settled only with the moves taken as linear, else 0."""
+    outcome: Array
+    """An `Outcome`, as a real number so that a twisted model has no leaf that `grad` would refuse."""
+
+
+class Row(NamedTuple):
+    """One row of a twisted model's inputs: the model's own `data`, ψ before and after the step, and its proposal."""
+
+    data: Any
+    before: Tilt
+    after: Tilt
+    proposal: Proposal
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steered(Steering):
+    """The proposals. That of step 0 is for the draws in `initial`, and is mixed with their own law."""
+
+    first: Proposal
+    prior_share: Array
+
+    def move(self, noise: Array, x: Any, u: Row) -> tuple[Array, Array]:
+        drawn, log_ratio = u.proposal.draw(noise.ravel(), u.before.offset(as_vector(x)))
+        return drawn.reshape(noise.shape).astype(noise.dtype), log_ratio
+
+    def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Any], Array]) -> tuple[Array, Array, Array]:
+        count, dtype = CANDIDATES if draws.is_whole else BLIND_CANDIDATES, self.prior_share.dtype
+        # The user's function may have changed since the fit.
+        first = self.first if self.first.mean.size == draws.size else Proposal.plain(draws.size, 0, dtype)
+        own_key, noise_key = jax.random.split(key)
+        keys, noise = (
+            jax.random.split(own_key, count),
+            jax.random.normal(noise_key, (count * (draws.size + 1) + 1,), dtype),
+        )
+        levels = jax.scipy.special.ndtr(noise[: count + 1])
+        noise = noise[count + 1 :].reshape(count, draws.size)
+        is_plain = (levels[1:] < self.prior_share) | (self.prior_share == 1)
+        normals, log_ratios = draw_mixed(first, noise, is_plain)
+        log_ratios = log_mixed_ratio(log_ratios, self.prior_share)
+        log_weights = log_ratios + jax.vmap(lambda key, z: log_potential(draws(key, z)))(keys, normals)
+
+        # If no candidate has a finite positive weight the first is taken, and its potential then tells the filter.
+        chances = jax.nn.softmax(log_weights)
+        is_sound, running = jnp.isfinite(chances.sum()), jnp.cumsum(chances)
+        pick = jnp.argmax((running >= levels[0] * running[-1]) & (chances > 0))
+        log_ratio = log_ratios[pick] - jnp.log(count * chances[pick])
+        failure = jnp.where((log_weights == -jnp.inf).all(), 0, jnp.nan)
+        return keys[pick], normals[pick], jnp.where(is_sound, log_ratio, failure)
+
+
+def draw_mixed(proposal: Proposal, noise: Array, is_plain: Array) -> tuple[Array, Array]:
+    """For each row of `noise`, itself if `is_plain` and else the proposal's z; and log N(z; 0, I) / q(z) there."""
+    if not noise.size:
+        return noise, jnp.zeros(len(noise), noise.dtype)
+    drawn, log_ratios = jax.vmap(proposal.draw, (0, None))(noise, jnp.zeros(0, noise.dtype))
+    implied = jax.scipy.linalg.solve_triangular(proposal.root, (noise - proposal.mean[None]).T).T
+    at_plain = proposal.log_det + ((implied - noise) * (implied + noise)).sum(axis=1) / 2
+    return jnp.where(is_plain[:, None], noise, drawn), jnp.where(is_plain, at_plain, log_ratios)
+
+
+def log_mixed_ratio(log_ratios: Array, prior_share: Any) -> Array:
+    """From log N / q, the log of N over the mixture of the two."""
+    return -jnp.logaddexp(jnp.log(prior_share), jnp.log1p(-prior_share) - log_ratios)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Twisted(TwistedPotential):
+    """The log potential of a twisted model."""
+
+    base: FeynmanKac
+    steering: Steered
+    covariances: Array
+    is_linear: Array
+    outcome: Array
+
+    def __call__(self, x_prev: Any, x: Any, u: Row) -> Array:
+        log_g = self.own(x_prev, x, u)
+        with own_modes():
+            return log_g + (u.after(as_vector(x)) - u.before(as_vector(x_prev)))
+
+    def tilt(self, x: Any, u: Row) -> Array:
+        own = self.base.log_potential
+        return u.after(as_vector(x)) + (own.tilt(x, u.data) if isinstance(own, TiltedPotential) else 0)
+
+
+@own_modes()
+def with_twist(model: FeynmanKac, twist: Twist) -> FeynmanKac:
+    """`model` under these coefficients, which may have been fitted to another with the same shapes."""
+    on_data: Any = lambda fn: None if fn is None else Partial(_on_data, fn)
+    base = without_inputs(model)
+    return FeynmanKac(
+        initial=on_data(base.initial),
+        transition=on_data(base.transition),
+        log_potential=Twisted(
+            base, Steered(twist.start, twist.prior_share), twist.covariances, twist.is_linear, twist.outcome
+        ),
+        inputs=Row(model.inputs, *_padded(twist.tilts, twist.moves)),
+        noise_shape=model.noise_shape,
+        log_initial=on_data(base.log_initial),
+        log_transition=on_data(base.log_transition),
+    )
+
+
+def twist_of(model: FeynmanKac) -> Twist:
+    """The coefficients of a twisted model."""
+    potential: Any = model.log_potential
+    tilts, moves = row((model.inputs.before, model.inputs.proposal), slice(1, None))
+    return Twist(
+        potential.steering.first,
+        potential.steering.prior_share,
+        tilts,
+        moves,
+        potential.covariances,
+        potential.is_linear,
+        potential.outcome,
+    )
+
+
+@jax.jit
+def _padded(tilts: Tilt, moves: Proposal) -> tuple[Tilt, Tilt, Proposal]:
+    """Step 0 has no parent and no move, and the last step has no future."""
+    pad = lambda tree, *rows: jax.tree.map(lambda x: jnp.pad(x, [rows, *[(0, 0)] * (x.ndim - 1)]), tree)
+    return pad(tilts, 1, 0), pad(tilts, 0, 1), pad(moves, 1, 0)
+
+
+def _on_data(fn: Callable[..., Any], *arguments: Any) -> Any:
+    return fn(*arguments[:-1], arguments[-1].data)
