@@ -15,7 +15,7 @@ from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.trees import select
 from jaxpf.twisting.approach import approach
 from jaxpf.twisting.clouds import has_two_modes
-from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guess, run_pilots
+from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guesses, run_pilots
 from jaxpf.twisting.problem import Problem
 from jaxpf.twisting.recursion import refine
 from jaxpf.twisting.twisted import Twist, with_twist
@@ -61,7 +61,7 @@ def _fit(key: Array, problem: Problem) -> Twist:
         keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
         log_z, clouds = run_pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, cloud_of)
 
-        fit = lambda: _from_guess(problem, first_guess(problem, plain, log_z, clouds))
+        fit = lambda: _from_guess(problem, *first_guesses(problem, plain, log_z, clouds))
         twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
         twisted_log_z, _ = run_pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(clouds))
@@ -71,10 +71,11 @@ def _fit(key: Array, problem: Problem) -> Twist:
     return select(outcome < Outcome.NOISY, twist, plain)._replace(outcome=outcome)
 
 
-def _from_guess(problem: Problem, guess: Twist) -> Twist:
+def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
+    """A narrow guess suits moves that are far from linear. A wide one resolves curvature from far off the data."""
     near, linear_change = approach(problem, guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
-    twist, change = refine(problem, select(is_lost, guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
+    twist, change = refine(problem, select(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
     is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change)
     outcome = jnp.where(jnp.fmin(change, linear_change) < ADRIFT, Outcome.KEPT, Outcome.ADRIFT)
     return twist._replace(

@@ -35,8 +35,8 @@ def cloud_of(state: State) -> Cloud:
     return Cloud.of(points, (1 + state.weights.surplus).astype(points.dtype) / state.weights.size)
 
 
-def first_guess(problem: Problem, plain: Twist, log_z: Array, clouds: Cloud) -> Twist:
-    """Where to begin: about the best run of the plain filter."""
+def first_guesses(problem: Problem, plain: Twist, log_z: Array, clouds: Cloud) -> tuple[Twist, Twist]:
+    """Where to begin: about the best run of the plain filter; and the same, as wide as the runs differ."""
     start, clouds = plain.start, row(clouds, (slice(None), slice(-1)))
     best = row(clouds, jnp.argmax(jnp.nan_to_num(log_z, nan=-jnp.inf)))
     # A filter that has collapsed has almost no spread in the directions that one step's noise does not reach.
@@ -46,8 +46,9 @@ def first_guess(problem: Problem, plain: Twist, log_z: Array, clouds: Cloud) -> 
         cloud = Cloud.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
         scales = jnp.sqrt(cloud.covariance.diagonal()).clip(max=1)
         start = Proposal(cloud.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
-    covariances = best.covariance + jax.vmap(jnp.diag)(extra)
-    return plain._replace(start=start, tilts=plain.tilts._replace(centre=best.mean), covariances=covariances)
+    guess = plain._replace(start=start, tilts=plain.tilts._replace(centre=best.mean))
+    widened = lambda extra: guess._replace(covariances=best.covariance + jax.vmap(jnp.diag)(extra))
+    return widened(extra), widened(extra + (clouds.mean - best.mean[None]).var(axis=0))
 
 
 def best_prior_share(problem: Problem, twist: Twist) -> Array:
