@@ -40,23 +40,40 @@ def volatility_with_keys(y: Any) -> jaxpf.FeynmanKac:
     )
 
 
-def thalamus(data: Path | None) -> jaxpf.FeynmanKac:
+def thalamus(data: Path | None, variance: float = 0.11) -> jaxpf.FeynmanKac:
     """In how many of 50 trials a neuron fired (Heng, Bishop, Deligiannidis and Doucet, 2020)."""
+    if data is None:
+        return thalamus_for(simulate(KEY, thalamus_for(np.zeros(3000), 0.11))[1], variance)
+    return thalamus_for(np.loadtxt(data / "thalamus.csv", skiprows=1), variance)
 
+
+def thalamus_for(y: Any, variance: Any) -> jaxpf.FeynmanKac:
     def log_binomial(x: Array, y: Array, u: None) -> Array:
         return gammaln(51.0) - gammaln(y + 1) - gammaln(51 - y) + y * x - 50 * jax.nn.softplus(x)
 
-    build = lambda y: state_space(
+    return state_space(
         y,
         initial=lambda key, u: jax.random.normal(key),
-        transition=lambda noise, x, u: 0.99 * x + np.sqrt(0.11) * noise,
+        transition=lambda noise, x, u: 0.99 * x + variance**0.5 * noise,
         log_observation=log_binomial,
         observation=lambda key, x, u: jax.random.binomial(key, 50, jax.nn.sigmoid(x)),
         noise_shape=(),
     )
-    return (
-        _with_simulated_data(build, (3000,)) if data is None else build(np.loadtxt(data / "thalamus.csv", skiprows=1))
+
+
+def many_volatilities() -> jaxpf.FeynmanKac:
+    """Ten series of 750 returns, whose log variances move as `volatility`'s do and with a correlation of a half."""
+    mu, rho, sigma = VOLATILITY.values()
+    root = jnp.asarray(sigma * np.linalg.cholesky((np.eye(10) + 1) / 2))
+    build = lambda y: state_space(
+        y,
+        initial=lambda key, u: mu + root @ jax.random.normal(key, (10,)) / np.sqrt(1 - rho**2),
+        transition=lambda noise, x, u: mu + rho * (x - mu) + root @ noise,
+        log_observation=lambda x, y, u: norm.logpdf(y, 0, jnp.exp(x / 2)),
+        observation=lambda key, x, u: jnp.exp(x / 2) * jax.random.normal(key, (10,)),
+        noise_shape=(10,),
     )
+    return _with_simulated_data(build, (750, 10))
 
 
 def tracking(num_steps: int = 300) -> jaxpf.FeynmanKac:

@@ -18,6 +18,8 @@ if ALL_CORES:
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
+from accuracy import accuracy  # noqa: E402
+from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility  # noqa: E402
 from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
@@ -44,7 +46,7 @@ def workloads(options: argparse.Namespace) -> dict[str, tuple[jaxpf.FeynmanKac, 
     }
 
 
-def nanoseconds(times: dict[Any, float], model: jaxpf.FeynmanKac, particles: int) -> dict[Any, float]:
+def per_step(times: dict[Any, float], model: jaxpf.FeynmanKac, particles: int) -> dict[Any, float]:
     return {name: 1e9 * seconds / (model.num_steps * particles) for name, seconds in times.items()}
 
 
@@ -56,7 +58,7 @@ def ratios(options: argparse.Namespace) -> None:
         rivals["ours under vmap"] = batch(ours(n), model, max(size, 8), "vmap")
         rivals["peer under vmap"] = batch(peer(n), model, max(size, 8), "vmap")
         rivals["floor"] = batch(floor(n), model, size, "replicate")
-        ns = nanoseconds(race(rivals), model, n * size)
+        ns = per_step(race(rivals), model, n * size)
         wide = size / max(size, 8)
         best = min(ns["map"], ns["vmap"], ns["peer under vmap"] * wide if size > 1 else np.inf)
         best = ns["map"] if name == LOOPED else best
@@ -74,7 +76,7 @@ def schemes(options: argparse.Namespace) -> None:
     }
     for name in ("systematic", *dict.fromkeys(NEAREST_PEER.values())):
         rivals["peer", name] = batch(peer(512, name), model, size, "map" if size == 1 else "vmap")
-    ns, rows = nanoseconds(race(rivals), model, 512 * size), []
+    ns, rows = per_step(race(rivals), model, 512 * size), []
     for name in jaxpf.resampling.SCHEMES:
         nearest = NEAREST_PEER.get(name, "systematic")
         relative = ns[name] / ns["systematic_partition"]
@@ -152,16 +154,8 @@ def devices(options: argparse.Namespace) -> None:
     table("Two CPU devices on two cores", ["work", "one, s", "two, s", "ratio"], rows)
 
 
-def accuracy(options: argparse.Namespace) -> None:
-    from accuracy import study
-
-    study(options.particles_python, options.out, SCALE)
-
-
-SECTIONS = {
-    fn.__name__: fn
-    for fn in (ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices, accuracy)
-}
+SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,6 @@
 """The models that the benchmarks time, and the peers' filters for them."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -108,7 +107,23 @@ def peer(num_particles: int, scheme: str = "systematic") -> Filter:
     return Peer(num_particles, getattr(blackjax.smc.resampling, scheme))
 
 
-def batch(one: Filter, model: jaxpf.FeynmanKac, size: int, how: str) -> Callable[[], Array]:
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    run: Filter
+    model: jaxpf.FeynmanKac
+    size: int
+    key: Array
+
+    def __call__(self) -> Array:
+        return self.run(self.key, self.model)
+
+    def repeated(self, runs: int) -> np.ndarray:
+        """The results of at least this many independent runs."""
+        keys = jax.random.split(self.key, -(-runs // self.size))
+        return np.concatenate([self.run(key, self.model) for key in keys]).astype(float)
+
+
+def batch(one: Filter, model: jaxpf.FeynmanKac, size: int, how: str) -> Batch:
     """`size` runs in one compiled call, by "map", "vmap" or "replicate". The model is an argument, not a constant."""
 
     @jax.jit
@@ -118,4 +133,4 @@ def batch(one: Filter, model: jaxpf.FeynmanKac, size: int, how: str) -> Callable
             return jaxpf.replicate(fn, key, size)
         return lax.map(fn, jax.random.split(key, size)) if how == "map" else jax.vmap(fn)(jax.random.split(key, size))
 
-    return functools.partial(run, jax.random.key(0), jax.device_put(model))
+    return Batch(run, jax.device_put(model), size, jax.random.key(0))

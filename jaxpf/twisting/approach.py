@@ -51,7 +51,7 @@ def _towards(problem: Problem, reach: Array, u: Any, linear: LinearMove, old: Si
     at = lambda old, new: between(shares[:, None], old[None], new[None])
     points = at(old.centre, aim.centre), at(old.proposal.mean, aim.proposal.mean)
     x, log_g = map_constant(problem.step((u, None)))(*points)
-    foreseen, log_g = jax.vmap(linear)(*points), jnp.nan_to_num(log_g, nan=-jnp.inf)
+    foreseen, log_g = jax.vmap(linear.__call__)(*points), jnp.nan_to_num(log_g, nan=-jnp.inf)
     shift, foreseen = x - x[-1:], foreseen - foreseen[-1:]
     leeway = jnp.abs(foreseen) / 2 + (linear.spread + 1e-4 * jnp.abs(linear.value))[None]
     is_near = jnp.abs(points[0] - old.centre[None]) <= (reach + 20 * jnp.sqrt(old.covariance.diagonal()))[None]
