@@ -73,7 +73,9 @@ class Evidence(NamedTuple):
             self._summary, (self.plain, self.twisted)
         )
         loss, error = plain - twisted, jnp.hypot(plain_error, error)
-        exceeds = lambda errors: loss > errors * error + 0.02
+        # One lucky run can carry the mean of a noisy filter, and the standard error does not show it.
+        is_repeated = ((self.plain > twisted) & (jnp.arange(MOST) < self.runs)).sum() >= 2
+        exceeds = lambda errors: is_repeated & (loss > errors * error + 0.02)
         gains_under = lambda gain: gain * TWISTED_PARTICLES * variance > PLAIN_PARTICLES * plain_variance + 1e-3
         dies_more = jnp.isinf(self.twisted).sum() > jnp.isinf(self.plain).sum() + self.runs // 4
         is_noisy = ~jnp.isfinite(twisted) | dies_more | gains_under(1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxpf.twisting.clouds import Cloud, has_two_modes
-from jaxpf.twisting.verdict import BATCH, Evidence, Outcome
+from jaxpf.twisting.verdict import BATCH, MOST, Evidence, Outcome
 
 
 @jax.jit
@@ -44,6 +44,13 @@ def outcomes(plain_variance, variance, loss, two_modes):
 def test_the_right_outcome_is_reached_nearly_always(plain_variance, variance, loss, two_modes, expected):
     found, _ = outcomes(*np.float32([plain_variance, variance, loss]), two_modes)
     assert np.isin(found, list(expected)).mean() > 0.98
+
+
+def test_one_lucky_plain_run_does_not_drop_an_exact_twist():
+    plain = np.zeros(MOST, np.float32)
+    plain[:16] = np.r_[8, np.linspace(-25, -7, 15)]
+    outcome, wants_more = jax.jit(Evidence.judge)(Evidence(np.int32(16), plain, 0 * plain, np.False_))
+    assert outcome == Outcome.KEPT and not wants_more
 
 
 def test_a_clear_case_takes_few_runs():
