@@ -14,7 +14,7 @@ PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothi
 # These compile the most, and are left to `make test-slow`.
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
 LONGEST |= {"volatility.py", "tracking.py", "ou_box.py", "own_model.py", "neural_sde.py", "cox_gradient.py"}
-LONGEST |= {"twisting.md", "twisted.py"}
+LONGEST |= {"twisting.md", "twisted.py", "own-model.md"}
 
 
 def name_of(page):

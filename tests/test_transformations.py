@@ -37,6 +37,7 @@ def on_two_devices(cases):
     assert printed.splitlines() == cases
 
 
+@pytest.mark.slow
 def test_shard_map_and_sharded_keys():
     on_two_devices(["volatility/grad of shard_map/keys", "volatility/explicit, no current mesh/keys"])
 

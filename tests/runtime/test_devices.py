@@ -44,6 +44,7 @@ def on_one_device():
     return results(start(PROGRAM))[0]
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_same_bits(on_one_device):
     assert results(start(PROGRAM, JAX_NUM_CPU_DEVICES="3")) == [on_one_device | {"devices": 3}]
 
