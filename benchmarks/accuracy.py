@@ -1,68 +1,107 @@
-"""The error in Z that a time budget buys on the OU box model, for each package at several N."""
+"""The error in log Z that a time budget buys, for each package and method at several N."""
 
+import argparse
 import json
 import subprocess
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from gains import KEY, log_z
 from matplotlib.figure import Figure
+from ordinary import VOLATILITY, returns, volatility
+from scipy.stats import norm
 from timing import race, table
-from workloads import batch, ours, peer
+from workloads import batch, peer
 
 import jaxpf
 
-DT = 2**-8
-SIZES = (64, 256, 1024)
-RUNS = 400
-STYLES = {"jaxpf": ("#0072B2", "o"), "BlackJAX": ("#D55E00", "s"), "particles": ("#009E73", "^")}
+DT = 2**-6
+SIZES = (64, 256, 1024, 4096)
+RUNS = 200
+STYLES = {
+    "particles": ("#009E73", "^", "-"),
+    "particles, SQMC": ("#009E73", "v", "--"),
+    "BlackJAX": ("#D55E00", "s", "-"),
+    "jaxpf": ("#0072B2", "o", "-"),
+    "jaxpf, quasi": ("#0072B2", "D", "--"),
+    "jaxpf, twisted": ("#000000", "o", "-"),
+    "jaxpf, twisted and quasi": ("#000000", "D", "--"),
+}
 
 
-def study(particles_python: Path | None, out: Path, scale: int) -> None:
-    model, truth = jaxpf.models.ou_box(DT), jaxpf.exact.ou_box(DT).log_z
-    points: dict[str, list[tuple[int, float, float, float]]] = {}
+class Point(NamedTuple):
+    milliseconds: float
+    error: float
+    standard_error: float
 
-    def note(name: str, n: int, seconds: float, log_z: np.ndarray) -> None:
-        squares = np.expm1(np.asarray(log_z, float) - truth) ** 2
+    @classmethod
+    def of(cls, seconds: float, errors: Any) -> "Point":
+        squares = np.asarray(errors, float) ** 2
         error = squares.mean() ** 0.5
-        points.setdefault(name, []).append((n, 1e3 * seconds, error, squares.std() / (2 * error * squares.size**0.5)))
+        return cls(1e3 * seconds, error, squares.std() / (2 * error * squares.size**0.5))
 
+
+def accuracy(options: argparse.Namespace) -> None:
+    y = np.asarray(returns(options.data), float)
+    works = {
+        "OU box, Δ = 2⁻⁶": (jaxpf.models.ou_box(DT), jaxpf.exact.ou_box(DT).log_z, {"dt": DT}),
+        "Stochastic volatility": (volatility(y), exact_volatility(y, **VOLATILITY), {"y": y.tolist(), **VOLATILITY}),
+    }
+    panels = {title: curves(*work, options.particles_python) for title, work in works.items()}
+    for title, series in panels.items():
+        rows = [[name, *(f"{x.error:.2g} in {x.milliseconds:.3g}" for x in points)] for name, points in series.items()]
+        table(f"{title}: RMSE of log Ẑ, in ms", ["method", *(f"N = {n:,}" for n in SIZES)], rows)
+    options.out.mkdir(parents=True, exist_ok=True)
+    draw(panels).savefig(options.out / "accuracy.png", dpi=110)
+    print(f"\nWrote {options.out / 'accuracy.png'}")
+
+
+def curves(model: jaxpf.FeynmanKac, truth: float, described: Any, python: Path | None) -> dict[str, list[Point]]:
+    twisted, series = jaxpf.twist(KEY, model), {name: [] for name in STYLES}
     for n in SIZES:
-        filters = {"jaxpf": ours(n), "BlackJAX": peer(n)}
-        ways = [("jaxpf", "replicate"), ("BlackJAX", "map"), ("BlackJAX", "vmap")]
-        times = race({(name, how): batch(filters[name], model, 8 * scale, how) for name, how in ways}, 0.5)
-        for name, one in filters.items():
-            seconds = min(time for (rival, _), time in times.items() if rival == name) / (8 * scale)
-            note(name, n, seconds, batch(one, model, RUNS, "replicate")())
-        if particles_python is not None:
-            run = particles_run(particles_python, DT, n, RUNS // 2)
-            note("particles", n, run["seconds"], run["log_z"])
-
-    rows = [
-        [name, str(n), f"{ms:.2f}", f"{1e6 * ms / (n * model.num_steps):.1f}", f"{error:.3f} ± {se:.3f}"]
-        for name, series in points.items()
-        for n, ms, error, se in series
-    ]
-    table("Accuracy against time on OU, Δ = 2^-8", ["package", "N", "ms a run", "ns", "RMSE of Ẑ/Z"], rows)
-    out.mkdir(parents=True, exist_ok=True)
-    draw(points).savefig(out / "accuracy.png", dpi=110)
-    print(f"\nWrote {out / 'accuracy.png'}")
+        size = max(2, 1024 // n)
+        rivals = {("BlackJAX", how): batch(peer(n), model, size, how) for how in ("map", "vmap")}
+        for name, one, argument in [
+            ("jaxpf", log_z(n), model),
+            ("jaxpf, quasi", log_z(n, quasi=True), model),
+            ("jaxpf, twisted", log_z(n), twisted),
+            ("jaxpf, twisted and quasi", log_z(n, quasi=True), twisted),
+        ]:
+            rivals[name, "replicate"] = batch(one, argument, size, "replicate")
+        times = race(rivals, 0.3)
+        for name in dict.fromkeys(name for name, _ in rivals):
+            best = min((rival for rival in rivals if rival[0] == name), key=times.get)
+            series[name].append(Point.of(times[best] / size, rivals[best].repeated(RUNS) - truth))
+        for name, quasi in {"particles": False, "particles, SQMC": True}.items() if python else ():
+            run = particles_run(python, described | {"n": n, "runs": RUNS // 5, "quasi": quasi})
+            series[name].append(Point.of(run["seconds"], np.array(run["log_z"]) - truth))
+    return {name: points for name, points in series.items() if points}
 
 
-def particles_run(python: Path, dt: float, n: int, runs: int) -> dict:
+def exact_volatility(y: np.ndarray, mu: float, rho: float, sigma: float) -> float:
+    """log Z by quadrature."""
+    spread = sigma / np.sqrt(1 - rho**2)
+    x, step = np.linspace(mu - 9 * spread, mu + 9 * spread, 600, retstep=True)
+    mass, move, total = step * norm.pdf(x, mu, spread), step * norm.pdf(x, mu + rho * (x[:, None] - mu), sigma), 0.0
+    for value in y:
+        mass = mass * norm.pdf(value, 0, np.exp(x / 2))
+        total, mass = total + np.log(mass.sum()), mass / mass.sum() @ move
+    return total
+
+
+def particles_run(python: Path, job: dict[str, Any]) -> dict[str, Any]:
     script = Path(__file__).with_name("particles_peer.py")
-    return json.loads(subprocess.check_output([python, script, str(dt), str(n), str(runs)]))
+    return json.loads(subprocess.check_output([python, script], input=json.dumps(job), text=True))
 
 
-def draw(points: dict[str, list[tuple[int, float, float, float]]]) -> Figure:
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, series in points.items():
-        (colour, marker), (_, ms, error, se) = STYLES[name], zip(*series, strict=True)
-        axes.errorbar(ms, error, se, color=colour, marker=marker, label=name)
-        for n, x, y, _ in series:
-            axes.annotate(f"N = {n}", (x, y), xytext=(5, 4), textcoords="offset points", fontsize=8, color=colour)
-    axes.set(xscale="log", xlabel="time for one run (ms)", ylabel="RMSE of Ẑ / Z", title="OU box model, Δ = 2⁻⁸")
-    axes.set_ylim(bottom=0)
-    axes.margins(x=0.12)
-    axes.legend(frameon=False, loc="lower left")
+def draw(panels: dict[str, dict[str, list[Point]]]) -> Figure:
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    for axes, (title, series) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for name, points in series.items():
+            colour, marker, line = STYLES[name]
+            axes.errorbar(*np.transpose(points), color=colour, marker=marker, markersize=4, linestyle=line, label=name)
+        axes.set(xscale="log", yscale="log", xlabel="time for one run (ms)", ylabel="RMSE of log Ẑ", title=title)
+        axes.grid(alpha=0.25)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -5,11 +5,13 @@ A gain is variance × time for the default filter over that for the other, at th
 
 import argparse
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import ordinary as models
 from jax import Array
 from timing import race, table
@@ -87,6 +89,32 @@ def twisted_gradient(options: argparse.Namespace) -> None:
         for name, *cells in zip(models.VOLATILITY, *variance.values(), gains, strict=True)
     ]
     table(f"The volatility model's gradient, N = {n}", ["parameter", "variance, plain", "twisted", "gain"], rows)
+
+
+def twisted_pmmh(options: argparse.Namespace) -> None:
+    """On the log variance of the thalamus model, from a chain that has adapted. Compiling is not counted."""
+    from arviz_stats.base import array_stats
+
+    y = models.thalamus(options.data).inputs
+    build = lambda log_variance: models.thalamus_for(y, jnp.exp(log_variance))
+    run = functools.partial(jaxpf.pmmh, KEY, build, lambda x: -(x**2) / 20, np.log(0.11), burn_in=0)
+    tuned, rows = run(num_iterations=1000, num_particles=32, twist=True), []
+    for n, twist, iterations in [
+        (16, True, 3000),
+        (32, True, 3000),
+        (1024, False, 2000),
+        (2048, False, 1200),
+        (4096, False, 700),
+    ]:
+        state = tuned.state if twist else tuned.state._replace(twist=None)
+        state = run(num_iterations=2, num_particles=n, twist=twist, resume=state).state
+        start = time.perf_counter()
+        result = jax.block_until_ready(run(num_iterations=iterations, num_particles=n, twist=twist, resume=state))
+        seconds = time.perf_counter() - start
+        ess = float(array_stats.ess(np.asarray(result.samples), chain_axis=0, draw_axis=1, method="mean"))
+        figures = f"{1e3 * seconds / iterations:.1f}", f"{ess:.0f}", f"{ess / seconds:.2f}"
+        rows.append(["twisted" if twist else "plain", f"{n:,}", f"{iterations:,}", *figures])
+    table("PMMH on the thalamus", ["filter", "N", "iterations", "ms each", "ESS", "ESS a second"], rows)
 
 
 def _gain(variance: dict[str, Any], seconds: dict[str, float], name: str) -> str:

@@ -18,7 +18,8 @@ if ALL_CORES:
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-from gains import quasi, twisted_gradient, twisting  # noqa: E402
+from accuracy import accuracy  # noqa: E402
+from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility  # noqa: E402
 from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
@@ -153,14 +154,8 @@ def devices(options: argparse.Namespace) -> None:
     table("Two CPU devices on two cores", ["work", "one, s", "two, s", "ratio"], rows)
 
 
-def accuracy(options: argparse.Namespace) -> None:
-    from accuracy import study
-
-    study(options.particles_python, options.out, SCALE)
-
-
 SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, accuracy)}
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -129,7 +129,10 @@ class TwistedPotential(TiltedPotential):
     """
 
     base: FeynmanKac
-    steering: Steering
+
+    @property
+    @abc.abstractmethod
+    def steering(self) -> Steering: ...
 
     def own(self, x_prev: Any, x: Any, u: Any) -> jax.Array:
         """The base model's log potential."""

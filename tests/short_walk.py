@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxpf
+from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
 Y = np.float32([0.8, -0.5, 1.2])
 THETA = 0.7
@@ -32,6 +33,15 @@ def build(theta):
         log_initial=lambda x, y: norm.logpdf(x, theta),
         log_transition=lambda x_prev, x, y: norm.logpdf(x, drift(x_prev), theta),
     )
+
+
+def poor_twist(num_moves=2):
+    rows = lambda *values, axes: np.resize(np.float32(values), num_moves).reshape(-1, *[1] * axes)
+    tilts = Tilt(rows(0.3, -0.4, axes=1), rows(-0.5, 0.4, axes=1), rows(0.5, 0.3, axes=2))
+    scales = rows(0.9, 1.1, axes=2)
+    moves = Proposal(rows(-0.3, 0.4, axes=1), rows(-0.2, 0.1, axes=2), scales, np.log(scales.ravel()))
+    start = Proposal(np.float32([0.6]), np.zeros((1, 0), np.float32), np.float32([[0.5]]), np.log(np.float32(0.5)))
+    return jax.device_put(Twist(start, np.float32(0.25), tilts, moves, tilts.root, *np.zeros(3, np.float32)))
 
 
 def kernels(theta):

@@ -60,6 +60,18 @@ def test_filter_pmmh_and_gradient_lower_for_cuda(as_accelerator):
         assert "stablehlo.while" in text and "callback" not in text
 
 
+@pytest.mark.slow
+def test_a_twist_and_its_quasi_random_filter_give_the_same_z_and_lower_for_cuda(as_accelerator):
+    run = lambda key: jaxpf.particle_filter(key, jaxpf.twist(key, cox(0.0)), 256, quasi=True).log_z
+    as_accelerator()
+    text = jax.jit(run).trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.sort" in text and "callback" not in text
+    ratios = np.exp(
+        jaxpf.replicate(run, KEY, 40) - jaxpf.exact.cox([0.3, 1.2, 1.25], sigma=1, alpha=1, beta=2, window=(0, 2)).log_z
+    )
+    assert ratios.std() < 0.05 and abs(ratios.mean() - 1) < 4 * ratios.std() / 40**0.5
+
+
 @pytest.mark.parametrize("name", SCHEMES)
 def test_no_scheme_loops_over_the_particles_on_cuda(name):
     batch = jax.jit(jax.vmap(SCHEMES[name])).trace(jax.random.split(KEY, 3), jnp.zeros((3, 4096)))

@@ -15,6 +15,8 @@ from jax.sharding import PartitionSpec as P
 
 import jaxpf
 from jaxpf import models
+from jaxpf.twisting.twisted import with_twist
+from tests.short_walk import poor_twist
 
 # Long enough to be checkpointed. The series differ in which rows, and which parts of rows, are missing.
 Y = np.random.default_rng(0).normal(size=(2, 35, 2)).astype(np.float32)
@@ -68,12 +70,18 @@ def linear(theta, y):
     return models.linear_gaussian(y, **matrices, **covariances)
 
 
+def twisted(theta, y):
+    return with_twist(state_space(theta, y), poor_twist(len(y) - 1))
+
+
 KINDS = {
     "state space": (state_space, {}),
     "score": (state_space, {"gradient": "score", "ess_threshold": 0.7}),
     "marginal": (state_space, {"gradient": "marginal", "resampler": "multinomial"}),
     "own": (own, {"resampler": "ssp_partition"}),
     "adapted": (adapted, {"resampler": "killing"}),
+    "twisted": (twisted, {}),
+    "quasi": (state_space, {"quasi": True}),
     "sde": (sde, {}),
     "linear": (linear, {}),
     "volatility": (lambda theta, y: models.stochastic_volatility(y[:, 0], mu=0, rho=theta, sigma=1), {}),

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.optimisation.ascent import Ascent
+from jaxpf.inference.optimisation.ascent import Ascent, AscentState
 from jaxpf.inference.optimisation.diagnostics import Cause, Watch, ignored, swamping, why_skipped
 from jaxpf.inference.optimisation.likelihood import Target
 from jaxpf.inference.parameters import as_real_parameters
@@ -135,21 +135,16 @@ def fit(
     ascent_key, information_key = jax.random.split(check_key(key))
     initial = as_real_parameters(initial)
 
-    information: Callable[[Any, Any], Information | None] = lambda params, twist: None
-    if check_count(information_replicates, "information_replicates", 0):
-        count, step = check_count(information_replicates, "information_replicates", 2), information_step
-        undiscounted, step = (
-            lambda twist: dataclasses.replace(target, discount=None, twist=twist),
-            check_step(step, initial),
-        )
-        information = lambda params, twist: estimate_information(
-            information_key, undiscounted(twist), params, step, count=count
-        )
+    if count := check_count(information_replicates, "information_replicates", 0):
+        count, step = check_count(count, "information_replicates", 2), check_step(information_step, initial)
+
+    def information(state: AscentState) -> Information | None:
+        undiscounted = dataclasses.replace(target, discount=None, twist=state.twist)
+        return estimate_information(information_key, undiscounted, state.params, step, count=count) if count else None
 
     state = ascent.start(ascent_key, initial)
-    if information_replicates:
-        # A model that refuses second derivatives should say so before the fit, not after it.
-        jax.eval_shape(lambda: information(initial, state.twist))
+    # A model that refuses second derivatives should say so before the fit, not after it.
+    jax.eval_shape(lambda: information(state))
     if progress is None or is_traced(state):
         state = ascent.run(ascent_key, state, 0, num_steps)
     else:
@@ -160,11 +155,5 @@ def fit(
             state = jax.block_until_ready(call_compiled(run, ascent_key, state, first, end))
             progress(end - first)
     record = state.record
-    public = (
-        state.params,
-        record.log_z,
-        record.params,
-        record.cause != Cause.NONE,
-        information(state.params, state.twist),
-    )
+    public = state.params, record.log_z, record.params, record.cause != Cause.NONE, information(state)
     return FitResult(*public, record.cause, state.watch, state.twist and state.twist.outcome)

@@ -14,3 +14,8 @@ def zeros_like_result(fn: Any, *arguments: Any) -> Any:
 
 def select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def between(share: Array, old: Any, new: Any) -> Any:
+    """This share of the way from `old` to `new`, which a share of one gives exactly."""
+    return jax.tree.map(lambda old, new: new + (1 - share) * (old - new), old, new)

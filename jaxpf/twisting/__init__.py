@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxpf.model import FeynmanKac, check_model, untwisted
+from jaxpf.model import FeynmanKac, check_model
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.staging import is_traced
@@ -34,7 +34,6 @@ def twist(key: Array, model: FeynmanKac, *, start: FeynmanKac | None = None) -> 
             model, with no pilot runs, at the cost of a few small filters.
     """
     check_model(model)
-    model = untwisted(model)
     key = check_key(key)
     fitted = _fit(key, model) if start is None else _follow(twist_of(_checked(start, "start")), model)
     if not is_traced(fitted.outcome):
@@ -44,7 +43,7 @@ def twist(key: Array, model: FeynmanKac, *, start: FeynmanKac | None = None) -> 
 
 def check(model: FeynmanKac) -> None:
     """Warns if the twist of this model, or of any in this batch, was dropped or is in doubt, and says why."""
-    warn_of(_checked(model, "The model").log_potential.outcome, stacklevel=2)
+    warn_of(_checked(model, "The model").log_potential.twist.outcome, stacklevel=2)
 
 
 def _checked(model: FeynmanKac, name: str) -> Any:

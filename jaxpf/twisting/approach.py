@@ -4,7 +4,6 @@ A pilot's clouds are wide, and no one path runs through them. Fitted there, a tw
 the data. Under linear moves it always does, and the rounds then find a path that the true moves can follow.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -12,19 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.runtime.mapping import map_constant
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import between, select
 from jaxpf.twisting.algebra import times
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import LinearMove, Problem
-from jaxpf.twisting.recursion import Site, Sites, backwards, finite_states, forwards, freedom
-from jaxpf.twisting.twisted import Twist
+from jaxpf.twisting.recursion import LOOSE_TOLERANCE, Site, Sites, backwards, finite_states, forwards, freedom
+from jaxpf.twisting.twisted import Proposal, Twist
 
 # A site moves by the first of these shares of the way over which its move stays near linear, and its log
 # potential falls by no more than DROP. Nor does it go much further than the path itself ranges.
-SHARES = tuple(2.0**-k for k in range(8))
+SHARES = (*(2.0**-k for k in range(8)), 0)
 DROP = 10
-# Rounds end when they move the particles by about a third of their spread.
-NEAR = 0.1
 
 
 def approach(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
@@ -36,28 +33,41 @@ def approach(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Ar
         moves = lax.map(lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
         linear = problem._replace(moves=moves)
         twist, change = backwards(linear, sites, guess)
+        twist = twist._replace(start=_start_towards(problem, sites.first.proposal, twist.start))
         aim = forwards(linear, twist)
         later = lax.map(lambda at: _towards(problem, reach, *at), (*linear.later_rows, sites.later, aim.later))
         return rounds + 1, aim._replace(later=later), twist, change / freedom(twist)
 
     start = jnp.int32(0), Sites.of(guess), guess, jnp.full((), jnp.inf, problem.dtype)
-    return lax.while_loop(lambda now: (now[0] < max_rounds) & (now[3] > NEAR), one_round, start)[2:]
+    return lax.while_loop(lambda now: (now[0] < max_rounds) & (now[3] > LOOSE_TOLERANCE), one_round, start)[2:]
+
+
+def _start_towards(problem: Problem, old: Proposal, aim: Proposal) -> Proposal:
+    shares = jnp.array(SHARES, problem.dtype)
+    noise = between(shares[:, None], old.mean[None], aim.mean[None])
+    log_g = jax.vmap(problem.first_step, (None, 0))(None, noise)[1]
+    return old.towards(aim, jnp.where(_holds_up(log_g), shares, 0).max())
 
 
 def _towards(problem: Problem, reach: Array, u: Any, linear: LinearMove, old: Site, aim: Site) -> Site:
     """A quadratic can overshoot by far, as it does at a count far above its mean. Each step holds back on its own."""
-    between = lambda share, old, new: new + (1 - share) * (old - new)
-    shares = jnp.array([*SHARES, 0], problem.dtype)
+    shares = jnp.array(SHARES, problem.dtype)
     at = lambda old, new: between(shares[:, None], old[None], new[None])
     points = at(old.centre, aim.centre), at(old.proposal.mean, aim.proposal.mean)
     x, log_g = map_constant(problem.step((u, None)))(*points)
-    foreseen, log_g = jax.vmap(linear.__call__)(*points), jnp.nan_to_num(log_g, nan=-jnp.inf)
+    foreseen = jax.vmap(linear.__call__)(*points)
     shift, foreseen = x - x[-1:], foreseen - foreseen[-1:]
     leeway = jnp.abs(foreseen) / 2 + (linear.spread + 1e-4 * jnp.abs(linear.value))[None]
     is_near = jnp.abs(points[0] - old.centre[None]) <= (reach + 20 * jnp.sqrt(old.covariance.diagonal()))[None]
     is_linear = ~(jnp.abs(shift - foreseen) > leeway).any(axis=1)
-    share = jnp.where((log_g >= log_g[-1] - DROP) & is_linear & is_near.all(axis=1), shares, 0).max()
-    return select(share > 0, jax.tree.map(functools.partial(between, share), old, aim), old)
+    share = jnp.where(_holds_up(log_g) & is_linear & is_near.all(axis=1), shares, 0).max()
+    return select(share > 0, between(share, old, aim), old)
+
+
+def _holds_up(log_g: Array) -> Array:
+    """For each of the shares, whether the log potential there is not far below that where the site is."""
+    log_g = jnp.nan_to_num(log_g, nan=-jnp.inf)
+    return log_g >= log_g[-1] - DROP
 
 
 def _linearised(problem: Problem, u: Any, site: Site) -> LinearMove:

@@ -17,18 +17,20 @@ from jaxpf.twisting.approach import approach
 from jaxpf.twisting.clouds import has_two_modes
 from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guesses, run_pilots
 from jaxpf.twisting.problem import Problem
-from jaxpf.twisting.recursion import refine
+from jaxpf.twisting.recursion import LOOSE_TOLERANCE, TOLERANCE, refine
 from jaxpf.twisting.twisted import Twist, with_twist
 from jaxpf.twisting.verdict import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 
-# Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
-# one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
-TOLERANCE, MAX_ROUNDS = 0.003, 30
-LOOSE_TOLERANCE, FEW_ROUNDS = 0.1, 8
+MAX_ROUNDS, FEW_ROUNDS = 30, 8
 # A twist whose last round moved the particles by more than their spread has not settled.
 ADRIFT = 1
 # One that moved them by ten times their spread is no better a start than the pilot was.
 LOST = 100
+
+
+def plain_twist(model: FeynmanKac) -> Twist:
+    """The twist that changes nothing, for a loop to hold until its first fit."""
+    return Problem.of(model).plain_twist()
 
 
 def fit_twist(key: Array, model: FeynmanKac) -> Twist:
@@ -67,8 +69,8 @@ def _fit(key: Array, problem: Problem) -> Twist:
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(clouds))
 
     twist, evidence = lax.while_loop(lambda now: now[1].judge()[1], more_pilots, (plain, Evidence.none(problem.dtype)))
-    outcome = jnp.maximum(evidence.judge()[0].astype(problem.dtype), twist.outcome)
-    return select(outcome < Outcome.NOISY, twist, plain)._replace(outcome=outcome)
+    verdict = evidence.judge()[0].astype(problem.dtype)
+    return select(verdict < Outcome.NOISY, twist, plain)._replace(verdict=verdict)
 
 
 def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
@@ -76,25 +78,21 @@ def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
     near, linear_change = approach(problem, guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
     twist, change = refine(problem, select(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
-    is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change)
-    outcome = jnp.where(jnp.fmin(change, linear_change) < ADRIFT, Outcome.KEPT, Outcome.ADRIFT)
-    return twist._replace(
-        prior_share=best_prior_share(problem, twist),
-        is_linear=is_linear.astype(problem.dtype),
-        outcome=outcome.astype(problem.dtype),
-    )
+    is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
+    twist, change = select(is_linear, (near, linear_change), (twist, change))
+    flags = {"is_linear": is_linear.astype(problem.dtype), "is_adrift": (~(change < ADRIFT)).astype(problem.dtype)}
+    return twist._replace(prior_share=best_prior_share(problem, twist), **flags)
 
 
 @jax.jit
 def _follow(twist: Twist, problem: Problem) -> Twist:
-    is_kept = twist.outcome < Outcome.NOISY
+    is_kept = twist.verdict < Outcome.NOISY
     moved, change = lax.cond(
         twist.is_linear > 0,
         lambda: approach(problem, twist, FEW_ROUNDS),
         lambda: refine(problem, twist, True, LOOSE_TOLERANCE, jnp.where(is_kept, FEW_ROUNDS, 0)),
     )
-    settled = jnp.where(twist.outcome == Outcome.ADRIFT, Outcome.KEPT, twist.outcome)
-    return moved._replace(outcome=jnp.where(is_kept & ~(change < ADRIFT), Outcome.ADRIFT, settled))
+    return moved._replace(is_adrift=(is_kept & ~(change < ADRIFT)).astype(problem.dtype))
 
 
 def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Any]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpf.engine import TracedModel, trace_model
 from jaxpf.engine.start import open_draws
 from jaxpf.engine.state_types import cast_like
-from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.randomness.noise import KEY_KIND, noise_dtype
 from jaxpf.runtime.staging import one_row
@@ -66,8 +66,9 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, model: FeynmanKac) -> "Problem":
-        """It has no derivative. Raises if the model cannot be twisted."""
+        """It has no derivative, and ignores any twist that the model has. Raises if the model cannot be twisted."""
         check_model(model)
+        model = untwisted(model)
         if model.noise_shape is None:
             raise ValueError(
                 "A twist needs a model with noise_shape, whose transition takes standard normal noise and not a key. "
@@ -100,7 +101,7 @@ class Problem(NamedTuple):
     def start_draws(self) -> OpenDraws:
         return open_draws(self.model.initial, row(self.inputs, 0))
 
-    def first_step(self, _: Array, noise: Array) -> tuple[Array, Array]:
+    def first_step(self, _: Array | None, noise: Array) -> tuple[Array, Array]:
         """Any draws in `initial` that cannot be steered are held at one value."""
         return self._start(jax.random.key(0, impl=KEY_KIND), noise)
 
@@ -141,15 +142,8 @@ class Problem(NamedTuple):
         move = Proposal.plain(math.prod(self.model.noise_shape or ()), size, self.dtype)
         each = lambda x: lax.broadcast(x, (len(jax.tree.leaves(self.inputs)[0]) - 1,))
         tilts, moves = jax.tree.map(each, (Tilt(zeros(size), zeros(size), zeros(size, size)), move))
-        return Twist(
-            Proposal.plain(self.start_draws.size, 0, self.dtype),
-            zeros() + 1,
-            tilts,
-            moves,
-            tilts.root,
-            zeros(),
-            zeros(),
-        )
+        start, zero = Proposal.plain(self.start_draws.size, 0, self.dtype), zeros()
+        return Twist(start, zero + 1, tilts, moves, tilts.root, is_linear=zero, is_adrift=zero, verdict=zero)
 
     def _start(self, key: Array, noise: Array) -> tuple[Array, Array]:
         x = self.start_draws(key, noise)

@@ -18,14 +18,16 @@ from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import Problem, Step
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
+# Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
+# one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
+TOLERANCE, LOOSE_TOLERANCE = 0.003, 0.1
 # A point at which the potential is zero or NaN counts as this much worse, in log, than the worst of the others.
 PENALTY = 3
 # A round may lower the bound by this much for each degree of freedom, since the forward pass is approximate.
 SLACK = 0.03
 SHORTEST_STEP = 1 / 16
-
 # What a step adds to the bound if the potential is zero or NaN at all its points.
-LOST = -1e4
+DEAD_STEP = -1e4
 
 
 class Site(NamedTuple):
@@ -77,7 +79,7 @@ class Sites(NamedTuple):
     def of(cls, twist: Twist) -> "Sites":
         """Where the twist was fitted."""
         later = Site(twist.tilts.centre, twist.covariances, twist.moves)
-        return cls(Site.first(twist.start), later, jnp.full_like(twist.outcome, -jnp.inf))
+        return cls(Site.first(twist.start), later, jnp.full_like(twist.verdict, -jnp.inf))
 
 
 def fit_step(step: Step, site: Site, after: Tilt) -> tuple[Tilt, Proposal, Array]:
@@ -125,9 +127,8 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
     first, fitted = lax.scan(back, last, (problem.later_rows, sites.later), reverse=True)
     tilts, moves, changes = fitted
     _, start, change = fit_step(problem.first_step, sites.first, first)
-    return twist._replace(
-        start=start, tilts=tilts, moves=moves, covariances=sites.later.covariance
-    ), change + changes.sum()
+    twist = twist._replace(start=start, tilts=tilts, moves=moves, covariances=sites.later.covariance)
+    return twist, change + changes.sum()
 
 
 def forwards(problem: Problem, twist: Twist) -> Sites:
@@ -140,7 +141,7 @@ def forwards(problem: Problem, twist: Twist) -> Sites:
         x, log_g = site.evaluate(step, spread, rule.few_points)
         divergence = (squared(proposal.mean) + squared(loadings) - proposal.mean.size) / 2 - proposal.log_det
         bound = rule.moments(_made_finite(log_g)[None])[0][0] - divergence
-        return rule.moments(finite_states(x).T), jnp.where(jnp.isfinite(bound), bound, LOST)
+        return rule.moments(finite_states(x).T), jnp.where(jnp.isfinite(bound), bound, DEAD_STEP)
 
     def ahead(law: tuple[Array, Array], at: tuple[Any, Array, Proposal]) -> tuple[Any, tuple[Site, Array]]:
         u, centre, proposal = at
@@ -193,13 +194,9 @@ def refine(problem: Problem, twist: Twist, is_stale: Any, tolerance: float, max_
 
 def _damped(progress: _Progress) -> Twist:
     """The twist, with its proposals only part of the way from those that led to the sites."""
-
-    def between(site: Site, new: Proposal) -> Proposal:
-        mixed = jax.tree.map(lambda old, new: new + (1 - progress.step_size) * (old - new), site.proposal, new)
-        return mixed._replace(log_det=jnp.log(mixed.root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1))
-
-    twist, sites = progress.twist, progress.sites
-    return twist._replace(start=between(sites.first, twist.start), moves=between(sites.later, twist.moves))
+    twist, sites, share = progress.twist, progress.sites, progress.step_size
+    start, moves = sites.first.proposal.towards(twist.start, share), sites.later.proposal.towards(twist.moves, share)
+    return twist._replace(start=start, moves=moves)
 
 
 def freedom(twist: Twist) -> Array:

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, Steering, TiltedPotential, TwistedPotential, row, without_inputs
+from jaxpf.model import FeynmanKac, Steering, TiltedPotential, TwistedPotential, row, untwisted, without_inputs
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.trees import between
 from jaxpf.twisting.algebra import as_vector, squared, times
+from jaxpf.twisting.verdict import Outcome
 
 # Each particle of step 0 is the pick of this many draws, or of the larger number if some cannot be steered.
 CANDIDATES = 8
@@ -58,6 +60,10 @@ class Proposal(NamedTuple):
         # As a difference of squares, the ratio keeps its digits when the twist is slight.
         return noise + shift, self.log_det - times(shift, noise + shift / 2)
 
+    def towards(self, aim: "Proposal", share: Array) -> "Proposal":
+        mixed = between(share, self, aim)
+        return mixed._replace(log_det=jnp.log(mixed.root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1))
+
 
 class Twist(NamedTuple):
     """The coefficients. `tilts` and `moves` have a row for each move: its parent's ψ, and its proposal."""
@@ -71,8 +77,14 @@ class Twist(NamedTuple):
     """Those of the parents about which each ψ was fitted, for the next fit to start from."""
     is_linear: Array
     """1 if the fit settled only with the moves taken as linear, else 0."""
-    outcome: Array
-    """An `Outcome`, as a real number so that a twisted model has no leaf that `grad` would refuse."""
+    is_adrift: Array
+    """1 if its last rounds did not settle, else 0."""
+    verdict: Array
+    """The pilots' `Outcome`. These three are real numbers, so that no leaf of a twisted model makes `grad` refuse."""
+
+    @property
+    def outcome(self) -> Array:
+        return jnp.maximum(self.verdict, jnp.where(self.is_adrift > 0, float(Outcome.ADRIFT), 0.0))
 
 
 class Row(NamedTuple):
@@ -101,10 +113,8 @@ class Steered(Steering):
         # The user's function may have changed since the fit.
         first = self.first if self.first.mean.size == draws.size else Proposal.plain(draws.size, 0, dtype)
         own_key, noise_key = jax.random.split(key)
-        keys, noise = (
-            jax.random.split(own_key, count),
-            jax.random.normal(noise_key, (count * (draws.size + 1) + 1,), dtype),
-        )
+        keys = jax.random.split(own_key, count)
+        noise = jax.random.normal(noise_key, (count * (draws.size + 1) + 1,), dtype)
         levels = jax.scipy.special.ndtr(noise[: count + 1])
         noise = noise[count + 1 :].reshape(count, draws.size)
         is_plain = (levels[1:] < self.prior_share) | (self.prior_share == 1)
@@ -142,10 +152,12 @@ class Twisted(TwistedPotential):
     """The log potential of a twisted model."""
 
     base: FeynmanKac
-    steering: Steered
-    covariances: Array
-    is_linear: Array
-    outcome: Array
+    twist: Twist
+    """Without its tilts and moves, which are in the model's rows."""
+
+    @property
+    def steering(self) -> Steered:
+        return Steered(self.twist.start, self.twist.prior_share)
 
     def __call__(self, x_prev: Any, x: Any, u: Row) -> Array:
         log_g = self.own(x_prev, x, u)
@@ -159,15 +171,14 @@ class Twisted(TwistedPotential):
 
 @own_modes()
 def with_twist(model: FeynmanKac, twist: Twist) -> FeynmanKac:
-    """`model` under these coefficients, which may have been fitted to another with the same shapes."""
+    """`model` under these coefficients, in place of any that it has. They may have been fitted to a similar model."""
     on_data: Any = lambda fn: None if fn is None else Partial(_on_data, fn)
+    model, left_out = untwisted(model), dict.fromkeys(["tilts", "moves"])
     base = without_inputs(model)
     return FeynmanKac(
         initial=on_data(base.initial),
         transition=on_data(base.transition),
-        log_potential=Twisted(
-            base, Steered(twist.start, twist.prior_share), twist.covariances, twist.is_linear, twist.outcome
-        ),
+        log_potential=Twisted(base, twist._replace(**left_out)),
         inputs=Row(model.inputs, *_padded(twist.tilts, twist.moves)),
         noise_shape=model.noise_shape,
         log_initial=on_data(base.log_initial),
@@ -179,15 +190,7 @@ def twist_of(model: FeynmanKac) -> Twist:
     """The coefficients of a twisted model."""
     potential: Any = model.log_potential
     tilts, moves = row((model.inputs.before, model.inputs.proposal), slice(1, None))
-    return Twist(
-        potential.steering.first,
-        potential.steering.prior_share,
-        tilts,
-        moves,
-        potential.covariances,
-        potential.is_linear,
-        potential.outcome,
-    )
+    return potential.twist._replace(tilts=tilts, moves=moves)
 
 
 @jax.jit

@@ -63,9 +63,9 @@ class Evidence(NamedTuple):
 
     def add(self, plain: Array, twisted: Array, two_modes: Array) -> "Evidence":
         put = lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new.astype(old.dtype), self.runs, 0)
-        return Evidence(
-            self.runs + BATCH, put(self.plain, plain), put(self.twisted, twisted), self.two_modes | two_modes
-        )
+        # A plain run that is NaN counts as one that died, or no comparison with the others would hold.
+        plain = put(self.plain, jnp.where(jnp.isnan(plain), -jnp.inf, plain))
+        return Evidence(self.runs + BATCH, plain, put(self.twisted, twisted), self.two_modes | two_modes)
 
     def judge(self) -> tuple[Array, Array]:
         """The outcome so far, and whether more runs are wanted."""
@@ -84,7 +84,7 @@ class Evidence(NamedTuple):
             Outcome.TOO_LOW: exceeds(3),
             Outcome.TWO_MODES: may_miss,
             Outcome.NOISY: is_noisy,
-            Outcome.UNCHECKED: self.two_modes & (plain_error > TOLERATED_LOSS),
+            Outcome.UNCHECKED: self.two_modes & ((plain_error > TOLERATED_LOSS) | jnp.isinf(plain)),
         }
         outcome = jnp.select(list(causes.values()), [jnp.int32(cause) for cause in causes], jnp.int32(Outcome.KEPT))
         is_unclear = is_noisy | gains_under(CLEAR_GAIN) | self.two_modes | (loss > TOLERATED_LOSS) | exceeds(2)

@@ -104,6 +104,74 @@ def test_linear_gaussian_models_of_any_size(size, rank, num_steps):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("num_seen", "error", "vagueness"), [(20, 1e-3, 1e4), (3, 0.25, 1e6)])
+def test_linear_gaussian_models_beyond_the_digits_of_float32(x64, num_seen, error, vagueness):
+    rng, eye = np.random.default_rng(0), np.eye(20)
+    matrices = {"transition_matrix": eye, "transition_covariance": eye, "initial_mean": np.zeros(20)}
+    matrices |= {"observation_matrix": rng.normal(size=(20, 20)), "observation_covariance": error * eye}
+    matrices |= {"initial_covariance": vagueness * eye}
+    y = np.array(models.simulate(KEY, models.linear_gaussian(np.zeros((100, 20)), **matrices))[1])
+    y[:, num_seen:] = np.nan
+    log_z = runs(jaxpf.twist(KEY, models.linear_gaussian(y, **matrices)), 8)
+    np.testing.assert_allclose(log_z, jaxpf.exact.kalman_filter(y, **matrices).log_z, atol=0.02, rtol=0)
+
+
+def by_quadrature(y, points, move_sd, log_observation):
+    """log Z of a random walk from a standard normal start."""
+    step = points[1] - points[0]
+    mass, move, total = step * stats.norm.pdf(points), step * stats.norm.pdf(points, points[:, None], move_sd), 0
+    for value in y:
+        mass = mass * np.exp(log_observation(value, points))
+        total, mass = total + np.log(mass.sum()), mass / mass.sum() @ move
+    return total
+
+
+def walk(y, move_sd, log_observation):
+    moves = {"initial": lambda key, u: jax.random.normal(key), "transition": lambda noise, x, u: x + move_sd * noise}
+    return models.state_space(y, log_observation=log_observation, noise_shape=(), **moves)
+
+
+@pytest.mark.slow
+def test_counts_that_are_a_thousand_times_what_the_start_expects():
+    """A quadratic that is fitted where the pilot lies overshoots them by far, at step 0 and later."""
+    y = np.random.default_rng(0).poisson(3000 * np.exp(np.sin(np.arange(30) / 3)))
+    exact = by_quadrature(y, np.linspace(6, 10, 2001), 0.3, lambda y, x: stats.poisson.logpmf(y, np.exp(x)))
+    model = walk(y, 0.3, lambda x, y, u: y * (x - jnp.log(y)) + y - jnp.exp(x))
+    constant = (y * np.log(y) - y - special.gammaln(y + 1)).sum()
+    for key in jax.random.split(KEY, 6):
+        np.testing.assert_allclose(runs(jaxpf.twist(key, model), 32) + constant, exact, atol=0.1, rtol=0)
+
+
+@pytest.mark.slow
+def test_outliers_under_a_heavy_tailed_density():
+    rng = np.random.default_rng(0)
+    y = 0.3 * rng.normal(size=100).cumsum() + rng.standard_t(3, 100)
+    exact = by_quadrature(y, np.linspace(-12, 12, 601), 0.3, lambda y, x: stats.t.logpdf(y, 3, x))
+    model = walk(y, 0.3, lambda x, y, u: jax.scipy.stats.t.logpdf(y, 3, x))
+    log_z = runs(jaxpf.twist(KEY, model), 64, 2000)
+    assert_unbiased(log_z, exact)
+    assert log_z.var() < runs(model, 64, 2000).var() / 5
+
+
+@pytest.mark.slow
+def test_a_chaotic_model_is_held_near_its_data():
+    """Lorenz 96, with every other site seen. Its plain filter of this size is lost, and a far larger one is the truth."""
+    drift = lambda x: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+    build = lambda y: models.state_space(
+        y,
+        initial=lambda key, u: 8 + jax.random.normal(key, (6,)),
+        transition=lambda noise, x, u: x + 0.01 * drift(x) + 0.2 * noise,
+        log_observation=lambda x, y, u: norm.logpdf(y, x[::2]),
+        observation=lambda key, x, u: x[::2] + jax.random.normal(key, (3,)),
+        noise_shape=(6,),
+    )
+    model = build(models.simulate(KEY, build(np.zeros((150, 3)))).observations)
+    log_z = runs(jaxpf.twist(KEY, model), 64)
+    assert log_z.var() < 0.01
+    assert_unbiased(runs(model, 30_000, 30), special.logsumexp(log_z, b=1 / log_z.size), 4 * stats.sem(log_z))
+
+
+@pytest.mark.slow
 def test_volatility_against_quadrature(shared):
     y = 100 * np.diff(np.log(np.loadtxt(shared("data/gbp_usd.csv"), delimiter=",", skiprows=1, usecols=-1)))
     log_z = runs(jaxpf.twist(KEY, models.stochastic_volatility(y, mu=-1.02, rho=0.9702, sigma=0.178)), 64, 400)

@@ -11,21 +11,12 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import models
-from jaxpf.twisting.twisted import Proposal, Tilt, Twist, with_twist
+from jaxpf.twisting.twisted import with_twist
 from tests import short_walk
-from tests.short_walk import THETA
+from tests.short_walk import THETA, poor_twist
 
 KEY = jax.random.key(0)
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
-
-
-def poor_twist(num_moves=2):
-    rows = lambda *values, axes: np.resize(np.float32(values), num_moves).reshape(-1, *[1] * axes)
-    tilts = Tilt(rows(0.3, -0.4, axes=1), rows(-0.5, 0.4, axes=1), rows(0.5, 0.3, axes=2))
-    scales = rows(0.9, 1.1, axes=2)
-    moves = Proposal(rows(-0.3, 0.4, axes=1), rows(-0.2, 0.1, axes=2), scales, np.log(scales.ravel()))
-    start = Proposal(np.float32([0.6]), np.zeros((1, 0), np.float32), np.float32([[0.5]]), np.log(np.float32(0.5)))
-    return jax.device_put(Twist(start, np.float32(0.25), tilts, moves, tilts.root, *np.float32([0, 0])))
 
 
 def twisted(theta):

@@ -53,6 +53,14 @@ def test_one_lucky_plain_run_does_not_drop_an_exact_twist():
     assert outcome == Outcome.KEPT and not wants_more
 
 
+def test_a_plain_run_that_is_nan_hides_no_loss():
+    evidence, noise = Evidence.none(np.float32), np.random.default_rng(0).normal(0, 0.1, (4, BATCH))
+    noise[0, 0] = np.nan
+    for plain in noise:
+        evidence = evidence.add(plain, np.full(BATCH, -5.0), np.False_)
+    assert jax.jit(Evidence.judge)(evidence)[0] == Outcome.TOO_LOW
+
+
 def test_a_clear_case_takes_few_runs():
     assert outcomes(*np.float32([0.7, 0.006, 0]), False)[1].mean() < 2 * BATCH
 

@@ -17,12 +17,11 @@ from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
 from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
 from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
-from jaxpf.model import FeynmanKac, untwisted
+from jaxpf.model import FeynmanKac
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.trees import select, zeros_like_result
-from jaxpf.twisting.fitting import follow, refit_if
-from jaxpf.twisting.problem import Problem
+from jaxpf.twisting.fitting import follow, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist, with_twist
 
 # The twist is fitted afresh where the chain stands before these iterations. After the last it no longer depends on the
@@ -66,7 +65,7 @@ class Sampler:
 
     def start(self, params: Any) -> ChainState:
         position, _ = ravel_pytree(params)
-        twist = Problem.of(untwisted(self.build_model(params))).plain_twist() if self.is_twisted else None
+        twist = plain_twist(self.build_model(params)) if self.is_twisted else None
         log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
         zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
         return ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary, twist)
@@ -81,7 +80,6 @@ class Sampler:
         filter_key, path_key = jax.random.split(key)
         model, auxiliary = self.build_model(params), None
         if twist is not None:
-            model = untwisted(model)
             model = with_twist(model, follow(twist, model))
         if self.correlation is None:
             run = particle_filter(
@@ -113,7 +111,7 @@ class Sampler:
         twist = state.twist
         if twist is not None:
             due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
-            twist = refit_if(due, jax.random.fold_in(estimate_key, 2), twist, untwisted(self.build_model(state.params)))
+            twist = refit_if(due, jax.random.fold_in(estimate_key, 2), twist, self.build_model(state.params))
 
         def try_proposal() -> tuple[Array, Array, Any]:
             afresh = starting | ~jnp.isfinite(current)

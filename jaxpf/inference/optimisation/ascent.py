@@ -10,15 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.optimisation.diagnostics import Cause, Watch
 from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool
-from jaxpf.model import untwisted
 from jaxpf.replicates import replicate
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.twisting.fitting import follow, refit_if
-from jaxpf.twisting.problem import Problem
+from jaxpf.twisting.fitting import follow, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist
-from jaxpf.twisting.verdict import Outcome
 
-# The twist follows every step. This often, and at the powers of two before, it is fitted and tested afresh.
+# The twist follows every step. This often, and at the powers of two before, it is fitted and tested afresh,
+# as it is at once when it falls behind.
 TWIST_PERIOD = 64
 
 
@@ -53,7 +51,7 @@ class Ascent:
         log_z = jax.eval_shape(lambda: self.target.log_z(params, key))
         one_step = Record(params if self.keep_trace else None, log_z, jnp.int8(0))
         empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
-        twist = Problem.of(untwisted(self.target.build_model(params))).plain_twist() if self.is_twisted else None
+        twist = plain_twist(self.target.build_model(params)) if self.is_twisted else None
         record = jax.tree.map(empty, one_step)
         return AscentState(params, self.optimizer.init(params), record, Watch.start(params), twist)
 
@@ -67,11 +65,12 @@ class Ascent:
 
         key, params, target = jax.random.fold_in(key, index), state.params, self.target
         if state.twist is not None:
-            model = untwisted(target.build_model(params))
+            model = target.build_model(params)
             due = (index % TWIST_PERIOD == 0) | ((index >= 8) & (index & index - 1 == 0))
-            due |= state.twist.outcome == Outcome.ADRIFT
-            twist = refit_if(due, jax.random.fold_in(key, self.num_replicates), state.twist, model)
-            target = dataclasses.replace(target, twist=follow(twist, model))
+            twist = follow(state.twist, model)
+            due |= twist.is_adrift > state.twist.is_adrift
+            twist = refit_if(due, jax.random.fold_in(key, self.num_replicates), twist, model)
+            target = dataclasses.replace(target, twist=twist)
         each = lambda fn, params: replicate(lambda key: fn(params, key), key, self.num_replicates)
         log_zs, scores = each(jax.value_and_grad(target.log_z), params)
         log_z = log_mean_exp(log_zs)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.filter import particle_filter, weighted_mean
-from jaxpf.model import FeynmanKac, untwisted
+from jaxpf.model import FeynmanKac
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
@@ -62,7 +62,7 @@ class Target:
         model = self.build_model(params)
         return particle_filter(
             key,
-            model if self.twist is None else with_twist(untwisted(model), self.twist),
+            model if self.twist is None else with_twist(model, self.twist),
             self.num_particles,
             resampler=self.resampler,
             ess_threshold=self.ess_threshold,
