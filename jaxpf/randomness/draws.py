@@ -4,6 +4,7 @@ The draws are found in the function's trace. One is opened only if nothing else 
 independent standard normals the result has the law that it had before, whatever the function does with its keys.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.scipy.special import ndtr
 
 from jaxpf.randomness.noise import key_type
+from jaxpf.runtime.sharding import on_its_mesh
 from jaxpf.runtime.varying import apply_equation
 
 # A normal decides this many of the leading bits of a random word. The key decides the rest, so all stay uniform.
@@ -61,7 +63,8 @@ class OpenDraws:
         for number, equation in enumerate(jaxpr.eqns):
             address, operands = (*within, number), read(equation.invars)
             if address in self._spans:
-                results = [_from_normals(equation, operands, normals[self._spans[address]])]
+                draw, mesh = functools.partial(_from_normals, equation), equation.outvars[0].aval.sharding.mesh
+                results = [on_its_mesh(mesh, draw, operands, normals[self._spans[address]])]
             elif any(draw[: len(address)] == address for draw in self._spans):
                 results = self._evaluate(equation.params["jaxpr"], operands, normals, address)
             else:
@@ -114,7 +117,7 @@ def _derived(equation: JaxprEqn, names: dict[Any, Any]) -> Sequence[Any] | None:
         case "slice":
             bounds = given["start_indices"], given["limit_indices"], given["strides"] or [1] * keys.ndim
             return [keys[tuple(map(slice, *bounds))]]
-        case "squeeze" | "random_clone":
+        case "squeeze" | "random_clone" | "reshard" | "mesh_cast":
             return [keys.reshape(shape)]
         case "unstack":
             return list(np.moveaxis(keys, given["axis"], 0))

@@ -48,6 +48,14 @@ def with_axes_of(mesh: Any, fn: Callable[..., Any], *arguments: Any) -> Any:
     return jax.sharding.explicit_axes(fn, axes=mesh.explicit_axes, in_sharding=PartitionSpec())(*arguments)
 
 
+def on_its_mesh(mesh: Any, fn: Callable[..., Any], *arguments: Any) -> Any:
+    """`with_axes_of`, in the place of one operation of a trace: the result stays on `mesh`, for those that follow."""
+    if not mesh.explicit_axes:
+        return fn(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return fn(*jax.sharding.reshard(arguments, PartitionSpec()))
+
+
 def device_by_device(fn: Callable[[Any], Any], members: Any) -> Any:
     """`fn(members)`. No loop can run along an explicitly sharded axis, so each device then takes its own part."""
     shardings = (jax.typeof(x).sharding for x in jax.tree.leaves(members))

@@ -155,7 +155,7 @@ def test_outliers_under_a_heavy_tailed_density():
 
 @pytest.mark.slow
 def test_a_chaotic_model_is_held_near_its_data():
-    """Lorenz 96, with every other site seen. Its plain filter of this size is lost, and a far larger one is the truth."""
+    """Lorenz 96, with every other site seen. A plain filter of this size is lost; a far larger one is the truth."""
     drift = lambda x: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
     build = lambda y: models.state_space(
         y,
