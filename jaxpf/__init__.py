@@ -1,16 +1,19 @@
 """Fast, differentiable particle filters in JAX."""
 
-from jaxpf import _old_paths, exact, limit, models, online, resampling, smoothing, twisting  # noqa: F401
+from jaxpf import _old_paths, distributions, exact, limit, models, online, plots, resampling, smoothing, twisting  # noqa: F401
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
 from jaxpf.inference.comparison import GradientComparison, compare_gradients
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
+from jaxpf.inference.evaluation import LogLikelihood, log_likelihood
 from jaxpf.inference.fit import FitResult, fit
 from jaxpf.inference.gibbs import GibbsResult, particle_gibbs
 from jaxpf.inference.information import Information, observed_information
+from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
+from jaxpf.inference.profiles import Profile, profile, profile_interval
 from jaxpf.io import Events, read_events, to_arviz
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, Panel
 from jaxpf.replicates import replicate
 from jaxpf.smoothing.paths import SmoothResult, smooth
 from jaxpf.twisting import twist
@@ -26,21 +29,32 @@ __all__ = [
     "GradientComparison",
     "History",
     "Information",
+    "IteratedResult",
+    "LogLikelihood",
     "PMMHResult",
+    "Panel",
+    "Profile",
+    "Searches",
     "SmoothResult",
     "VarianceResult",
     "compare_gradients",
     "conditional_filter",
+    "distributions",
     "exact",
     "fit",
+    "iterated_filter",
     "limit",
+    "log_likelihood",
     "log_z_variance",
     "models",
     "observed_information",
     "online",
     "particle_filter",
     "particle_gibbs",
+    "plots",
     "pmmh",
+    "profile",
+    "profile_interval",
     "read_events",
     "replicate",
     "resampling",

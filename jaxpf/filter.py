@@ -15,7 +15,8 @@ from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, tr
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, TiltedPotential, TwistedPotential, check_model, row, untwisted
+from jaxpf.model import FeynmanKac, Model, Panel, TiltedPotential, TwistedPotential, check_model, row, untwisted
+from jaxpf.panels import each_series, keys_for
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
@@ -24,6 +25,7 @@ from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.layout import particle_axes, turned, turned_back
 from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
@@ -34,7 +36,7 @@ from jaxpf.runtime.trees import select
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FilterResult:
-    """What `particle_filter` returns.
+    """What `particle_filter` returns. For a panel, all but `log_z` have a row for each series in front.
 
     Attributes:
         log_z: The log of an unbiased estimate of Z. It is −inf if every weight was zero, NaN if one was NaN or +inf.
@@ -44,6 +46,8 @@ class FilterResult:
         ess: The effective sample size at each step, if kept.
         means: The weighted mean at each step of the function `keep_means`, if given.
         history: Every step's particles, weights and ancestors, if kept.
+        log_increments: Each step's term of `log_z`, if kept: the log-likelihood of an observation given those before.
+        series_log_z: For a panel, each series' term of `log_z`.
     """
 
     log_z: Array
@@ -53,19 +57,24 @@ class FilterResult:
     ess: Array | None = None
     means: Any = None
     history: History | None = None
+    log_increments: Array | None = None
+    series_log_z: Array | None = None
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed.
 
         It also objects to states or means that are NaN although the weights are sound.
         """
-        check_run(self.log_z, self.failed_at)
+        if self.series_log_z is None:
+            check_run(self.log_z, self.failed_at)
+        else:
+            check_run(self.series_log_z, self.failed_at, is_panel=True)
         check_states(self.particles, self.log_weights, self.means)
 
 
 def particle_filter(
     key: Array,
-    model: FeynmanKac,
+    model: Model,
     num_particles: int,
     *,
     resampler: ResamplerLike = "systematic_partition",
@@ -75,13 +84,14 @@ def particle_filter(
     keep_ess: bool = False,
     keep_means: Callable[[Any], Any] | None = None,
     keep_history: bool = False,
+    keep_increments: bool = False,
     quasi: bool = False,
 ) -> FilterResult:
     """Runs a particle filter. Unless something is kept, memory does not grow with the number of steps.
 
     Args:
         key: A PRNG key.
-        model: The model.
+        model: The model. Each series of a panel gets a filter of its own, and they spread over JAX's devices.
         num_particles: N, the number of particles.
         resampler: A name in `jaxpf.resampling.SCHEMES`, or a function `(key, log_weights) -> ancestors`.
         ess_threshold: None resamples at every step; t in [0, 1] resamples when ESS < t·N.
@@ -90,10 +100,19 @@ def particle_filter(
         keep_ess: Keep each step's effective sample size.
         keep_means: A function of one state. Keep its weighted mean at each step.
         keep_history: Keep every particle, weight and ancestor, from which `history.paths()` traces paths.
+        keep_increments: Keep each observation's conditional log-likelihood, as `log_increments`.
         quasi: Sequential quasi-Monte Carlo, for a model with `noise_shape`. Ẑ is still unbiased, and in a few
             dimensions its variance falls far faster with N. The default resampler then keeps the particles' order, and
             so is plain systematic resampling.
     """
+    flags: dict[str, Any] = {"keep_ess": keep_ess, "keep_history": keep_history, "keep_increments": keep_increments}
+    if isinstance(model, Panel):
+        flags |= {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
+        one = lambda series, key: particle_filter(
+            key, series, num_particles, keep_means=keep_means, quasi=quasi, **flags
+        )
+        runs = each_series(one, model, keys_for(model, check_key(key)))
+        return dataclasses.replace(runs, log_z=runs.log_z.sum(), series_log_z=runs.log_z)
     check_model(model)
     keep_means = check_function_of_state(keep_means, "keep_means")
     resampler = quasi_resampler(model, resampler) if quasi else resampler
@@ -101,8 +120,8 @@ def particle_filter(
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
     size = check_count(num_particles, "num_particles")
-    flags = {"keep_ess": keep_ess, "keep_history": keep_history, "is_batched": under_vmap()}
-    return _filter(check_key(key), model, settings, keep_means, size=size, quasi=bool(quasi), **flags)
+    flags |= {"is_batched": under_vmap(), "quasi": bool(quasi)}
+    return _filter(check_key(key), model, settings, keep_means, size=size, **flags)
 
 
 def weighted_mean(log_weights: Array, values: Any) -> Any:
@@ -121,15 +140,14 @@ def _filter(
     key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **flags: bool
 ) -> FilterResult:
     run = _traced_run(key, model, settings, keep_means, size, **flags)
-    if keep_means is None:
-        return run
-    means, ess = run.means
-    if isinstance(model.log_potential, TwistedPotential):
-        # Twisted particles lie where later data will want them, which can be far from the filtering law. So at each
-        # step but the last, a plain run gives the mean instead if its weights are the more even.
-        plain_means, plain_ess = _traced_run(key, untwisted(model), settings, keep_means, size, **flags).means
-        is_better = (plain_ess > ess).at[-1].set(False)
-        means = jax.vmap(select)(is_better, plain_means, means)
+    means, ess = run.means or (None, None)
+    if isinstance(model.log_potential, TwistedPotential) and (keep_means is not None or flags["keep_increments"]):
+        # Twisted particles lie where later data will want them, which can be far from the filtering law. So a plain
+        # run gives the increments and, at each step but the last, the mean too if its weights are the more even.
+        plain = _traced_run(key, untwisted(model), settings, keep_means, size, **flags)
+        run = dataclasses.replace(run, log_increments=plain.log_increments)
+        if keep_means is not None:
+            means = jax.vmap(select)((plain.means[1] > ess).at[-1].set(False), plain.means[0], means)
     return dataclasses.replace(run, means=means)
 
 
@@ -141,13 +159,13 @@ def _traced_run(
     traced = trace_model(model, u, settings.uses_densities)
     if keep_means is not None:
         keep_means = as_data(keep_means, traced.initial.result)
-        if isinstance(model.log_potential, TiltedPotential):
-            tilt = as_data(Partial(type(model.log_potential).tilt, model.log_potential), traced.initial.result, u)
+    if isinstance(model.log_potential, TiltedPotential) and (keep_means is not None or flags["keep_increments"]):
+        tilt = as_data(Partial(type(model.log_potential).tilt, model.log_potential), traced.initial.result, u)
     run, settings = functools.partial(_run, num_particles=size, **flags), settings.traced(size, traced.weight_dtype)
     return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
 
 
-@functools.partial(jax.jit, static_argnames=("num_particles", "keep_ess", "keep_history", "is_batched", "quasi"))
+@jax.jit(static_argnames=("num_particles", "keep_ess", "keep_history", "keep_increments", "is_batched", "quasi"))
 def _run(
     key: Array,
     model: TracedModel,
@@ -158,25 +176,32 @@ def _run(
     num_particles: int,
     keep_ess: bool,
     keep_history: bool,
+    keep_increments: bool,
     is_batched: bool,
     quasi: bool,
 ) -> FilterResult:
     """Its `means` come with the effective sample size behind each."""
     start, advance = (first_quasi_step, next_quasi_step) if quasi else (first_step, next_step)
 
-    def means(state: State, u: Any) -> Any:
+    def untilted(state: State, u: Any) -> tuple[Array, Any]:
+        """The normalised log weights of the filtering law, and what taking a look-ahead out adds to log Z."""
+        if tilt is None:
+            return state.log_weights, 0
+        tilts = map_living(lambda x: tilt(x, u), state.log_weights, state.particles)
+        log_weights = log_product(state.log_weights, -tilts)
+        return jax.nn.log_softmax(log_weights), jax.nn.logsumexp(log_weights)
+
+    def means(state: State, log_weights: Array) -> Any:
         if keep_means is None:
             return None
-        log_weights = state.log_weights
-        if tilt is not None:
-            tilts = map_living(lambda x: tilt(x, u), log_weights, state.particles)
-            log_weights = jax.nn.log_softmax(log_product(log_weights, -tilts))
         mean = weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
         return state.unless_failed((mean, 1 / jnp.exp(2 * lax.stop_gradient(log_weights)).sum()))
 
-    def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, Any, Any]:
-        ess = state.ess if keep_ess else None
-        return ess, means(state, u), History(state.particles, state.log_weights, ancestors) if keep_history else None
+    def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, ...]:
+        log_weights, log_factor = untilted(state, u)
+        history = History(state.particles, state.log_weights, ancestors) if keep_history else None
+        log_z = (state.banked, state.weights.log_mean + log_factor) if keep_increments else None
+        return state.ess if keep_ess else None, means(state, log_weights), history, log_z
 
     def step(state: State, u: Any) -> tuple[State, Any]:
         state, ancestors = advance(settings, model, turn(turned_back, state), u)
@@ -190,8 +215,19 @@ def _run(
     scan = lax.scan if is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0])) else checkpoint.scan
     last, kept = scan(step, turn(turned, first), row(inputs, slice(1, None)))
     last = turn(turned_back, last)
-    kept = prepend(keep(first, identity(num_particles), first_row), kept)
-    return FilterResult(last.log_z, last.particles, last.log_weights, last.failed_at, *kept)
+    ess, kept_means, history, log_zs = prepend(keep(first, identity(num_particles), first_row), kept)
+    increments = log_zs and _increments(last, *log_zs)
+    return FilterResult(
+        last.log_z, last.particles, last.log_weights, last.failed_at, ess, kept_means, history, increments
+    )
+
+
+def _increments(last: State, banked: CompensatedSum, rest: Array) -> Array:
+    """From the parts of each step's log Z, since differences of their sum would lose digits. NaN after a failure."""
+    change = lambda x: jnp.diff(x, prepend=jnp.zeros(1, x.dtype))
+    increments, steps = change(banked.value) - change(banked.error) + change(rest), jnp.arange(rest.size)
+    failed = jnp.where(steps == last.failed_at, last.failure, jnp.nan)
+    return jnp.where((last.failed_at < 0) | (steps < last.failed_at), increments, failed)
 
 
 def prepend(first: Any, rest: Any) -> Any:

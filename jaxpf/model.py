@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-import numbers
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.randomness.draws import OpenDraws
-from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed, would_wrap
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.staging import as_pytree, is_traced
 
 _CHILDREN = ("initial", "transition", "log_potential", "inputs", "log_initial", "log_transition")
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _CHILDREN]
@@ -53,8 +53,7 @@ class FeynmanKac:
             if name != "inputs" and not optional and not callable(value):
                 raise TypeError(f"The model's {name} is a {type(value).__name__}; it must be a function.")
         if self.noise_shape is not None:
-            sizes = (self.noise_shape,) if isinstance(self.noise_shape, numbers.Number) else self.noise_shape
-            object.__setattr__(self, "noise_shape", tuple(check_count(size, "noise_shape") for size in sizes))
+            object.__setattr__(self, "noise_shape", check_shape(self.noise_shape, "noise_shape"))
         object.__setattr__(self, "inputs", jax.tree.map_with_path(_as_input, self.inputs))
         # Every call of a compiled function flattens the model, so this is done once.
         children = [self.inputs if name == "inputs" else as_pytree(getattr(self, name)) for name in _CHILDREN]
@@ -83,6 +82,26 @@ class FeynmanKac:
         model = object.__new__(cls)
         model.__dict__.update(zip(_CHILDREN, children, strict=True), noise_shape=noise_shape, _children=children)
         return model
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Panel:
+    """Independent series, from `jaxpf.models.panel`. `len(panel)` counts them, and `panel[i]` is the model of one."""
+
+    build_series: Callable[..., FeynmanKac]
+    arrays: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.arrays)[0])
+
+    def __getitem__(self, index: Any) -> FeynmanKac:
+        if not is_traced(index) and not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"The panel has {len(self)} series, and so no series {index}.")
+        return self.build_series(*row(self.arrays, index))
+
+
+Model = FeynmanKac | Panel
 
 
 def _as_input(path: Any, leaf: Any) -> Any:
@@ -148,6 +167,8 @@ def untwisted(model: FeynmanKac) -> FeynmanKac:
 
 def check_model(model: Any) -> int:
     """The number of steps of `model`, which must be a `FeynmanKac`."""
+    if isinstance(model, Panel):
+        raise TypeError("The model is a panel, and this method or option takes one series. Series i is panel[i].")
     if not isinstance(model, FeynmanKac):
         raise TypeError(f"The model is a {type(model).__name__}; build one with jaxpf.FeynmanKac or jaxpf.models.")
     return model.num_steps

@@ -15,9 +15,8 @@ from jaxpf.engine.gradients import checkpoint
 from jaxpf.filter import prepend, weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row, untwisted, without_inputs
 from jaxpf.models.adapted import unadapted
-from jaxpf.models.arrivals import as_row, latest_row, law_of, look_ahead, steps_to
+from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, law_of, look_ahead
 from jaxpf.models.clock import packed, unpacked
-from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.simulation import Forecast, forecast, time_of
 from jaxpf.models.state_spaces import split
 from jaxpf.randomness.noise import Stream
@@ -119,9 +118,10 @@ def init(
         key: A PRNG key.
         model: The model.
         num_particles: N, the number of particles.
-        u: For a state-space model in any form, a row of `y`, or `(y, covariates)`. For an `sde`, a row of `y`.
-        time: For an `sde`, the time of the observation, at which `initial` then holds. The default is the model's
-            first time.
+        u: For a state-space model in any form, a row of `y`, or `(y, covariates)`. For a model with times, a
+            row of `y`.
+        time: The time of the observation, by default the model's first. An `sde` starts there, and a `markov_process`
+            at its own `start`.
         smoother: `jaxpf.smoothing.paris(…)` or `jaxpf.smoothing.fixed_lag(…)`.
     """
     check_model(model)
@@ -136,21 +136,20 @@ def init(
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
         settings.resampler.require_parents("A smoother")
     size, clock = check_count(num_particles, "num_particles"), law_of(model).clock
-    if time is None and clock is not None and not _has_point(u):
+    if time is None and clock is not None and not any(map(is_timed, jax.tree.leaves(u, is_leaf=is_timed))):
         time = unpacked(clock.start)
-    if time is not None:
-        # No move leads to the first point, whose step is only a placeholder.
-        u = u, row(steps_to(model, time, time, "time")[0], 0)._replace(step_before=np.float64(1))
+    u, *later = [u] if time is None else _timed_rows(model, u, clock_of(model, "time").first_steps(time))
     options = _Options(settings, keep_means, smoother, None)
     state, secret = _init(check_key(key), without_inputs(model), as_row(model, u), options, size=size)
     state = dataclasses.replace(state, _options=options._replace(smoother_secret=secret))
-    return state if time is None else dataclasses.replace(state, _time=packed(time))
+    return state if time is None else _through(state, model, later, time)
 
 
 def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = None) -> OnlineState:
     """The state after one more row. The old state stays valid, and the model's parameters may change between rows.
 
-    For an `sde`, `u` is a row of y and `time` is its time. The filter takes all the sub-steps up to it.
+    For an `sde` or a `markov_process`, `u` is a row of y and `time` is its time. The filter takes all the sub-steps
+    up to it.
     """
     if not isinstance(state, OnlineState):
         raise TypeError(f"state is a {type(state).__name__}; it must come from jaxpf.online.init, step or run.")
@@ -163,11 +162,8 @@ def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = 
         return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
         raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
-    points = steps_to(model, time_of(state, model), time, "time")[0]
-    y, _ = as_row(model, (u, row(points, -1)))
-    for k in range(len(points.time)):
-        state = step(state, given, (y if k == len(points.time) - 1 else np.full(y.shape, np.nan), row(points, k)))
-    return dataclasses.replace(state, _time=packed(time))
+    points, _ = clock_of(model, "time").steps_to(time_of(state, model), time, "time")
+    return _through(state, given, _timed_rows(model, u, points), time)
 
 
 def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tuple[OnlineState, Trace]:
@@ -184,8 +180,16 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
 
 
-def _has_point(u: Any) -> bool:
-    return any(isinstance(node, MeshPoint) for node in jax.tree.leaves(u, is_leaf=lambda x: isinstance(x, MeshPoint)))
+def _timed_rows(model: FeynmanKac, y: Any, points: Any) -> list[Any]:
+    """A row for each of a clock's points, with `y` in the last and nothing seen before."""
+    (y, _), last = as_row(model, (y, row(points, -1))), len(points.time) - 1
+    return [(y if k == last else np.full(y.shape, np.nan), row(points, k)) for k in range(last + 1)]
+
+
+def _through(state: OnlineState, model: FeynmanKac, rows: list[Any], time: float) -> OnlineState:
+    for u in rows:
+        state = step(state, model, u)
+    return dataclasses.replace(state, _time=packed(time))
 
 
 # The states that these return lack their options, which hold a user's functions and must stay out of JAX's caches.

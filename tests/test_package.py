@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["runtime"],
     ["randomness"],
-    ["model", "history", "mesh", "resampling", "exact"],
+    ["model", "history", "mesh", "panels", "resampling", "distributions", "exact"],
     ["engine"],
     ["filter", "replicates"],
     ["models", "inference", "smoothing", "twisting", "limit", "online", "variance"],

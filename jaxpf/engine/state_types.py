@@ -20,7 +20,7 @@ from jaxpf.runtime.staging import is_traced
 LARGEST_EXACT = 2**24
 
 
-def settle_types(x: Any, trace: Callable[[Any], Partial]) -> tuple[Any, Partial]:
+def settle_types(x: Any, trace: Callable[[Any], Partial], name: str = "transition") -> tuple[Any, Partial]:
     """The types of a start such as (0, 0), widened until a move widens them no more, and the move traced for them.
 
     Noise may take several moves to reach a leaf.
@@ -29,20 +29,20 @@ def settle_types(x: Any, trace: Callable[[Any], Partial]) -> tuple[Any, Partial]
     widen = lambda x, y: cast(x, x.dtype if x.dtype == y.dtype else jnp.result_type(x, y))
     while True:
         move = trace(x)
-        check_same_shapes(x, result_of(move))
+        check_same_shapes(x, result_of(move), name)
         widened = jax.eval_shape(lambda x, moved: jax.tree.map(widen, x, moved), x, result_of(move))
         if types(widened) == types(x):
             return x, move
         x = widened
 
 
-def check_same_shapes(x: Any, moved: Any) -> None:
+def check_same_shapes(x: Any, moved: Any, name: str = "transition") -> None:
     """Requires that a move kept the structure and shapes of the state `x`."""
     before, after = (jax.tree.map(lambda leaf: list(leaf.shape), state) for state in (x, moved))
     structures: list[Any] = [jax.tree.structure(x), jax.tree.structure(moved)]
     if before != after or structures[0] != structures[1]:
         raise ValueError(
-            f"transition turned a state of shape {before} into one of shape {after}; it must keep the structure and "
+            f"{name} turned a state of shape {before} into one of shape {after}; it must keep the structure and "
             "shapes that initial returns. Check noise_shape too."
         )
 
@@ -70,7 +70,7 @@ def warn_if_rounded(initial: Any, x: Any, *examples: Any) -> None:
     numbers = [value for value in known if jnp.issubdtype(jax.typeof(value).dtype, jnp.number)]
     if any(map(is_large, numbers)) or any(_is_integer(value) for value in used if not is_known(value)):
         warnings.warn(
-            f"initial returns integers that transition turns into float32, which rounds any count above "
+            f"initial returns integers that a move turns into float32, which rounds any count above "
             f"{LARGEST_EXACT:,}. Keep them whole, as with jax.random.binomial(...).astype(int), or {USE_FLOAT64}.",
             RuntimeWarning,
             stacklevel=1,

@@ -98,7 +98,9 @@ def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
     return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition
 
 
-def trace_move(transition: Callable[..., Any], noise_shape: Any, x: Any, *others: Any) -> Partial:
+def trace_move(
+    transition: Callable[..., Any], noise_shape: Any, x: Any, *others: Any, name: str = "transition"
+) -> Partial:
     """`transition` as a program. If it fails, but runs on the other kind of noise, the error says so."""
     try:
         return as_data(transition, noise_type(noise_shape, x), x, *others)
@@ -108,11 +110,11 @@ def trace_move(transition: Callable[..., Any], noise_shape: Any, x: Any, *others
             raise
         if noise_shape is None:
             raise TypeError(
-                "transition uses its first argument as numbers, but without noise_shape it is given a PRNG key. Pass "
+                f"{name} uses its first argument as numbers, but without noise_shape it is given a PRNG key. Pass "
                 "noise_shape, such as () for one standard normal, or draw from the key with jax.random."
             ) from error
         raise TypeError(
-            f"transition draws from a key, but with noise_shape={noise_shape} it is given standard normal noise. "
+            f"{name} draws from a key, but with noise_shape={noise_shape} it is given standard normal noise. "
             "Leave noise_shape out to get a key, or write the move with the noise, as in x + sd * noise."
         ) from error
 

@@ -15,9 +15,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine.settings import ESTIMATORS
-from jaxpf.inference.optimisation.diagnostics import names_of
 from jaxpf.inference.optimisation.likelihood import Target, pool
-from jaxpf.inference.parameters import as_real_parameters
+from jaxpf.inference.parameters import as_real_parameters, names_of
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import replicate
 from jaxpf.resampling.schemes import ResamplerLike

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,12 +10,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.information import Information, check_step, estimate_information
 from jaxpf.inference.optimisation.ascent import Ascent, AscentState
 from jaxpf.inference.optimisation.diagnostics import Cause, Watch, ignored, swamping, why_skipped
 from jaxpf.inference.optimisation.likelihood import Target
-from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.model import FeynmanKac
+from jaxpf.inference.priors import as_prior
+from jaxpf.model import Model
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
@@ -51,6 +52,7 @@ class FitResult:
     _causes: Array | None = dataclasses.field(default=None, repr=False)
     _watch: Watch | None = dataclasses.field(default=None, repr=False)
     _twist_outcome: Array | None = dataclasses.field(default=None, repr=False)
+    _free: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def num_skipped(self) -> Array:
@@ -63,7 +65,8 @@ class FitResult:
         It says why steps were skipped, and if the last twist was dropped. It checks `information` too.
         """
         (skipped,) = on_host(self.skipped)
-        causes = why_skipped(self._causes, self._watch, self.params)
+        moved = self.params if self._free is None else self._free
+        causes = why_skipped(self._causes, self._watch, moved)
         if skipped.all(axis=-1).any():
             raise ValueError(f"Every step was skipped. {causes}")
         if skipped[..., -STUCK:].all(axis=-1).any():
@@ -72,9 +75,7 @@ class FitResult:
             warn_of(self._twist_outcome, stacklevel=2)
         if skipped.any():
             warnings.warn(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}", RuntimeWarning, 2)
-        if self._watch is not None and (
-            problem := swamping(self._watch, self.params) or ignored(self._watch, self.params)
-        ):
+        if self._watch is not None and (problem := swamping(self._watch, moved) or ignored(self._watch, moved)):
             warnings.warn(problem, RuntimeWarning, 2)
         if self.information is not None:
             self.information.check()
@@ -82,14 +83,14 @@ class FitResult:
 
 def fit(
     key: Array,
-    build_model: Callable[[Any], FeynmanKac],
+    build_model: Callable[[Any], Model],
     initial: Any,
     *,
     optimizer: Any,
     num_steps: int,
     num_particles: int,
     num_replicates: int = 1,
-    log_prior: Callable[[Any], ArrayLike] | None = None,
+    log_prior: Callable[[Any], ArrayLike] | Mapping[str, Any] | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
@@ -100,6 +101,7 @@ def fit(
     progress: Progress | None = None,
     twist: bool = False,
     quasi: bool = False,
+    constraints: Constraints | None = None,
 ) -> FitResult:
     """Maximises log Z, plus `log_prior` if given, by stochastic gradients. Each step has fresh random draws.
 
@@ -112,8 +114,9 @@ def fit(
         optimizer: An optax optimiser, such as `optax.adam(0.05)`. It is given the negative of the objective.
         num_steps: The number of steps of the optimiser.
         num_particles: As in `particle_filter`.
-        num_replicates: Filters a step, spread over JAX's devices. The step follows the log of their mean Z.
-        log_prior: Parameters -> log density, for a MAP estimate.
+        num_replicates: Filters a step, spread over JAX's devices. The step follows the log of their mean Z,
+            taken in each series of a panel.
+        log_prior: Parameters -> log density, or a dict of NumPyro distributions as in `pmmh`, for a MAP estimate.
         resampler: As in `particle_filter`.
         ess_threshold: As in `particle_filter`.
         gradient: As in `particle_filter`.
@@ -124,23 +127,30 @@ def fit(
         progress: Called between compiled chunks with the number of steps just finished. Not under `jit`.
         twist: Twist each step's model, as `jaxpf.twist` does but at the cost of a few small filters.
         quasi: As in `particle_filter`.
+        constraints: For any of the parameters' names: "positive", "unit_interval", "simplex", `(lower, upper)` or
+            "fixed". The functions and the result have the natural scale. The optimiser moves on the log or logit
+            scale.
     """
     if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
         raise TypeError(f"optimizer is {optimizer!r}; it must be an optax optimiser, such as optax.adam(0.05).")
-    target = Target.checked(build_model, log_prior, num_particles, resampler, ess_threshold, gradient, discount, quasi)
+    log_prior, constraints = as_prior(log_prior, initial, constraints)
+    space, initial = Space.of(initial, constraints)
+    require_free(initial)
+    options = num_particles, resampler, ess_threshold, gradient, discount, quasi
+    target = Target.checked(space.on_free(build_model), space.on_free(log_prior), *options).by_series(initial)
     num_steps = check_count(num_steps, "num_steps")
     ascent = Ascent(
         target, optimizer, check_count(num_replicates, "num_replicates"), num_steps, keep_trace, bool(twist)
     )
     ascent_key, information_key = jax.random.split(check_key(key))
-    initial = as_real_parameters(initial)
 
     if count := check_count(information_replicates, "information_replicates", 0):
-        count, step = check_count(count, "information_replicates", 2), check_step(information_step, initial)
+        count, step = check_count(count, "information_replicates", 2), check_step(information_step, space, initial)
 
     def information(state: AscentState) -> Information | None:
         undiscounted = dataclasses.replace(target, discount=None, twist=state.twist)
-        return estimate_information(information_key, undiscounted, state.params, step, count=count) if count else None
+        arguments = information_key, undiscounted, space, state.params
+        return estimate_information(*arguments, step, count=count) if count else None
 
     state = ascent.start(ascent_key, initial)
     # A model that refuses second derivatives should say so before the fit, not after it.
@@ -155,5 +165,6 @@ def fit(
             state = jax.block_until_ready(call_compiled(run, ascent_key, state, first, end))
             progress(end - first)
     record = state.record
-    public = state.params, record.log_z, record.params, record.cause != Cause.NONE, information(state)
-    return FitResult(*public, record.cause, state.watch, state.twist and state.twist.outcome)
+    params, trace = space.natural(state.params), space.natural(record.params, 1)
+    public = params, record.log_z, trace, record.cause != Cause.NONE, information(state)
+    return FitResult(*public, record.cause, state.watch, state.twist and state.twist.outcome, state.params)

@@ -1,8 +1,9 @@
 """The observed information, standard errors from it, and their Monte Carlo error."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,10 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpf.inference.optimisation.likelihood import Target, pool
-from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.model import FeynmanKac
-from jaxpf.replicates import replicate
+from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.optimisation.likelihood import Target, pool, sum_over_series
+from jaxpf.inference.priors import as_prior
+from jaxpf.model import Model
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
@@ -28,13 +29,17 @@ MAX_GROUPS = 100
 MIN_EFFECTIVE_REPLICATES = 10
 MAX_RELATIVE_NOISE = 0.5
 
-LogZ = Callable[[Array, Array], Array]
+LogZ = Callable[[Array, Array, Array], Array]
+"""Of a position, a key and a series."""
+Each = Callable[[Callable[[Array, Array], Any]], Any]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Information:
     """What `observed_information` returns. The matrices follow the order of `jax.flatten_util.ravel_pytree`.
+
+    Under constraints all are on the natural scale, and are zero for a fixed parameter.
 
     Attributes:
         matrix: Minus the Hessian of the log-likelihood, plus the log prior if one was given.
@@ -70,23 +75,26 @@ class Information:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             return
         errors, noise = (on_host(*jax.tree.leaves(tree)) for tree in (self.standard_errors, self.monte_carlo_errors))
-        if (worst := max((a / b).max() for a, b in zip(noise, errors, strict=True) if a.size)) > MAX_RELATIVE_NOISE:
+        if (
+            worst := max((a / np.where(b > 0, b, 1)).max(initial=0) for a, b in zip(noise, errors, strict=True))
+        ) > MAX_RELATIVE_NOISE:
             message = f"A standard error has a Monte Carlo error of {worst:.0%}. Use more replicates or more particles."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def observed_information(
     key: Array,
-    build_model: Callable[[Any], FeynmanKac],
+    build_model: Callable[[Any], Model],
     params: Any,
     *,
     num_particles: int,
     num_replicates: int = 100,
     step: Any = None,
-    log_prior: Callable[[Any], ArrayLike] | None = None,
+    log_prior: Callable[[Any], ArrayLike] | Mapping[str, Any] | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
+    constraints: Constraints | None = None,
 ) -> Information:
     """The curvature at `params` of the log of the mean Z of several filters, and the standard errors that it implies.
 
@@ -102,75 +110,83 @@ def observed_information(
         resampler: As in `particle_filter`.
         ess_threshold: As in `particle_filter`.
         gradient: As in `particle_filter`.
+        constraints: As in `fit`. `step` is then on the log or logit scale.
     """
-    target = Target.checked(build_model, log_prior, num_particles, resampler, ess_threshold, gradient)
-    params, count = as_real_parameters(params), check_count(num_replicates, "num_replicates", 2)
-    return estimate_information(check_key(key), target, params, check_step(step, params), count=count)
+    log_prior, constraints = as_prior(log_prior, params, constraints)
+    (space, free), count = Space.of(params, constraints, "params"), check_count(num_replicates, "num_replicates", 2)
+    require_free(free)
+    functions = space.on_free(build_model), space.on_free(log_prior)
+    target = Target.checked(*functions, num_particles, resampler, ess_threshold, gradient).by_series(free)
+    return estimate_information(check_key(key), target, space, free, check_step(step, space, free), count=count)
 
 
-def check_step(step: Any, params: Any) -> Array | None:
-    """One step for each number in `params`."""
+def check_step(step: Any, space: Space, free: Any) -> Array | None:
+    """One step for each free number."""
     if step is None:
         return None
-    try:
-        spread = jax.tree.map(jnp.full_like, params, jax.tree.broadcast(step, params))
-    except (ValueError, TypeError):
-        raise ValueError("The step of the information must be a number, or a pytree like the parameters.") from None
+    spread = space.per_free(step, free, "The step of the information")
     if not is_traced(step) and not all(np.all(np.isfinite(x) & (np.asarray(x) > 0)) for x in jax.tree.leaves(step)):
         raise ValueError(f"The step of the information is {step}; it must be positive and finite.")
     return ravel_pytree(spread)[0]
 
 
 @compiled_afresh
-def estimate_information(key: Array, target: Target, params: Any, step: Array | None, *, count: int) -> Information:
-    position, unravel = ravel_pytree(params)
-    log_z = lambda position, key: target.log_z(unravel(position), key)
+def estimate_information(
+    key: Array, target: Target, space: Space, free: Any, step: Array | None, *, count: int
+) -> Information:
+    position, unravel = ravel_pytree(free)
+    log_z, each = lambda position, *job: target.log_z(unravel(position), *job), lambda fn: target.each(fn, key, count)
     if step is None:
-        log_zs, hessian = _by_second_derivatives(key, log_z, position, count)
+        log_zs, hessian = _by_second_derivatives(each, log_z, position)
     else:
-        log_zs, hessian = _by_differences(key, log_z, position, count, step)
+        log_zs, hessian = _by_differences(each, log_z, position, step)
     curvature = -hessian(log_zs) - jax.hessian(lambda position: target.log_prior(unravel(position)))(position)
     matrix = (curvature + curvature.T) / 2
     covariance = cho_solve(cho_factor(matrix), jnp.eye(position.size, dtype=matrix.dtype))
+    # At a maximum, the curvature changes scale by the first derivatives alone.
+    natural, like_params = ravel_pytree(space.natural(free))
+    slopes = jax.jacfwd(lambda position: ravel_pytree(space.natural(unravel(position)))[0])(position)
+    times = lambda *matrices: functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
+    loadings = covariance if space.is_identity else times(slopes, covariance)
+    if not space.is_identity:
+        back = jnp.linalg.pinv(slopes / (sizes := jnp.linalg.norm(slopes, axis=0))) / sizes[:, None]
+        matrix, covariance = times(back.T, matrix, back), times(loadings, slopes.T)
     errors = jnp.sqrt(covariance.diagonal())
 
     # A jackknife, linearised so that it does not need every partial matrix to be positive definite.
     groups = min(count, MAX_GROUPS)
     without = lambda group: hessian(jnp.where(jnp.arange(count) % groups == group, -jnp.inf, log_zs))
-    shift = lambda group: (jnp.matmul(covariance, without(group), precision="highest") * covariance).sum(axis=1)
+    shift = lambda group: (times(loadings, without(group)) * loadings).sum(axis=1)
     shifts = lax.map(shift, jnp.arange(groups))
-    noise = jnp.sqrt((groups - 1) * shifts.var(axis=0)) / (2 * errors)
+    noise = jnp.sqrt((groups - 1) * shifts.var(axis=0)) / (2 * jnp.where(errors == 0, 1, errors))
     effective = 1 / (jax.nn.softmax(log_zs) ** 2).sum(axis=-1).max()
-    like_params = lambda x: unravel(x.astype(position.dtype))
-    return Information(matrix, covariance, like_params(errors), like_params(noise), effective)
+    errors, noise = (like_params(x.astype(natural.dtype)) for x in (errors, noise))
+    return Information(matrix, covariance, errors, noise, effective)
 
 
-def _by_second_derivatives(key: Array, log_z: LogZ, position: Array, count: int) -> tuple[Array, Callable[..., Array]]:
-    """Each filter's log Z, and the pooled Hessian as a function of them: ∇²Z / Z − (∇Z / Z)²."""
+def _by_second_derivatives(each: Each, log_z: LogZ, position: Array) -> tuple[Array, Callable[..., Array]]:
+    """Each filter's log Z, and the pooled Hessian as a function of them: in each series, ∇²Z / Z − (∇Z / Z)²."""
 
-    def score(position: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(log_z)(position, key)
+    def score(position: Array, *job: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(log_z)(position, *job)
         return gradient, (value, gradient)
 
-    hessians, (log_zs, scores) = replicate(lambda key: jax.jacfwd(score, has_aux=True)(position, key), key, count)
+    hessians, (log_zs, scores) = each(lambda *job: jax.jacfwd(score, has_aux=True)(position, *job))
 
-    def hessian(log_zs: Array) -> Array:
+    def hessian(log_zs: Array, hessians: Array, scores: Array) -> Array:
         centred = scores - pool(log_zs, scores)
         return pool(log_zs, hessians + centred[:, :, None] * centred[:, None, :])
 
-    return log_zs, hessian
+    return log_zs, lambda log_zs: sum_over_series(hessian, log_zs, hessians, scores)
 
 
-def _by_differences(
-    key: Array, log_z: LogZ, position: Array, count: int, step: Array
-) -> tuple[Array, Callable[..., Array]]:
-    """The same from pooled gradients on either side, which share their keys. log Z has axes (point, replicate)."""
+def _by_differences(each: Each, log_z: LogZ, position: Array, step: Array) -> tuple[Array, Callable[..., Array]]:
+    """The same from pooled gradients on either side, which share keys. log Z has axes (point, series, replicate)."""
     points = position + jnp.concatenate([jnp.diag(step), -jnp.diag(step)])
-    at = lambda point: replicate(lambda key: jax.value_and_grad(log_z)(point, key), key, count)
-    log_zs, scores = lax.map(at, points)
+    log_zs, scores = lax.map(lambda point: each(lambda *job: jax.value_and_grad(log_z)(point, *job)), points)
 
     def hessian(log_zs: Array) -> Array:
-        above, below = jnp.split(jax.vmap(pool)(log_zs, scores), 2)
+        above, below = jnp.split(jax.vmap(functools.partial(sum_over_series, pool))(log_zs, scores), 2)
         return (above - below) / (2 * step[:, None])
 
     return log_zs, hessian

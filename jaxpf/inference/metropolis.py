@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 from jaxpf.inference.chains.diagnostics import disagreement, sticking
 from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.metropolis_kernel import ChainState, Sampler, zero_density
-from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.model import FeynmanKac
+from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.priors import as_prior
+from jaxpf.model import Model
 from jaxpf.replicates import Progress
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.failure import check_paths, on_host
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.staging import is_traced
 from jaxpf.twisting.verdict import warn_of
 
 
@@ -32,7 +33,7 @@ class PMMHResult:
         samples: A pytree like `initial`, with axes (chain, draw) in front and the burn-in removed.
         log_z: The likelihood estimate that each draw was accepted with.
         acceptance_rate: One for each chain, over all its iterations, burn-in included.
-        paths: Latent paths with axes (chain, path, time) in front, if kept.
+        paths: Latent paths with axes (chain, path, time) in front, if kept. A panel has its series before time.
         path_draws: The draw that each path belongs to, if kept.
         state: What `pmmh(..., resume=state)` goes on from.
     """
@@ -68,8 +69,8 @@ class PMMHResult:
 
 def pmmh(
     key: Array,
-    build_model: Callable[[Any], FeynmanKac],
-    log_prior: Callable[[Any], Array],
+    build_model: Callable[[Any], Model],
+    log_prior: Callable[[Any], Array] | Mapping[str, Any],
     initial: Any,
     *,
     num_iterations: int,
@@ -85,13 +86,15 @@ def pmmh(
     progress: Progress | None = None,
     twist: bool = False,
     quasi: bool = False,
+    constraints: Constraints | None = None,
 ) -> PMMHResult:
     """Samples the posterior of a model's parameters, with a random walk that adapts its covariance throughout.
 
     Args:
         key: A PRNG key.
         build_model: Parameters -> model. The parameters are traced.
-        log_prior: Parameters -> log density. Where it is −inf, the filter is skipped.
+        log_prior: Parameters -> log density. Where it is −inf, the filter is skipped. It may also be a dict of NumPyro
+            distributions by name, whose supports are then the default `constraints`.
         initial: Where every chain starts: any pytree of real numbers.
         num_iterations: The length of each chain in this call, burn-in included.
         num_particles: As in `particle_filter`.
@@ -108,6 +111,9 @@ def pmmh(
         twist: Twist each proposal's model, as `jaxpf.twist` does but at the cost of a few small filters. Far fewer
             particles then do. The twist adapts to the chain for its first 500 iterations, so burn those in.
         quasi: As in `particle_filter`.
+        constraints: For any of the parameters' names: "positive", "unit_interval", "simplex", `(lower, upper)` or
+            "fixed". The functions and the result have the natural scale. So has the prior: the Jacobian is added
+            for you.
     """
     if ess_threshold is not None:
         check_range(ess_threshold, "ess_threshold", 0, 1)
@@ -120,15 +126,16 @@ def pmmh(
             )
     if resampler is None:
         resampler = "systematic_partition" if correlation is None else "systematic"
-    functions = as_pytree(build_model), as_pytree(log_prior), as_resampler(resampler)
+    log_prior, constraints = as_prior(log_prior, initial, constraints)
+    space, start = Space.of(initial, constraints)
+    require_free(start)
+    functions = space.on_free(build_model), space.density_on_free(log_prior), as_resampler(resampler)
     functions[2].require_parents("PMMH, for an unbiased Z,")
     size = check_count(num_particles, "num_particles")
     sampler = Sampler(*functions, ess_threshold, correlation, size, keep_paths, bool(twist), bool(quasi))
     schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
-    (samples, log_z), paths, path_draws, state = run_chains(
-        key, sampler, as_real_parameters(initial), schedule, progress
-    )
-    return PMMHResult(samples, log_z, state.num_accepted / state.iteration, paths, path_draws, state)
+    (samples, log_z), paths, path_draws, state = run_chains(key, sampler, start, schedule, progress)
+    return PMMHResult(space.natural(samples, 2), log_z, state.num_accepted / state.iteration, paths, path_draws, state)
 
 
 def _check_correlation(correlation: Any) -> None:

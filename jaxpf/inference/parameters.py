@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpf.runtime.conversion import as_numbers, as_real_array
 from jaxpf.runtime.staging import as_pytree
@@ -43,6 +44,15 @@ def as_real_parameters(initial: Any) -> Any:
     if not sum(leaf.size for leaf in jax.tree.leaves(params)):
         raise ValueError("initial holds no parameters; it must be a number, an array or a pytree of them.")
     return params
+
+
+def names_of(params: Any, num_leading: int = 0) -> list[str]:
+    """A name for each number in `params`, in the order of `ravel_pytree`."""
+    return [
+        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(params)
+        for index in np.ndindex(leaf.shape[num_leading:])
+    ]
 
 
 def _holding_settings(tree: Any) -> Any:

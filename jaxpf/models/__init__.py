@@ -1,4 +1,4 @@
-"""Builders that return a `FeynmanKac` model."""
+"""Builders that return a `FeynmanKac` model, or a `Panel` of them."""
 
 from jaxpf.mesh import uniform_mesh
 from jaxpf.models.adapted import auxiliary, filtering_log_weights, guided
@@ -8,7 +8,9 @@ from jaxpf.models.diffusions import SDEMesh, sde, sde_mesh
 from jaxpf.models.gaussian import log_gaussian
 from jaxpf.models.linear import linear_gaussian
 from jaxpf.models.ou import ou_box
+from jaxpf.models.panel_data import panel
 from jaxpf.models.path_integrals import path_integral
+from jaxpf.models.processes import markov_process
 from jaxpf.models.simulation import Simulation, simulate
 from jaxpf.models.state_spaces import state_space
 
@@ -23,7 +25,9 @@ __all__ = [
     "linear_gaussian",
     "local_level",
     "log_gaussian",
+    "markov_process",
     "ou_box",
+    "panel",
     "path_integral",
     "sde",
     "sde_mesh",

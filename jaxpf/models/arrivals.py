@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from numpy.typing import ArrayLike, NDArray
 
 from jaxpf.engine import State
-from jaxpf.model import FeynmanKac, row
+from jaxpf.model import FeynmanKac
 from jaxpf.models.adapted import Adapted, Row
-from jaxpf.models.clock import mesh_after
+from jaxpf.models.clock import Clock
 from jaxpf.models.columns import Columns
-from jaxpf.models.path_integrals import MeshPoint, points_of
+from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import ObservationLaw
+from jaxpf.models.sub_steps import Interval, ProcessClock
 from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.conversion import as_numbers, is_frame, would_wrap
 from jaxpf.runtime.staging import is_traced
@@ -32,7 +32,7 @@ def as_row(model: FeynmanKac, u: Any) -> Any:
         y, covariates = u if has_covariates else (u, None)
         y, covariates = in_order(names.y, y, "y"), in_order(names.covariates, covariates, "covariates")
         u = (y, covariates) if has_covariates else y
-    if law_of(model).clock is not None and not (isinstance(u, tuple) and isinstance(u[-1], MeshPoint)):
+    if law_of(model).clock is not None and not (isinstance(u, tuple) and is_timed(u[-1])):
         raise TypeError("This model's observations come at times. Pass one row of y, and its time as time=.")
     return like_rows(data, u, "The row")
 
@@ -48,13 +48,18 @@ def in_order(columns: Columns | None, value: Any, name: str, num_leading: int = 
     return value if columns is None else columns.joined(value, name, num_leading)
 
 
-def steps_to(model: FeynmanKac, now: float, times: ArrayLike, name: str) -> tuple[MeshPoint, NDArray[np.int64]]:
-    """A diffusion's steps from `now` through `times`, and the step that ends at each."""
-    clock = law_of(model).clock
-    if clock is None:
-        raise TypeError(f"Only a model from jaxpf.models.sde takes {name}. Give any other a row of its inputs.")
-    mesh, observed = mesh_after(now, times, clock, name)
-    return row(points_of(mesh, convert=np.asarray), slice(1, None)), observed[1:] - 1
+def clock_of(model: FeynmanKac, name: str) -> Clock | ProcessClock:
+    """For a call that was given the argument `name`, which is a time."""
+    if (clock := law_of(model).clock) is None:
+        raise TypeError(
+            f"Only a model from jaxpf.models.sde or markov_process takes {name}. Give any other a row of its inputs."
+        )
+    return clock
+
+
+def is_timed(node: Any) -> bool:
+    """Whether this is a row that a clock has laid out."""
+    return isinstance(node, MeshPoint | Interval)
 
 
 def like_rows(table: Any, values: Any, name: str, num_leading: int = 0) -> Any:

@@ -127,21 +127,32 @@ def points_of(mesh: NDArray[np.float64], weight_endpoint: bool = False, convert:
     return MeshPoint(*map(convert, (mesh, np.r_[mesh[0], mesh[:-1]], before, after)))
 
 
-def warn_if_time_is_rounded(mesh: NDArray[np.float64], model: FeynmanKac) -> None:
-    """The steps are exact whatever the origin, so this matters only if one of the model's functions reads t."""
+def warn_if_time_is_rounded(
+    mesh: NDArray[np.float64],
+    model: FeynmanKac,
+    kind: type = MeshPoint,
+    fields: tuple[str, ...] = ("time", "previous_time"),
+    share: float = 0,
+) -> None:
+    """The steps are exact whatever the origin, so this matters only if one of the model's functions reads t.
+
+    The times are these `fields` of a `kind` of row. Rounding by less than this `share` of the typical step passes.
+    """
     if jax.config.jax_enable_x64 or not (loss := loss_in_float32(mesh)):
+        return
+    if np.abs(mesh.astype(np.float32) - mesh).max() < share * np.median(np.diff(mesh)):
         return
     u = one_row(model.inputs)
     traced = trace_model(model, u)
     x = traced.initial.result
 
-    def step(times: tuple[Array, Array], u: Any, noise: Any, x: Any) -> Any:
-        at = lambda node: node._replace(time=times[0], previous_time=times[1]) if is_point(node) else node
-        u = jax.tree.map(at, u, is_leaf=is_point)
+    def step(time: Array, u: Any, noise: Any, x: Any) -> Any:
+        timed = lambda node: node._replace(**{name: jnp.full_like(getattr(node, name), time) for name in fields})
+        u = jax.tree.map(lambda node: timed(node) if is_point(node) else node, u, is_leaf=is_point)
         return traced.transition(noise, x, u), traced.log_potential(None, x, x, u)
 
-    is_point = lambda node: isinstance(node, MeshPoint)
-    if Dependence(step, (jnp.float32(0), jnp.float32(0)), u, noise_type(model.noise_shape, x), x).inputs_of() & {0, 1}:
+    is_point = lambda node: isinstance(node, kind)
+    if 0 in Dependence(step, jnp.float32(0), u, noise_type(model.noise_shape, x), x).inputs_of():
         message = f"The model reads t, but float32 cannot hold times: {loss}, or {USE_FLOAT64}."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 

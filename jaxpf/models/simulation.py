@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import trace_dynamics, trace_move
 from jaxpf.filter import prepend
-from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
-from jaxpf.models.arrivals import in_order, law_of, like_rows, steps_to
+from jaxpf.models.arrivals import clock_of, in_order, is_timed, law_of, like_rows
 from jaxpf.models.clock import unpacked
-from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import ObservationLaw, split
+from jaxpf.panels import each_series, keys_for
 from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
@@ -37,8 +37,8 @@ class Forecast(NamedTuple):
     """Weighted draws of the future.
 
     Attributes:
-        particles: The states, with axes (step, particle) in front. Step 0 is one step ahead. For an `sde`, there is
-            one for each of the times asked for.
+        particles: The states, with axes (step, particle) in front. Step 0 is one step ahead. For a model with times,
+            there is one for each of the times asked for.
         log_weights: The particles' normalised log weights, which hold for every step.
         observations: A draw of y for each state, or None if the model has no `observation`.
     """
@@ -52,11 +52,14 @@ class Forecast(NamedTuple):
         check_forecast(self.particles, self.log_weights)
 
 
-def simulate(key: Array, model: FeynmanKac) -> Simulation:
+def simulate(key: Array, model: Model) -> Simulation:
     """New states and data from a state-space model, one row for each of its steps.
 
     The model's covariates are used and the values of its y are not, so build it on `np.zeros(T)` if you have none.
+    A panel gives a row for each series in front, all as long as the longest.
     """
+    if isinstance(model, Panel):
+        return each_series(lambda series, key: simulate(key, series), model, keys_for(model, check_key(key)))
     if observation_law(model, "simulate").draw is None:
         raise ValueError("simulate needs the model's observation, a function that draws y. Pass it when you build it.")
     return _simulate(check_key(key), unadapted(model))
@@ -70,19 +73,19 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast
         state: An `OnlineState` or a `FilterResult`.
         model: The model.
         future: The coming rows of a state-space model's covariates, or the number of steps if it has none. For an
-            `sde`, the times to forecast. For any other model, the coming rows of its inputs.
+            `sde` or a `markov_process`, the times to forecast. For any other model, the coming rows of its inputs.
     """
     check_model(model)
     if jnp.ndim(getattr(state, "log_weights", 0)) != 1:
         raise TypeError("state must be the OnlineState or FilterResult of one run. Use vmap for several.")
     model = unadapted(model)
     steps = None
-    if law_of(model).clock is not None and not isinstance(future, MeshPoint):
+    if law_of(model).clock is not None and not is_timed(future):
         if isinstance(future, numbers.Integral):
             raise TypeError(
-                f"An sde is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
+                f"This model is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
             )
-        future, steps = steps_to(model, time_of(state, model), future, "future")
+        future, steps = clock_of(model, "future").steps_to(time_of(state, model), future, "future")
     model = dataclasses.replace(model, inputs=_future_inputs(model, future))
     check_model(model)
     particles, observations = _forecast(check_key(key), model, state.particles, steps)
@@ -90,7 +93,7 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast
 
 
 def time_of(state: Any, model: FeynmanKac) -> float:
-    """The time that a diffusion's filter has reached: an online state's own, or else the model's last."""
+    """The time that a filter has reached: an online state's own, or else the model's last."""
     clock, time = law_of(model).clock, getattr(state, "_time", None)
     if clock is not None and time is None and hasattr(state, "_time"):
         raise ValueError("This state does not know its time. Start it again with jaxpf.online.init or run.")

@@ -14,6 +14,7 @@ from jaxpf.models.clock import Clock
 from jaxpf.models.columns import Names
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import as_covariates, as_observations
+from jaxpf.models.sub_steps import ProcessClock
 from jaxpf.runtime.modes import own_modes
 
 
@@ -25,8 +26,8 @@ class ObservationLaw:
     log_density: Callable[..., Array]
     draw: Callable[..., Array] | None
     names: Names = dataclasses.field(default=Names(), metadata={"static": True})
-    clock: Clock | None = None
-    """A diffusion's, whose new observations come with times."""
+    clock: Clock | ProcessClock | None = None
+    """That of a model whose new observations come with times."""
 
     def __call__(self, x_prev: Any, x: Any, data: Any) -> Array:
         return self.log_density(x, *split(data))

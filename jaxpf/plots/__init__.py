@@ -1,6 +1,16 @@
 """Figures. Each function takes and returns matplotlib axes."""
 
 from jaxpf.plots.diagnostics import plot_rescaled_gaps, plot_trace
+from jaxpf.plots.filtering import plot_filter, plot_simulations
 from jaxpf.plots.intensity import plot_intensity
+from jaxpf.plots.likelihood import plot_profile, plot_searches
 
-__all__ = ["plot_intensity", "plot_rescaled_gaps", "plot_trace"]
+__all__ = [
+    "plot_filter",
+    "plot_intensity",
+    "plot_profile",
+    "plot_rescaled_gaps",
+    "plot_searches",
+    "plot_simulations",
+    "plot_trace",
+]

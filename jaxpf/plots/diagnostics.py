@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.plots.figure import axes_or_new
+from jaxpf.plots.figure import DARK, MIDDLE, PALE, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,9 +44,9 @@ def plot_rescaled_gaps(gaps: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     uniforms = -np.expm1(-np.sort(np.ravel(gaps)))
     ax, shown, ends = axes_or_new(ax), _spaced(uniforms.size), np.array([0, 1])
     margin = 1.36 / np.sqrt(uniforms.size)
-    ax.plot(uniforms[shown], (shown + 0.5) / uniforms.size, color="#08306b", label="rescaled gaps", zorder=3)
-    ax.plot(ends, ends, color="#85b8dc", linewidth=1, label="a perfect fit")
-    ax.fill_between(ends, ends - margin, ends + margin, color="#d3e4f3", linewidth=0, label="95% band")
+    ax.plot(uniforms[shown], (shown + 0.5) / uniforms.size, color=DARK, label="rescaled gaps", zorder=3)
+    ax.plot(ends, ends, color=MIDDLE, linewidth=1, label="a perfect fit")
+    ax.fill_between(ends, ends - margin, ends + margin, color=PALE, linewidth=0, label="95% band")
     ax.set(xlim=ends, ylim=ends, xlabel="share of gaps expected to be shorter", ylabel="share that are shorter")
     ax.set_aspect("equal")
     ax.legend(loc="upper left", frameon=False)

@@ -2,15 +2,19 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxpf.io.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+DARK, MIDDLE, PALE, ACCENT = "#08306b", "#85b8dc", "#d3e4f3", "#d95f02"
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -19,6 +23,18 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def panels_or_new(axes: "Sequence[Axes] | None", count: int) -> "list[Axes]":
+    """New ones are stacked, and share their x axis."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        size = 6.4, 0.8 + 1.8 * count
+        axes = pyplot.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+    if len(panels := list(np.ravel(np.asarray(axes, object)))) != count:
+        raise ValueError(f"This plot has {count} panels, but axes holds {len(panels)}. Pass as many, or none.")
+    return panels
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.plots.figure import axes_or_new
+from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,11 +36,11 @@ def plot_intensity(
         raise ValueError(f"intensities has shape {draws.shape}; its last axis must match times, {mesh.shape}.")
     ax, draws = axes_or_new(ax), draws.reshape(-1, mesh.size)
     q05, q25, q75, q95 = np.quantile(draws, [0.05, 0.25, 0.75, 0.95], axis=0)
-    ax.plot(mesh, draws.mean(axis=0), color="#08306b", label="posterior mean", zorder=3)
-    ax.fill_between(mesh, q25, q75, color="#85b8dc", linewidth=0, label="50% band", zorder=1.1)
-    ax.fill_between(mesh, q05, q95, color="#d3e4f3", linewidth=0, label="90% band")
+    ax.plot(mesh, draws.mean(axis=0), color=DARK, label="posterior mean", zorder=3)
+    ax.fill_between(mesh, q25, q75, color=MIDDLE, linewidth=0, label="50% band", zorder=1.1)
+    ax.fill_between(mesh, q05, q95, color=PALE, linewidth=0, label="90% band")
     if truth is not None:
-        ax.plot(*truth, color="#d95f02", linewidth=0.6, label="truth")
+        ax.plot(*truth, color=ACCENT, linewidth=0.6, label="truth")
     top = ax.dataLim.ymax
     if events is not None:
         _mark_events(ax, np.sort(np.asarray(events)), -0.03 * top)

@@ -1,5 +1,6 @@
 """Checks of arguments that are known while tracing."""
 
+import numbers
 import operator
 from typing import Any
 
@@ -22,6 +23,19 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} is {count}; it must be at least {minimum}.")
     return count
+
+
+def check_shape(value: Any, name: str) -> tuple[int, ...]:
+    """A shape, or the length of a vector, as a tuple."""
+    return tuple(check_count(size, name) for size in ((value,) if isinstance(value, numbers.Number) else value))
+
+
+def check_resume(resume: Any, fresh: Any, same: str) -> Any:
+    """Requires a state laid out as `fresh` is. `same` lists the arguments that decide that."""
+    layout = lambda state: (jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)])
+    if not isinstance(resume, type(fresh)) or layout(resume) != layout(fresh):
+        raise ValueError(f"resume does not fit this call. Pass an earlier result's .state, with the same {same}.")
+    return resume
 
 
 def check_range(value: Any, name: str, lower: float, upper: float) -> None:

@@ -55,8 +55,8 @@ def check_forecast(particles: Any, log_weights: Any) -> None:
         warnings.warn(f"Some states that have weight are NaN. {_WHY_NAN}", RuntimeWarning, stacklevel=3)
 
 
-def check_run(log_z: Any, failed_at: Any) -> None:
-    """Raises if the run, or any of a batch of runs, failed."""
+def check_run(log_z: Any, failed_at: Any, is_panel: bool = False) -> None:
+    """Raises if the run, or any of a batch of runs, failed. A panel's series are the last axis."""
     log_z, failed_at = on_host(log_z, failed_at)
     failed = np.argwhere(np.atleast_1d(failed_at) >= 0)
     if not len(failed):
@@ -64,7 +64,9 @@ def check_run(log_z: Any, failed_at: Any) -> None:
     first = tuple(failed[0].tolist())
     where = f"step {np.atleast_1d(failed_at)[first]}"
     if failed_at.ndim:
-        where += f" of run {', '.join(map(str, first))} ({len(failed)} of {failed_at.size} runs failed)"
+        run = first[:-1] if is_panel else first
+        where += f" of series {first[-1]}" * is_panel + f" of run {', '.join(map(str, run))}" * bool(run)
+        where += f" ({len(failed)} of {failed_at.size} {'series' if is_panel else 'runs'} failed)"
     if np.isnan(np.atleast_1d(log_z)[first]):
         raise ValueError(
             f"A log weight is NaN or +inf at {where}. Look for a NaN in that row of inputs, a parameter out of its "

@@ -69,6 +69,8 @@ def _apply(equation: JaxprEqn, inputs: list[_Value], size: int) -> list[_Value]:
     name, out_axes = equation.primitive.name, [particle_axis(getattr(x.aval, "shape", ())) for x in equation.outvars]
     if name == "cond" and inputs[0].axis is None and not equation.params.get("branches_platforms"):
         return list(map(_Value, _switch(equation.params["branches"], inputs, out_axes, size), out_axes))
+    if name == "scan":
+        return _scan(equation.params, inputs, size)
     if name in _ELEMENTWISE and (axis := out_axes[0]):
         # Given an array that the particles share, JAX's rule would move them to the front.
         inputs = [_Value(_along(axis, x, size), axis) if x.axis is None and jnp.ndim(x.array) else x for x in inputs]
@@ -85,6 +87,28 @@ def _switch(branches: Sequence[ClosedJaxpr], inputs: list[_Value], out_axes: lis
 
     is_cheap = not any(count_primitive(branch.jaxpr, name) for branch in branches for name in _COSTLY)
     return (one_of if is_cheap else lax.switch)(inputs[0].array, [functools.partial(run, x) for x in branches])
+
+
+def _scan(given: dict[str, Any], inputs: list[_Value], size: int) -> list[_Value]:
+    """A loop within a move, such as one over sub-steps. What it carries is taken to be each particle's own."""
+    body = given["jaxpr"]
+    num_fixed, num_carried = (
+        map(len, given["ft_in"].unpack()[:2]) if "ft_in" in given else (given["num_consts"], given["num_carry"])
+    )
+    fixed, carried, rows = inputs[:num_fixed], inputs[num_fixed:][:num_carried], inputs[num_fixed + num_carried :]
+    axes, out_axes = ([particle_axis(x.shape) for x in avals] for avals in (body.in_avals[num_fixed:], body.out_avals))
+    row_axes = [None if x.axis is None else axis for x, axis in zip(rows, axes[num_carried:], strict=True)]
+
+    def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        values = [*fixed, *map(_Value, carry, axes), *map(_Value, row, row_axes)]
+        results = _evaluate(body.jaxpr, body.consts, values, size)
+        arrays = [_along(axis, x, size) for axis, x in zip(out_axes, results, strict=True)]
+        return arrays[:num_carried], arrays[num_carried:]
+
+    start = [_along(axis, x, size) for axis, x in zip(axes, carried, strict=False)]
+    by_turn = [x.array if axis is None else _along(axis + 1, x, size) for axis, x in zip(row_axes, rows, strict=True)]
+    last, stacked = lax.scan(turn, start, by_turn, given["length"], given["reverse"], given["unroll"])
+    return [*map(_Value, last, out_axes), *map(_Value, stacked, (axis + 1 for axis in out_axes[num_carried:]))]
 
 
 def _along(axis: int, value: _Value, size: int) -> Any:

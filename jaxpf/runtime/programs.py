@@ -22,7 +22,7 @@ from jaxpf.runtime.modes import callers_modes, in_modes, own_modes
 from jaxpf.runtime.references import References
 from jaxpf.runtime.sharding import on_mesh, replicated, with_axes_of
 from jaxpf.runtime.staging import as_pytree, is_traced, type_of
-from jaxpf.runtime.varying import as_unvarying, with_unvarying_types
+from jaxpf.runtime.varying import apply_equation, as_unvarying, with_unvarying_types
 
 # This many programs keep their compiled code, and as many traces are remembered.
 CAPACITY = 512
@@ -70,6 +70,23 @@ def closure_converted(fn: Callable[..., Any], *examples: Any) -> Partial:
     leaves, structure = jax.tree.flatten(as_pytree(fn))
     jaxpr, outputs, constants = _trace(structure, leaves, examples)
     return Partial(_share(jaxpr, outputs), [*constants, *leaves])
+
+
+def hoisted(fn: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`fn`, for arguments like `examples`. All that does not depend on them is computed now, and once."""
+    jaxpr, outputs, constants = _trace(jax.tree.structure(Partial(fn)), [], examples)
+    jaxpr, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    known, left = dict(zip(jaxpr.invars, constants, strict=False)), []
+    for equation in jaxpr.eqns:
+        if equation.effects or any(isinstance(x, Var) and x not in known for x in equation.invars):
+            left.append(equation)
+        else:
+            operands = (x.val if isinstance(x, Literal) else known[x] for x in equation.invars)
+            known.update(zip(equation.outvars, apply_equation(equation, *operands), strict=True))
+    needed = {x for atoms in (jaxpr.outvars, *(e.invars for e in left)) for x in atoms if isinstance(x, Var)}
+    known = {variable: value for variable, value in known.items() if variable in needed}
+    rest = jaxpr.replace(invars=[*known, *jaxpr.invars[len(constants) :]], eqns=left)
+    return lambda *arguments: outputs.unflatten(_evaluate(rest, *known.values(), *jax.tree.leaves(arguments)))
 
 
 def as_data(fn: Callable[..., Any], *examples: Any) -> Partial:

@@ -1,23 +1,25 @@
 """Twisting: a proposal that looks at all the later data, fitted to any model whose noise is normal."""
 
-from typing import Any
+from typing import TypeVar
 
 from jax import Array
 
-from jaxpf.model import FeynmanKac, check_model
+from jaxpf.model import FeynmanKac, Model, Panel, check_model
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.staging import is_traced
 from jaxpf.twisting.fitting import fit_twist, follow
-from jaxpf.twisting.twisted import Twisted, twist_of, with_twist
+from jaxpf.twisting.twisted import outcome_of, twist_of, with_twist
 from jaxpf.twisting.verdict import warn_of
 
 __all__ = ["check"]
 
+Kind = TypeVar("Kind", FeynmanKac, Panel)
+
 _fit, _follow = compiled_afresh(fit_twist), compiled_afresh(follow)
 
 
-def twist(key: Array, model: FeynmanKac, *, start: FeynmanKac | None = None) -> FeynmanKac:
+def twist(key: Array, model: Kind, *, start: Kind | None = None) -> Kind:
     """A model with the same Z, states and posterior, whose filter has far less variance. Ẑ is unbiased for any fit.
 
     Pilot runs test the fit. If it is noisier than the plain filter, or misses a mode, the model comes back untwisted,
@@ -29,24 +31,20 @@ def twist(key: Array, model: FeynmanKac, *, start: FeynmanKac | None = None) -> 
 
     Args:
         key: A PRNG key for the pilot runs.
-        model: A model with `noise_shape` and real states. It needs no densities.
+        model: A model with `noise_shape` and real states. It needs no densities. Each series of a panel gets a
+            twist of its own.
         start: A twisted model for the same data at nearby parameters. Its twist is then only moved to suit this
             model, with no pilot runs, at the cost of a few small filters.
     """
-    check_model(model)
+    if not isinstance(model, Panel):
+        check_model(model)
     key = check_key(key)
-    fitted = _fit(key, model) if start is None else _follow(twist_of(_checked(start, "start")), model)
+    fitted = _fit(key, model) if start is None else _follow(twist_of(start, "start"), model)
     if not is_traced(fitted.outcome):
         warn_of(fitted.outcome, stacklevel=2)
     return with_twist(model, fitted)
 
 
-def check(model: FeynmanKac) -> None:
+def check(model: Model) -> None:
     """Warns if the twist of this model, or of any in this batch, was dropped or is in doubt, and says why."""
-    warn_of(_checked(model, "The model").log_potential.twist.outcome, stacklevel=2)
-
-
-def _checked(model: FeynmanKac, name: str) -> Any:
-    if not isinstance(getattr(model, "log_potential", None), Twisted):
-        raise TypeError(f"{name} is not twisted. Pass a model that jaxpf.twist returned.")
-    return model
+    warn_of(outcome_of(model), stacklevel=2)

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import TracedModel, trace_model
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, Model, Panel
+from jaxpf.panels import each_series, keys_for
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
@@ -28,29 +29,36 @@ ADRIFT = 1
 LOST = 100
 
 
-def plain_twist(model: FeynmanKac) -> Twist:
+def plain_twist(model: Model) -> Twist:
     """The twist that changes nothing, for a loop to hold until its first fit."""
-    return Problem.of(model).plain_twist()
+    return each_series(lambda series: Problem.of(series).plain_twist(), model)
 
 
-def fit_twist(key: Array, model: FeynmanKac) -> Twist:
+def fit_twist(key: Array, model: Model) -> Twist:
     """A twist that pilot runs have borne out, or else the one that changes nothing."""
-    return with_automatic_axes(_fit, key, Problem.of(model))
+    fit = lambda series, key: with_automatic_axes(_fit, key, Problem.of(series))
+    return each_series(fit, model, keys_for(model, key))
 
 
-def follow(twist: Twist, model: FeynmanKac) -> Twist:
+def follow(twist: Twist, model: Model) -> Twist:
     """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so."""
+    if twist.verdict.shape != ((len(model),) if isinstance(model, Panel) else ()):
+        raise ValueError("start was twisted for another number of series. Leave it out.")
+    return each_series(_follow_series, model, lax.stop_gradient(twist))
+
+
+def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
+    """A branch on every device, and under `vmap` too."""
+    return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
+
+
+def _follow_series(model: FeynmanKac, twist: Twist) -> Twist:
     problem, shapes = Problem.of(model), lambda tree: [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
     if shapes(twist) != shapes(jax.eval_shape(problem.plain_twist)):
         raise ValueError(
             "start was twisted for another number of steps, or another state, noise or precision. Leave it out."
         )
-    return with_automatic_axes(_follow, lax.stop_gradient(twist), problem)
-
-
-def refit_if(due: Array, key: Array, twist: Twist, model: FeynmanKac) -> Twist:
-    """A branch on every device, and under `vmap` too."""
-    return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
+    return with_automatic_axes(_follow, twist, problem)
 
 
 @jax.jit

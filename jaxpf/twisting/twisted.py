@@ -13,7 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, Steering, TiltedPotential, TwistedPotential, row, untwisted, without_inputs
+from jaxpf.model import (
+    FeynmanKac,
+    Model,
+    Panel,
+    Steering,
+    TiltedPotential,
+    TwistedPotential,
+    row,
+    untwisted,
+    without_inputs,
+)
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import between
@@ -170,10 +180,13 @@ class Twisted(TwistedPotential):
 
 
 @own_modes()
-def with_twist(model: FeynmanKac, twist: Twist) -> FeynmanKac:
+def with_twist(model: Model, twist: Twist) -> Any:
     """`model` under these coefficients, in place of any that it has. They may have been fitted to a similar model."""
+    if isinstance(model, Panel):
+        return Panel(Partial(_twisted_series, model.build_series), (twist, *model.arrays))
     on_data: Any = lambda fn: None if fn is None else Partial(_on_data, fn)
-    model, left_out = untwisted(model), dict.fromkeys(["tilts", "moves"])
+    left_out: Any = dict.fromkeys(["tilts", "moves"])
+    model = untwisted(model)
     base = without_inputs(model)
     return FeynmanKac(
         initial=on_data(base.initial),
@@ -186,11 +199,26 @@ def with_twist(model: FeynmanKac, twist: Twist) -> FeynmanKac:
     )
 
 
-def twist_of(model: FeynmanKac) -> Twist:
-    """The coefficients of a twisted model."""
-    potential: Any = model.log_potential
+def twist_of(model: Any, name: str) -> Twist:
+    """The coefficients of a twisted model. A panel's have a row for each series."""
+    held = _held_twist(model, name)
+    if isinstance(model, Panel):
+        return held
     tilts, moves = row((model.inputs.before, model.inputs.proposal), slice(1, None))
-    return potential.twist._replace(tilts=tilts, moves=moves)
+    return held._replace(tilts=tilts, moves=moves)
+
+
+def outcome_of(model: Any) -> Array:
+    """That of a twisted model, or of each in a batch."""
+    return _held_twist(model, "The model").outcome
+
+
+def _held_twist(model: Any, name: str) -> Twist:
+    if isinstance(model, Panel) and isinstance(model.arrays[0], Twist):
+        return model.arrays[0]
+    if not isinstance(potential := getattr(model, "log_potential", None), Twisted):
+        raise TypeError(f"{name} is not twisted. Pass a model that jaxpf.twist returned.")
+    return potential.twist
 
 
 @jax.jit
@@ -198,6 +226,10 @@ def _padded(tilts: Tilt, moves: Proposal) -> tuple[Tilt, Tilt, Proposal]:
     """Step 0 has no parent and no move, and the last step has no future."""
     pad = lambda tree, *rows: jax.tree.map(lambda x: jnp.pad(x, [rows, *[(0, 0)] * (x.ndim - 1)]), tree)
     return pad(tilts, 1, 0), pad(tilts, 0, 1), pad(moves, 1, 0)
+
+
+def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: Any) -> FeynmanKac:
+    return with_twist(build_series(*rows), twist)
 
 
 def _on_data(fn: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxpf.inference.chains.stretch import Bounds, Kernel, Record, Stretch
 from jaxpf.replicates import Progress
-from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.arguments import check_count, check_key, check_resume
 from jaxpf.runtime.devices import map_on_devices, trace_job
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.staging import is_traced, one_row
@@ -58,7 +58,8 @@ def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, pro
     state = _start(kernel, initial, num_chains=num_chains)
     done: Any = 0
     if resume is not None:
-        state = _check_resume(resume, state)
+        same = "sampler, parameters, num_chains, keep_paths, twist and precision; with correlation, num_particles too"
+        state = check_resume(resume, state, same)
         done = state.iteration[0] if is_traced(state) else int(state.iteration[0])
     keep_paths = kernel.record(state).paths is not None
     if keep_paths and thin > 1 and is_traced(done):
@@ -83,16 +84,6 @@ def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, pro
 @compiled_afresh
 def _start(kernel: Kernel, params: Any, *, num_chains: int) -> Any:
     return jax.tree.map(lambda x: jax.lax.broadcast(x, (num_chains,)), kernel.start(params))
-
-
-def _check_resume(resume: Any, fresh: Any) -> Any:
-    layout = lambda state: (jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)])
-    if not isinstance(resume, type(fresh)) or layout(resume) != layout(fresh):
-        raise ValueError(
-            "resume does not fit this call. Pass an earlier result's .state, with the same sampler, parameters, "
-            "num_chains, keep_paths, twist and precision; with correlation, the same num_particles too."
-        )
-    return resume
 
 
 def _room(kernel: Kernel, state: Any, thin: int) -> int:

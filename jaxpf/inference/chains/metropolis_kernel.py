@@ -17,7 +17,7 @@ from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
 from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
 from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
-from jaxpf.model import FeynmanKac
+from jaxpf.model import Model
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.trees import select, zeros_like_result
@@ -53,7 +53,7 @@ class ChainState(NamedTuple):
 class Sampler:
     """The target, and the filter that estimates its likelihood."""
 
-    build_model: Callable[[Any], FeynmanKac]
+    build_model: Callable[[Any], Model]
     log_prior: Callable[[Any], Array]
     resampler: Resampler
     ess_threshold: ArrayLike | None
@@ -78,7 +78,8 @@ class Sampler:
         With a correlation, those are a perturbation of `near`, unless `afresh`.
         """
         filter_key, path_key = jax.random.split(key)
-        model, auxiliary = self.build_model(params), None
+        model: Any = self.build_model(params)
+        auxiliary = None
         if twist is not None:
             model = with_twist(model, follow(twist, model))
         if self.correlation is None:

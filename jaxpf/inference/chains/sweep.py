@@ -30,5 +30,8 @@ def sweep(
 
 
 def trace_path(key: Array, run: FilterResult) -> Any:
-    """The ancestral path of one last particle, drawn by weight; None if the run kept no history."""
-    return run.history and run.history.paths(jax.random.categorical(key, run.log_weights))
+    """The ancestral path of one last particle in each series, drawn by weight; None if the run kept no history."""
+    if run.history is None:
+        return None
+    last = jax.random.categorical(key, run.log_weights)
+    return (History.paths if run.series_log_z is None else jax.vmap(History.paths))(run.history, last)

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpf.inference.optimisation.diagnostics import Cause, Watch
-from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool
-from jaxpf.replicates import replicate
+from jaxpf.inference.optimisation.likelihood import Target, log_mean_exp, pool, sum_over_series
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.twisting.fitting import follow, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist
@@ -48,7 +47,7 @@ class Ascent:
 
     @compiled_afresh
     def start(self, key: Array, params: Any) -> AscentState:
-        log_z = jax.eval_shape(lambda: self.target.log_z(params, key))
+        log_z = jax.eval_shape(lambda: self.target.log_z(params, key, jnp.int32(0)))
         one_step = Record(params if self.keep_trace else None, log_z, jnp.int8(0))
         empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
         twist = plain_twist(self.target.build_model(params)) if self.is_twisted else None
@@ -68,16 +67,17 @@ class Ascent:
             model = target.build_model(params)
             due = (index % TWIST_PERIOD == 0) | ((index >= 8) & (index & index - 1 == 0))
             twist = follow(state.twist, model)
-            due |= twist.is_adrift > state.twist.is_adrift
-            twist = refit_if(due, jax.random.fold_in(key, self.num_replicates), twist, model)
+            due |= (twist.is_adrift > state.twist.is_adrift).any()
+            twist = refit_if(due, jax.random.fold_in(key, target.num_series * self.num_replicates), twist, model)
             target = dataclasses.replace(target, twist=twist)
-        each = lambda fn, params: replicate(lambda key: fn(params, key), key, self.num_replicates)
+        each = lambda fn, params: target.each(lambda *job: fn(params, *job), key, self.num_replicates)
         log_zs, scores = each(jax.value_and_grad(target.log_z), params)
         log_z = log_mean_exp(log_zs)
         log_prior, prior_gradient = jax.value_and_grad(target.log_prior)(params)
 
         loss = -(log_z + log_prior)
-        gradient = jax.tree.map(lambda a, b: -(a + b).astype(b.dtype), pool(log_zs, scores), prior_gradient)
+        score = sum_over_series(pool, log_zs, scores)
+        gradient = jax.tree.map(lambda a, b: -(a + b).astype(b.dtype), score, prior_gradient)
         # Line searches and plateau schedules read the extra arguments. The rest ignore them.
         loss_at = lambda params: -(log_mean_exp(each(target.log_z, params)) + target.log_prior(params))
         updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
@@ -89,7 +89,7 @@ class Ascent:
         finite = lambda tree: _all(jax.tree.map(jnp.isfinite, tree))
         failures = {
             Cause.PRIOR: ~finite(log_prior),
-            Cause.NO_WEIGHT: jnp.all(log_zs == -jnp.inf),
+            Cause.NO_WEIGHT: (log_zs == -jnp.inf).all(axis=1).any(),
             Cause.LIKELIHOOD: ~finite(log_z),
             Cause.PRIOR_GRADIENT: ~finite(prior_gradient),
             Cause.GRADIENT: ~finite(gradient),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.inference.parameters import names_of
 from jaxpf.runtime.failure import on_host
 
 # One standard error from the maximum costs 1/2 in log-likelihood.
@@ -134,12 +135,3 @@ def ignored(watch: Watch, params: Any) -> str | None:
         "value is no estimate. The model does not use it, or uses it where this estimator cannot see: in a comparison "
         'or, for gradient="score", in a draw but not in its density.'
     )
-
-
-def names_of(params: Any, num_leading: int = 0) -> list[str]:
-    """A name for each number in `params`, in the order of `ravel_pytree`."""
-    return [
-        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-        for path, leaf in jax.tree.leaves_with_path(params)
-        for index in np.ndindex(leaf.shape[num_leading:])
-    ]

@@ -11,10 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.filter import particle_filter, weighted_mean
-from jaxpf.model import FeynmanKac
+from jaxpf.model import Model
+from jaxpf.panels import count_series, one_series
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.staging import as_pytree, is_traced
 from jaxpf.twisting.twisted import Twist, with_twist
 
@@ -24,7 +26,7 @@ from jaxpf.twisting.twisted import Twist, with_twist
 class Target:
     """A model's likelihood, an optional prior, and the filter that estimates the first."""
 
-    build_model: Callable[[Any], FeynmanKac]
+    build_model: Callable[[Any], Model]
     prior: Callable[[Any], ArrayLike] | None
     resampler: Resampler
     ess_threshold: ArrayLike | None
@@ -34,11 +36,12 @@ class Target:
     num_particles: int = dataclasses.field(metadata={"static": True})
     quasi: bool = dataclasses.field(default=False, metadata={"static": True})
     twist: Twist | None = None
+    num_series: int = dataclasses.field(default=1, metadata={"static": True})
 
     @classmethod
     def checked(
         cls,
-        build_model: Callable[[Any], FeynmanKac],
+        build_model: Callable[[Any], Model],
         log_prior: Callable[[Any], ArrayLike] | None,
         num_particles: int,
         resampler: ResamplerLike,
@@ -58,11 +61,23 @@ class Target:
         given = discount if is_traced(discount) or discount != 1 else None
         return cls(*functions, ess_threshold, given, gradient, check_count(num_particles, "num_particles"), bool(quasi))
 
-    def log_z(self, params: Any, key: Array) -> Array:
+    def by_series(self, params: Any) -> "Target":
+        """This target, knowing how many series its model has."""
+        return dataclasses.replace(self, num_series=count_series(self.build_model, params))
+
+    def each(self, fn: Callable[[Array, Array], Any], key: Array, count: int) -> Any:
+        """`fn(key, series)` for `count` replicates of each series, with axes (series, replicate) in front."""
+        keys = jax.random.split(key, self.num_series * count)
+        results = map_on_devices(lambda job: fn(*job), (keys, jnp.arange(keys.size) // count))
+        return jax.tree.map(lambda x: x.reshape(self.num_series, count, *x.shape[1:]), results)
+
+    def log_z(self, params: Any, key: Array, series: Array | None = None) -> Array:
+        """That of one series, or of them all."""
         model = self.build_model(params)
+        model = model if self.twist is None else with_twist(model, self.twist)
         return particle_filter(
             key,
-            model if self.twist is None else with_twist(model, self.twist),
+            model if series is None else one_series(model, series),
             self.num_particles,
             resampler=self.resampler,
             ess_threshold=self.ess_threshold,
@@ -79,7 +94,12 @@ class Target:
 
 
 def log_mean_exp(log_z: Array) -> Array:
-    return jax.nn.logsumexp(log_z) - math.log(log_z.size)
+    """For axes (series, replicate). Ẑ is averaged in each series, since a product of many is far noisier."""
+    return (jax.nn.logsumexp(log_z, axis=1) - math.log(log_z.shape[1])).sum()
+
+
+def sum_over_series(fn: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(fn)(*arguments))
 
 
 def pool(log_z: Array, values: Any) -> Any:

@@ -1,0 +1,61 @@
+"""Draws that are made of several others."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpf.distributions.arguments import FINITE, POSITIVE, WHOLE, as_reals, with_normals
+from jaxpf.distributions.counts import binomial, poisson
+from jaxpf.distributions.gamma_quantile import gamma
+from jaxpf.distributions.masses import LARGEST_SIZE
+from jaxpf.runtime.modes import own_modes
+
+
+@own_modes()
+def negative_binomial(noise: Any, mean: ArrayLike, size: ArrayLike) -> Array:
+    """A count of variance mean + mean² / size. `noise` is a key, or has a last axis of two standard normals."""
+    FINITE.check("mean", mean)
+    POSITIVE.check("size", size)
+    z, mean, size = lax.stop_gradient(with_normals(noise, mean, size, each=(2,)))
+    _check_last_axis(z, 2, "A negative binomial draw")
+    size = jnp.minimum(size, LARGEST_SIZE)
+    return poisson(z[..., 1], jnp.where(mean < 0, jnp.nan, mean * (gamma(z[..., 0], size) / size)))
+
+
+@own_modes()
+def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Array:
+    """How many of `n` individuals leave a compartment by each of its exits, in a time `dt` of constant `rates`.
+
+    The exits are the last axis of `rates` and of the result, whose sum is at most `n`. `noise` is a key, or has one
+    standard normal for each exit on its last axis.
+    """
+    WHOLE.check("n", n)
+    FINITE.check("rates", rates)
+    FINITE.check("dt", dt)
+    if isinstance(rates, list | tuple):
+        rates = jnp.stack(jnp.broadcast_arrays(*as_reals(*rates)), axis=-1)
+    (rates,) = as_reals(rates)
+    if not rates.ndim or not rates.shape[-1]:
+        raise ValueError(f"rates has shape {rates.shape}; its last axis must hold the exits. For one, pass [rate].")
+    z, n, dt, _ = with_normals(noise, n, dt, rates[..., 0], each=rates.shape[-1:])
+    _check_last_axis(z, rates.shape[-1], f"A draw with {rates.shape[-1]} exits")
+    z, n, dt, (*earlier, onwards) = lax.stop_gradient((z, n, dt, list(jnp.unstack(rates.astype(z.dtype), axis=-1))))
+
+    # Those who leave are drawn first, and then split exit by exit, so no small probability is a difference.
+    shares = []
+    for rate in reversed(earlier):
+        total = jnp.where((rate < 0) | (onwards < 0), jnp.nan, rate + onwards)
+        shares.append(rate / jnp.where(total == 0, 1, total))
+        onwards = total
+    left, counts = binomial(z[..., 0], n, -jnp.expm1(-onwards * dt)), []
+    for k, share in enumerate(reversed(shares), start=1):
+        counts.append(binomial(z[..., k], left, share))
+        left -= counts[-1]
+    return jnp.stack([*counts, left], axis=-1)
+
+
+def _check_last_axis(z: Array, size: int, draw: str) -> None:
+    if z.shape[-1:] != (size,):
+        raise ValueError(f"{draw} takes a key, or {size} standard normals on a last axis; noise has shape {z.shape}.")

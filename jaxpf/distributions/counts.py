@@ -1,0 +1,90 @@
+"""Binomial and Poisson draws. The Poisson law is the binomial's limit as p → 0, so they share one quantile."""
+
+import functools
+import itertools
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpf.distributions.arguments import FINITE, PROBABILITY, WHOLE, with_normals
+from jaxpf.runtime.modes import own_modes
+
+# Counts below this are found by summing their masses.
+TERMS = 28
+# Beyond this mean the counts that are summed are never drawn.
+LARGE_MEAN = 64
+# Above this normal, 1 − Φ has too few digits for a sum from below.
+FAR = 3
+
+
+@own_modes()
+def binomial(noise: Any, n: ArrayLike, p: ArrayLike) -> Array:
+    """The number of successes in `n` trials of probability `p`. `noise` is a key, or one standard normal a draw."""
+    WHOLE.check("n", n)
+    PROBABILITY.check("p", p)
+    return _binomial(*lax.stop_gradient(with_normals(noise, n, p)))
+
+
+@own_modes()
+def poisson(noise: Any, mean: ArrayLike) -> Array:
+    """A Poisson count. `noise` is a key, or one standard normal a draw."""
+    FINITE.check("mean", mean)
+    return _poisson(*lax.stop_gradient(with_normals(noise, mean)))
+
+
+@jax.jit
+def _binomial(z: Array, n: Array, p: Array) -> Array:
+    """It counts the rarer outcome."""
+    is_flipped, rare = p > 0.5, jnp.minimum(p, 1 - p)
+    odds = rare / (1 - rare)
+    ratios = [(n - (k - 1)) * odds * (1 / k) for k in range(1, TERMS + 2)]
+    count = jnp.minimum(_quantile(jnp.where(is_flipped, -z, z), n * rare, rare, n * jnp.log1p(-rare), ratios), n)
+    return _once(WHOLE.holds(n) & PROBABILITY.holds(p) & ~jnp.isnan(z), jnp.where(is_flipped, n - count, count))
+
+
+@jax.jit
+def _poisson(z: Array, mean: Array) -> Array:
+    count = _quantile(z, mean, 0.0, -mean, [mean * (1 / k) for k in range(1, TERMS + 2)])
+    return _once(FINITE.holds(mean) & ~jnp.isnan(z), count)
+
+
+def _quantile(z: Array, mean: Array, p: Any, log_first: Array, ratios: list[Array]) -> Array:
+    """Given the log mass at 0, and the ratio of each later mass to the one before."""
+    tail, is_summed = lax.erfc(jnp.abs(z) * math.sqrt(0.5)) / 2, mean < LARGE_MEAN
+    first = jnp.exp(jnp.where(is_summed, log_first, -jnp.inf))
+    *masses, next_mass = itertools.accumulate(ratios[:-1], operator.mul, initial=first)
+    # Where the masses beyond these matter to the sum from above, they fall off like a geometric series.
+    beyond = jnp.where(mean < 0.75 * TERMS, next_mass / (1 - 0.96 * ratios[-1]), 1)
+    how_many = lambda flags: functools.reduce(operator.add, (flag.astype(z.dtype) for flag in flags))
+    level = jnp.where(z < 0, tail, 1 - tail)
+    from_below = how_many(below < level for below in itertools.accumulate(masses))
+    from_above = how_many(above > tail for above in itertools.accumulate(masses[:0:-1], initial=beyond))
+    summed, expanded = jnp.where(z > FAR, from_above, from_below), _cornish_fisher(z, mean, p)
+    return jnp.where(is_summed & (summed < TERMS), summed, jnp.maximum(expanded, jnp.where(is_summed, TERMS, 0)))
+
+
+def _cornish_fisher(z: Array, mean: Array, p: Any) -> Array:
+    """The quantile of the incomplete beta function that passes through the law, in powers of 1 / sd."""
+    z = jnp.clip(z, -8, 8)
+    pq, skew, square = p * (1 - p), 1 - 2 * p, z * z
+    variance = jnp.maximum(mean * (1 - p), 1)
+    unit = lax.rsqrt(variance)
+    first = (2 + 2 * p + skew * square) * (1 / 6)
+    second = z * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72)
+    third = skew * (2 + pq) * ((3 * square + 7) * square - 16) * (1 / 1620)
+    terms = [a + pq * (b + pq * c) for a, b, c in ((2684, -5416, -1732), (-548, 1612, 1024), (-207, 468, 36))]
+    fourth = z * (terms[0] + square * (terms[1] + square * terms[2])) * (1 / 155520)
+    rest = variance * unit * z + first + unit * (second + unit * (third + unit * fourth))
+    # The whole part of a large mean is set aside, so that its rounding cannot move the floor.
+    whole = jnp.floor(mean)
+    return whole + jnp.floor(mean - whole + rest)
+
+
+def _once(is_valid: Array, count: Array) -> Array:
+    """XLA would otherwise draw again for each compartment that the count enters."""
+    return lax.optimization_barrier(jnp.where(is_valid, count, jnp.nan))

@@ -1,0 +1,51 @@
+"""A prior as a log density, from a function or from NumPyro's distributions. NumPyro itself is never imported."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxpf.inference.constraints import Constraints, check_names
+from jaxpf.runtime.staging import is_traced
+
+
+def as_prior(prior: Any, initial: Any, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
+    """A function of the natural parameters; and the constraints, in which a distribution's support is the default."""
+    if hasattr(prior, "log_prob"):
+        return Partial(_log_density, prior), constraints
+    if not isinstance(prior, Mapping) or not isinstance(constraints, Mapping | None):
+        return prior, constraints
+    check_names(prior, initial, "log_prior")
+    given = dict(constraints or {})
+    moving = [name for name in initial if not (isinstance(given.get(name), str) and given[name] == "fixed")]
+    for name in moving:
+        if not hasattr(prior.get(name), "log_prob"):
+            raise TypeError(
+                f"log_prior has no distribution for {name!r}. Give it one of NumPyro's, such as ImproperUniform for a "
+                'flat prior, or make it "fixed" in constraints.'
+            )
+    supports = {name: _constraint_of(prior[name].support) for name in moving}
+    return Partial(_sum_by_name, {name: prior[name] for name in moving}), supports | given
+
+
+def _constraint_of(support: Any) -> Any:
+    """Bounds that are traced, or differ within an array, are left to the density."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if "Simplex" in type(support).__name__:
+        return "simplex"
+    ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return "real" if is_traced(ends) else (float(np.min(ends[0])), float(np.max(ends[1])))
+
+
+def _log_density(distribution: Any, x: Array) -> Array:
+    """Outside its support, a distribution's own formula may give any number."""
+    return jnp.where(distribution.support(x), distribution.log_prob(x), -jnp.inf).sum()
+
+
+def _sum_by_name(distributions: dict[str, Any], params: dict[str, Any]) -> Any:
+    return sum(_log_density(distribution, params[name]) for name, distribution in distributions.items())

@@ -1,0 +1,161 @@
+"""A Markov process that is given by one small step, and is observed now and then."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
+from jaxpf.engine.tracing import trace_move
+from jaxpf.mesh import concrete
+from jaxpf.model import FeynmanKac, row
+from jaxpf.models.clock import as_times
+from jaxpf.models.columns import Names
+from jaxpf.models.missing import skipping_missing
+from jaxpf.models.observations import as_observations, as_real
+from jaxpf.models.path_integrals import warn_if_time_is_rounded
+from jaxpf.models.state_spaces import ObservationLaw, bootstrap, check_functions
+from jaxpf.models.sub_steps import Interval, schedule
+from jaxpf.randomness.noise import noise_dtype
+from jaxpf.runtime.arguments import check_count, check_positive, check_shape
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.staging import as_pytree, is_traced, type_of
+from jaxpf.runtime.trees import select
+from jaxpf.runtime.varying import as_unvarying, branch
+
+
+@own_modes()
+def markov_process(
+    times: ArrayLike,
+    y: Any,
+    *,
+    start: ArrayLike,
+    dt: float,
+    initial: Callable[..., Any],
+    step: Callable[..., Any],
+    log_observation: Callable[..., Any],
+    noise_shape: tuple[int, ...] | None = None,
+    covariates: Any = None,
+    accumulators: Sequence[str] = (),
+    observation: Callable[..., Any] | None = None,
+    max_sub_steps: int | None = None,
+) -> FeynmanKac:
+    """A process that starts at `start`, moves in sub-steps, and gives `y[k]` at `times[k]`. It needs no density.
+
+    The model has one step for each observation. Each function is written for one particle, and its `u` holds the
+    covariates at that moment, or is None.
+
+    Args:
+        times: The times of the observations, in order. They may be irregular, and may repeat.
+        y: One row for each time, in any form that `state_space` takes.
+        start: The time of the initial state, no later than `times[0]`.
+        dt: Each gap is cut into the fewest equal sub-steps that are no longer than this.
+        initial: `(key, u) -> x`, the state at `start`: a dict of named parts, or any other pytree.
+        step: `(noise, x, u, t, dt) -> x`, one sub-step from time t to t + dt.
+        log_observation: `(x, y, u) -> log density`, as in `state_space`.
+        noise_shape: The shape of the standard normal `noise` of one sub-step. Without it, `noise` is a key.
+        covariates: `(times, values)`, interpolated linearly. `values` is an array, a DataFrame or a dict, with a row
+            for each of its times. They must span the model's own, and those of any forecast.
+        accumulators: Keys of a dict state that count since the last observation, and are zeroed after each.
+        observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
+        max_sub_steps: The most sub-steps in any gap. It is needed only if the times are traced, as they are when each
+            series of a panel has its own.
+    """
+    check_functions(initial=initial, step=step, log_observation=log_observation)
+    if observation is not None:
+        check_functions(observation=observation)
+    check_positive(dt=concrete(dt, "dt"))
+    max_sub_steps = None if max_sub_steps is None else check_count(max_sub_steps, "max_sub_steps")
+    (clock, intervals), (y, columns) = schedule(times, start, dt, covariates, max_sub_steps), as_observations(y)
+    if len(y) != len(intervals.time):
+        raise ValueError(f"y has {len(y)} rows for {len(intervals.time)} times; it must have one for each.")
+    y, names = as_real(y), Names(columns)
+    if not is_traced((times, y)) and not np.isnan(y[np.isnan(as_times(times, "times"))]).all():
+        raise ValueError("Some observations have a time of NaN. Give them times, or drop them.")
+
+    noise_shape = None if noise_shape is None else check_shape(noise_shape, "noise_shape")
+    accumulators = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
+    is_even = not is_traced(intervals.num_steps) and bool(intervals.num_steps.mean() > 0.8 * clock.size)
+    process = Process(as_pytree(initial), as_pytree(step), noise_shape, accumulators, is_even)
+    law = ObservationLaw(
+        Partial(_at_end, skipping_missing(log_observation, y, names, "log_observation")),
+        None if observation is None else Partial(_at_end, as_pytree(observation)),
+        names,
+        clock,
+    )
+    functions = Partial(Process.first_state, process), Partial(Process.advance, process)
+    all_noise = None if noise_shape is None else (clock.size, *noise_shape)
+    model = bootstrap(y, jax.tree.map(jnp.asarray, intervals), *functions, law, all_noise, None, None)
+    if not is_traced(intervals.step_times):
+        warn_if_time_is_rounded(np.unique(intervals.step_times), model, Interval, ("step_times",), share=0.1)
+    return model
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Process:
+    """The user's dynamics, as moves over whole intervals."""
+
+    initial: Callable[..., Any]
+    step: Callable[..., Any]
+    noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    accumulators: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    is_even: bool = dataclasses.field(metadata={"static": True})
+    """Whether so few sub-steps are left out that it is quicker to compute them, and drop them, than to branch."""
+
+    @own_modes()
+    def first_state(self, key: Array, interval: Interval) -> Any:
+        """The state at the first observation."""
+        (start_key, noise), u = jax.random.split(key), row(interval.during, 0)
+        initial = as_data(self.initial, start_key, u)
+        self._check_accumulators(result_of(initial))
+        settled, _ = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
+        warn_if_rounded(initial, settled, *jax.tree.map(type_of, (start_key, u)))
+        x = cast_like(initial(start_key, u), settled)
+        if self.noise_shape is not None:
+            noise = jax.random.normal(noise, (len(interval.step_times), *self.noise_shape), noise_dtype(x))
+        return self.advance(noise, x, interval._replace(resets=False))
+
+    @own_modes()
+    def advance(self, noise: Array, x: Any, interval: Interval) -> Any:
+        step, (noise, x, interval) = self._traced_step(x, interval), as_unvarying((noise, x, interval))
+        if self.accumulators:
+            totals = {name: x[name] for name in self.accumulators}
+            x = x | select(interval.resets, jax.tree.map(jnp.zeros_like, totals), totals)
+
+        def sub_step(x: Any, at: tuple[Array, Array, Any, Array | None]) -> tuple[Any, None]:
+            k, t, u, normals = at
+            own_noise = lambda: jax.random.fold_in(noise, k) if normals is None else normals
+            move, is_due = lambda: cast_like(step(own_noise(), x, u, t, interval.dt), x), k < interval.num_steps
+            return select(is_due, move(), x) if self.is_even else branch(is_due, move, lambda: x), None
+
+        normals = None if self.noise_shape is None else noise
+        x = lax.scan(
+            sub_step, x, (jnp.arange(len(interval.step_times)), interval.step_times, interval.during, normals)
+        )[0]
+        # Traced times may have a gap that the row cannot hold, and `step` need not read the NaN that marks it.
+        spoilt = lambda x: jnp.where(jnp.isnan(interval.dt), jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+        return x if self.is_even else jax.tree.map(spoilt, x)
+
+    def _traced_step(self, x: Any, interval: Interval) -> Partial:
+        arguments = jax.tree.map(type_of, (x, row(interval.during, 0), interval.step_times[0], interval.dt))
+        return trace_move(self.step, self.noise_shape, *arguments, name="step")
+
+    def _check_accumulators(self, x: Any) -> None:
+        known = list(x) if isinstance(x, Mapping) else []
+        if unknown := [name for name in self.accumulators if name not in known]:
+            raise ValueError(
+                f"The accumulator {unknown[0]!r} is not among the state's keys, {known}. initial must return a dict "
+                "that holds each accumulator, usually as 0."
+            )
+
+
+def _at_end(fn: Callable[..., Any], *arguments: Any) -> Any:
+    return fn(*arguments[:-1], arguments[-1].at_end)
