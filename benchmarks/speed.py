@@ -19,6 +19,7 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from accuracy import accuracy  # noqa: E402
+from epidemic_speed import cholera, draws, measles  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility  # noqa: E402
 from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
@@ -154,14 +155,14 @@ def devices(options: argparse.Namespace) -> None:
     table("Two CPU devices on two cores", ["work", "one, s", "two, s", "ratio"], rows)
 
 
-SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices
+SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices, draws, measles, cholera
 SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--events", type=Path, help="event times in (0, 200) for the Cox model (default: simulated)")
-    parser.add_argument("--data", type=Path, help="a folder with gbp_usd.csv and thalamus.csv (default: simulated)")
+    parser.add_argument("--data", type=Path, help="a folder with the data that docs/measurements/speed.md names")
     parser.add_argument("--particles-python", type=Path, help="a Python that has the particles package")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()

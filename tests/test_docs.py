@@ -11,10 +11,11 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothing", ".twisting", ".plots", ".io"]
+PUBLIC += [".distributions"]
 # These compile the most, and are left to `make test-slow`.
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
 LONGEST |= {"volatility.py", "tracking.py", "ou_box.py", "own_model.py", "neural_sde.py", "cox_gradient.py"}
-LONGEST |= {"twisting.md", "twisted.py", "own-model.md"}
+LONGEST |= {"twisting.md", "twisted.py", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md", "cox_pmmh.py"}
 
 
 def name_of(page):

@@ -98,9 +98,30 @@ class Notebook:
             KEY, self.build, 0.0, log_prior=prior, num_replicates=2, step=1, **SIZES
         ).matrix
 
+    def log_likelihood(self):
+        return jnp.sqrt(-2 * jaxpf.log_likelihood(KEY, self.model, num_replicates=2, **SIZES).log_z)
+
+    def iterated(self):
+        options = {"step_sd": 0.0, "num_iterations": 1, "num_particles": 2, "num_replicates": 2}
+        result = jaxpf.iterated_filter(KEY, self.build, 0.0, **options)
+        return jnp.sqrt(-2 * jnp.array([result.log_z, result.searches.trace_log_z[0, 0]]))
+
+    def panel_of_processes(self):
+        build = lambda y: models.markov_process(
+            [1.0, 2, 3],
+            y,
+            start=0,
+            dt=0.5,
+            initial=lambda key, u: self.level * self.ones[0] / 2,
+            step=lambda key, x, u, t, dt: x + self.level * dt / 6,
+            log_observation=lambda x, y, u: 0 * x,
+        )
+        return jaxpf.particle_filter(KEY, models.panel(build, np.zeros((2, 3))), **SIZES).particles
+
 
 QUICK = ["filter", "filter_options", "gradient", "replicate", "online", "forecast", "simulate", "limit", "pmmh", "fit"]
 OTHERS = ["twist", "online_run", "smooth", "conditional", "variance", "gibbs", "information"]
+OTHERS += ["log_likelihood", "iterated", "panel_of_processes"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])

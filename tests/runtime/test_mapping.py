@@ -32,7 +32,12 @@ def control(x, flag):
     return shared, own, loop, jax.nn.softplus(x), stats.poisson.logpmf(7.0 * flag, jnp.exp(x[0]))
 
 
-@pytest.mark.parametrize("fn", [products, shapes, control])
+def loops(x, flag):
+    turn = lambda carry, row: ((A @ carry[0] * row[0] + row[1], carry[1] + flag), (carry[0], row[0], carry[0].sum()))
+    return lax.scan(turn, (A[0], 0), (A, jnp.outer(x, A[1]))), lax.scan(turn, (x, 1), (x, A), reverse=True)
+
+
+@pytest.mark.parametrize("fn", [products, shapes, control, loops])
 def test_values_are_those_of_vmap(fn):
     both = quick_jit(lambda flag: [vmap(lambda x: fn(x, flag))(X) for vmap in (map_constant, jax.vmap)])
     for flag in (True, False):

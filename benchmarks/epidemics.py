@@ -1,0 +1,88 @@
+"""Two standard mechanistic models: measles in Consett (King and Ionides), and cholera in Dacca (King et al., 2008)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import norm
+from scipy.interpolate import BSpline, CubicSpline
+
+import jaxpf
+from jaxpf.distributions import binomial, log_negative_binomial, negative_binomial
+
+MEASLES_GUESS = {"beta": 15.0, "mu": 2.0, "rho": 0.5, "eta": 0.06}
+MEASLES_CONSTRAINTS = {"beta": "positive", "mu": "fixed", "rho": "unit_interval", "eta": "unit_interval"}
+MEASLES = {"beta": 31.376582, "mu": 2.0, "rho": 0.3605690, "eta": 0.0756195}
+CHOLERA = {"gamma": 20.8, "epsilon": 19.1, "delta": 0.02, "m": 0.06, "sigma": 3.13, "tau": 0.23, "trend": -0.00498} | {
+    "log_beta": np.array([0.747, 6.38, -3.44, 4.23, 3.33, 4.55]),
+    "log_omega": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]),
+    "shares": np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7]),
+}
+
+
+def measles(p: dict[str, Any], cases: Any, population: int = 38_000) -> jaxpf.FeynmanKac:
+    """Time is in weeks, and the epidemic starts a week before the first report."""
+
+    def step(noise: Array, x: Any, u: None, t: Array, dt: Array) -> Any:
+        infected = binomial(noise[0], x["S"], -jnp.expm1(-p["beta"] * x["I"] / population * dt))
+        recovered = binomial(noise[1], x["I"], -jnp.expm1(-p["mu"] * dt))
+        return {"S": x["S"] - infected, "I": x["I"] + infected - recovered, "H": x["H"] + recovered}
+
+    return jaxpf.models.markov_process(
+        1 + np.arange(len(cases)),
+        cases,
+        start=0,
+        dt=1 / 7,
+        initial=lambda key, u: {"S": jnp.round(p["eta"] * population), "I": 1.0, "H": 0.0},
+        step=step,
+        noise_shape=(2,),
+        accumulators=["H"],
+        log_observation=lambda x, y, u: log_negative_binomial(y, p["rho"] * x["H"], 10),
+        observation=lambda key, x, u: negative_binomial(key, p["rho"] * x["H"], 10),
+    )
+
+
+def cholera(p: dict[str, Any], deaths: Any, census_years: Any, census: Any) -> jaxpf.FeynmanKac:
+    """Monthly deaths from January 1891. Time is in years."""
+    names, waning = ("S", "I", "R1", "R2", "R3"), 3 * p["epsilon"]
+    times, population = 1891 + np.arange(20 * len(deaths) + 1) / 240, CubicSpline(census_years, census)
+    phase = (6 * (times[:, None] - 1 / 12) - np.arange(6) + 3) % 6 - 3
+    seasons = BSpline.basis_element(np.arange(-2, 3))(np.clip(phase, -2, 2))
+    table = {"P": population(times), "growth": population(times, 1), "seasons": seasons, "age": times - 1916.08}
+
+    def initial(key: Array, u: Any) -> Any:
+        return dict(zip(names, u["P"] * p["shares"] / p["shares"].sum(), strict=True)) | {"M": 0.0, "failed": False}
+
+    def step(noise: Array, x: Any, u: Any, t: Array, dt: Array) -> Any:
+        beta = jnp.exp(p["log_beta"] @ u["seasons"] + p["trend"] * u["age"]) + p["sigma"] * noise / jnp.sqrt(dt)
+        infections = x["S"] * (jnp.exp(p["log_omega"] @ u["seasons"]) + beta * x["I"] / u["P"])
+        rates = {
+            "S": u["growth"] + p["delta"] * (u["P"] - x["S"]) - infections + waning * x["R3"],
+            "I": infections - (p["gamma"] + p["m"] + p["delta"]) * x["I"],
+            "R1": p["gamma"] * x["I"] - (waning + p["delta"]) * x["R1"],
+            "R2": waning * x["R1"] - (waning + p["delta"]) * x["R2"],
+            "R3": waning * x["R2"] - (waning + p["delta"]) * x["R3"],
+        }
+        moved = {name: x[name] + dt * rates[name] for name in names}
+        failed = x["failed"] | (functools.reduce(jnp.minimum, moved.values()) < 0)
+        return jax.tree.map(jax.nn.relu, moved) | {"M": x["M"] + p["m"] * x["I"] * dt, "failed": failed}
+
+    def log_observation(x: Any, y: Array, u: Any) -> Array:
+        log_density = norm.logpdf(y, x["M"], p["tau"] * x["M"] + 1e-6)
+        return jnp.logaddexp(jnp.where(x["failed"], -jnp.inf, log_density), np.log(1e-18))
+
+    return jaxpf.models.markov_process(
+        times[20::20],
+        deaths,
+        start=1891,
+        dt=1 / 240,
+        initial=initial,
+        step=step,
+        noise_shape=(),
+        covariates=(times, table),
+        accumulators=["M", "failed"],
+        log_observation=log_observation,
+    )
