@@ -54,7 +54,7 @@ def cholera(p: dict[str, Any], deaths: Any, census_years: Any, census: Any) -> j
     table = {"P": population(times), "growth": population(times, 1), "seasons": seasons, "age": times - 1916.08}
 
     def initial(key: Array, u: Any) -> Any:
-        return dict(zip(names, u["P"] * p["shares"] / p["shares"].sum(), strict=True)) | {"M": 0.0, "failed": False}
+        return dict(zip(names, u["P"] * p["shares"] / p["shares"].sum(), strict=True)) | {"M": 0.0, "deficit": 0.0}
 
     def step(noise: Array, x: Any, u: Any, t: Array, dt: Array) -> Any:
         beta = jnp.exp(p["log_beta"] @ u["seasons"] + p["trend"] * u["age"]) + p["sigma"] * noise / jnp.sqrt(dt)
@@ -67,12 +67,12 @@ def cholera(p: dict[str, Any], deaths: Any, census_years: Any, census: Any) -> j
             "R3": waning * x["R2"] - (waning + p["delta"]) * x["R3"],
         }
         moved = {name: x[name] + dt * rates[name] for name in names}
-        failed = x["failed"] | (functools.reduce(jnp.minimum, moved.values()) < 0)
-        return jax.tree.map(jax.nn.relu, moved) | {"M": x["M"] + p["m"] * x["I"] * dt, "failed": failed}
+        deficit = jax.lax.stop_gradient(functools.reduce(jnp.minimum, moved.values(), x["deficit"]))
+        return jax.tree.map(jax.nn.relu, moved) | {"M": x["M"] + p["m"] * x["I"] * dt, "deficit": deficit}
 
     def log_observation(x: Any, y: Array, u: Any) -> Array:
         log_density = norm.logpdf(y, x["M"], p["tau"] * x["M"] + 1e-6)
-        return jnp.logaddexp(jnp.where(x["failed"], -jnp.inf, log_density), np.log(1e-18))
+        return jnp.logaddexp(jnp.where(x["deficit"] < 0, -jnp.inf, log_density), np.log(1e-18))
 
     return jaxpf.models.markov_process(
         times[20::20],
@@ -83,6 +83,6 @@ def cholera(p: dict[str, Any], deaths: Any, census_years: Any, census: Any) -> j
         step=step,
         noise_shape=(),
         covariates=(times, table),
-        accumulators=["M", "failed"],
+        accumulators=["M", "deficit"],
         log_observation=log_observation,
     )

@@ -1,5 +1,6 @@
 """A law's parameters and its noise, as floating arrays of one type."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.conversion import as_numbers
 from jaxpf.runtime.staging import is_traced
+
+# From this many normals on, the filter's own generator is the quicker. A twist can steer only those of jax.random.
+MANY = 1024
 
 
 class Range(NamedTuple):
@@ -47,8 +52,14 @@ def with_normals(noise: Any, *parameters: Any, each: tuple[int, ...] = ()) -> li
             raise TypeError(f"noise is {noise}; it must be a standard normal or a key, as jax.random.key({noise}) is.")
         return as_reals(noise, *parameters)
     arrays = as_reals(*parameters)
-    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
-    return [jax.random.normal(check_key(noise), (*shape, *each), arrays[0].dtype), *arrays]
+    shape, key = (*jnp.broadcast_shapes(*(x.shape for x in arrays)), *each), check_key(noise)
+    draw = _many_normals if math.prod(shape) >= MANY else jax.random.normal
+    return [draw(key, shape, arrays[0].dtype), *arrays]
+
+
+@jax.jit(static_argnums=(1, 2))
+def _many_normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return Stream.start(key).normal(Purpose.MOVE, shape, dtype)
 
 
 def _on_host(value: Any) -> Any:

@@ -42,7 +42,8 @@ def _binomial(z: Array, n: Array, p: Array) -> Array:
     """It counts the rarer outcome."""
     is_flipped, rare = p > 0.5, jnp.minimum(p, 1 - p)
     odds = rare / (1 - rare)
-    ratios = [(n - (k - 1)) * odds * (1 / k) for k in range(1, TERMS + 2)]
+    scale = (n + 1) * odds
+    ratios = [scale * (1 / k) - odds for k in range(1, TERMS + 2)]
     count = jnp.minimum(_quantile(jnp.where(is_flipped, -z, z), n * rare, rare, n * jnp.log1p(-rare), ratios), n)
     return _once(WHOLE.holds(n) & PROBABILITY.holds(p) & ~jnp.isnan(z), jnp.where(is_flipped, n - count, count))
 

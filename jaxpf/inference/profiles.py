@@ -21,6 +21,8 @@ from jaxpf.runtime.modes import own_modes
 
 MIN_POINTS = 7
 GRID_SIZE = 1001
+# With a Monte Carlo error of this share of the statistical one, a 95% interval covers only about 92% of the time.
+MAX_NOISE = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Profile:
     _has_gap: bool = dataclasses.field(default=False, repr=False)
 
     def check(self) -> None:
-        """Raises if there is no peak. Warns if the interval is cut short, in pieces, or mostly Monte Carlo error."""
+        """Raises if there is no peak. Warns if the interval is cut short, in pieces, or too noisy to trust."""
         if np.isnan(self.cutoff):
             raise ValueError(
                 "The profile has no peak: it is flat or still rising, or too few of its points have a likelihood. Plot "
@@ -68,8 +70,8 @@ class Profile:
             warn("The profile dips below the cutoff within the interval. It has two peaks, or a search fell short.")
         if not np.isfinite(self.log_z).all():
             warn("Some values have no finite likelihood, and were left out.")
-        if self.monte_carlo_error > self.statistical_error:
-            warn("The profile's noise exceeds the statistical error. Use more values, passes, starts or particles.")
+        if self.monte_carlo_error > MAX_NOISE * self.statistical_error:
+            warn("The profile is so noisy that its interval may be too narrow. Use more values, passes or particles.")
 
 
 def profile_interval(values: ArrayLike, log_z: ArrayLike, *, level: float = 0.95, span: float = 0.75) -> Profile:

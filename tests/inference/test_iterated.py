@@ -7,7 +7,6 @@ import optax
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from scipy import optimize
 
 import jaxpf
 from tests.inference.autoregression import BOUNDS, START, build, exact_log_z, maximum
@@ -110,15 +109,17 @@ def test_searches_from_given_starts_reach_the_kalman_maximum_and_fit_goes_on_fro
 
 @pytest.mark.slow
 def test_a_search_leaves_a_start_that_cannot_explain_the_data():
-    y = np.array([0.2, 0.5, 3.0, 0.7])
-    log_uniform = lambda top: lambda x, y, u: jnp.where(y < top, -jnp.log(top), -jnp.inf)
-    model = lambda p: jaxpf.models.state_space(
-        y, initial=lambda key, u: 0.0, transition=lambda key, x, u: x, log_observation=log_uniform(p["top"])
+    """The other rows pull the mean up, until the last one is within reach."""
+    y = np.array([1.5, 2.0, 1.8, 3.9])
+    model = lambda mean: jaxpf.models.state_space(
+        y,
+        initial=lambda key, u: 0.0,
+        transition=lambda key, x, u: x,
+        log_observation=lambda x, y, u: jnp.where(abs(y - mean) < 2, norm.logpdf(y, mean), -jnp.inf),
     )
-    options = {"step_sd": 0.1, "cooling": 0.1, "num_iterations": 100, "num_particles": 500}
-    result = jaxpf.iterated_filter(KEY, model, {"top": 0.6}, constraints={"top": "positive"}, **options)
-    best = optimize.minimize_scalar(lambda top: 4 * np.log(top), bounds=(3, 9))
-    assert result.searches.num_failures[0, 0] > 0 and result.log_z > -best.fun - 0.125
+    result = jaxpf.iterated_filter(KEY, model, 0.0, step_sd=0.1, cooling=0.2, num_iterations=100, num_particles=500)
+    assert result.searches.num_failures[0, 0] == 1 and result.searches.trace_log_z[0, 0] == -np.inf
+    assert abs(result.params - y.mean()) < 0.125  # A quarter of a standard error.
 
 
 @pytest.mark.parametrize(

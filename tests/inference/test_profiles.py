@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 import jaxpf
 from tests.inference.autoregression import BOUNDS, START, build, exact_log_z, maximum
-from tests.two_states import KEY, LEVEL
+from tests.two_states import KEY
 
 VALUES = np.linspace(-1, 5, 25)
 parabola = lambda peak, error=0.8: -1000 - (VALUES - peak) ** 2 / (2 * error**2)
@@ -34,14 +34,9 @@ def test_the_noise_is_that_of_the_methods_weighted_regression():
     )
 
 
-@pytest.mark.slow
-def test_noisy_intervals_keep_their_coverage():
-    rng, runs = np.random.default_rng(0), 600
-    intervals = [
-        jaxpf.profile_interval(VALUES, parabola(2 + 0.5 * rng.normal(), 0.5) + 4 * rng.normal(size=25)).interval
-        for _ in range(runs)
-    ]
-    assert stats.binomtest(sum(low < 2 < high for low, high in intervals), runs, 0.95).pvalue > LEVEL
+def test_check_warns_of_noise_at_which_the_adjustment_falls_short():
+    with pytest.warns(RuntimeWarning, match="may be too narrow"):
+        jaxpf.profile_interval(VALUES, parabola(2) + 2 * (-1) ** np.arange(25)).check()
 
 
 def test_check_objects_to_a_profile_that_is_cut_short_or_has_no_peak():

@@ -101,13 +101,13 @@ def test_a_search_ends_within_a_fraction_of_a_standard_error_of_the_maximum(meth
 def test_pmmh_has_the_exact_posterior_and_a_path_for_each_series():
     grid = np.linspace(0.05, 4, 400)
     density = np.exp([exact_terms(sd, *START["levels"]).sum() - sd for sd in grid])
-    options = {"num_iterations": 2000, "num_particles": 32, "num_chains": 16, "keep_paths": True, "thin_paths": 100}
+    options = {"num_iterations": 5000, "num_particles": 32, "num_chains": 16, "keep_paths": True, "thin_paths": 100}
     result = jaxpf.pmmh(
         KEY, walks, lambda p: -p["sd"], START, constraints={"sd": "positive", "levels": "fixed"}, **options
     )
     result.check()
     assert_exact(result.samples["sd"].mean(axis=1), grid @ density / density.sum(), 0.005)
-    assert result.paths.shape == (16, 18, 3, 12)
+    assert result.paths.shape == (16, 45, 3, 12)
 
 
 def test_a_series_is_a_model_and_other_methods_ask_for_one():

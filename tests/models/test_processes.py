@@ -70,14 +70,12 @@ def test_online_steps_and_a_forecast_have_the_exact_law():
 
 
 @pytest.mark.slow
-def test_the_gradient_is_unbiased_and_a_twist_leaves_only_the_noise_of_the_first_row():
+def test_the_gradient_is_unbiased_and_a_twist_leaves_only_rounding():
     one = lambda key: jax.value_and_grad(lambda rate: jaxpf.particle_filter(key, drifting(rate), 8).log_z)(0.8)
     log_z, slope = repeat(one, 40_000)
     assert_exact(np.exp(log_z - exact_log_z()) * slope, (exact_log_z(0.801) - exact_log_z(0.799)) / 0.002, 0.005)
-    twisted = jaxpf.twist(KEY, drifting())
-    twisted_log_z = repeat(lambda key: jaxpf.particle_filter(key, twisted, 8).log_z, 4000)
-    assert_exact(np.exp(twisted_log_z - exact_log_z()), 1, 0.002)
-    assert twisted_log_z.var() < log_z.var() / 100
+    twisted = jaxpf.particle_filter(KEY, jaxpf.twist(KEY, drifting()), 8)
+    np.testing.assert_allclose(twisted.log_z, exact_log_z(), atol=1e-4)
 
 
 def test_covariates_may_be_a_data_frame():

@@ -19,6 +19,8 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 SHORT = 32
 # So is a run of the filter whose steps fit in this many bytes, which saves running it twice.
 SMALL_TAPE = 2**25
+# A move whose noise is larger than all the rest has many sub-steps, and gets more room.
+SUB_STEP_TAPE = 2**27
 
 
 def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
@@ -32,7 +34,8 @@ def is_small(state: State, num_steps: int) -> bool:
     """Whether each step's particles, noise, ancestors and weights can all be stored."""
     per_step = jax.tree.leaves((state.particles, state.weights.log, state.weights.excess))
     noise = math.prod(state.reserve.noise.shape[1:]) * state.reserve.noise.dtype.itemsize
-    return num_steps * (noise + sum(x.size * x.dtype.itemsize for x in per_step)) <= SMALL_TAPE
+    rest = sum(x.size * x.dtype.itemsize for x in per_step)
+    return num_steps * (noise + rest) <= (SUB_STEP_TAPE if noise > rest else SMALL_TAPE)
 
 
 def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
