@@ -42,7 +42,7 @@ def plot_searches(
     for ax, (label, trace) in zip(panels, shown, strict=True):
         ax.plot(passes, trace.T, color=MIDDLE, linewidth=0.7)
         ax.plot(passes, trace[best], color=ACCENT)
-        ax.set_ylabel(label)
+        ax.set(ylabel=label, yscale="log" if 0 < 20 * trace.min() < trace.max() else "linear")
     # The first passes from a poor start would flatten all the rest.
     if (finite := shown[0][1][np.isfinite(shown[0][1])]).size and (depth := finite.max() - np.quantile(finite, 0.1)):
         panels[0].set_ylim(finite.max() - 1.5 * depth, finite.max() + 0.1 * depth)
