@@ -29,7 +29,7 @@ def test_twenty_searches_about_the_courses_guess_find_the_maximum(measles):
     options = {"step_sd": {"beta": 0.02, "rho": 0.02, "eta": 0.2}, "num_iterations": 150, "num_particles": 2000}
     guess, constraints = epidemics.MEASLES_GUESS, epidemics.MEASLES_CONSTRAINTS
     result = jaxpf.iterated_filter(KEY, measles, guess, num_starts=20, constraints=constraints, **options)
-    assert result.initial_only == ("params['eta']",)
+    assert result.initial_only == ("eta",)
     assert jaxpf.log_likelihood(KEY, measles(result.params), 20_000, num_replicates=20).log_z > -104.27 - 0.5
 
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpf.distributions.arguments import FINITE, POSITIVE, WHOLE, as_reals, with_normals
-from jaxpf.distributions.counts import binomial, poisson
+from jaxpf.distributions.counts import binomial_quantile, poisson
 from jaxpf.distributions.gamma_quantile import gamma
 from jaxpf.distributions.masses import LARGEST_SIZE
 from jaxpf.runtime.modes import own_modes
@@ -28,12 +28,15 @@ def negative_binomial(noise: Any, mean: ArrayLike, size: ArrayLike) -> Array:
 def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Array:
     """How many of `n` individuals leave a compartment by each of its exits, in a time `dt` of constant `rates`.
 
-    The exits are the last axis of `rates` and of the result, whose sum is at most `n`. `noise` is a key, or has one
-    standard normal for each exit on its last axis.
+    `rates` is a list with a number or an array for each exit, or an array whose last axis is the exits. So is the last
+    axis of the result, whose sum is at most `n`. `noise` is a key, or has a standard normal for each exit on that axis.
     """
     WHOLE.check("n", n)
-    FINITE.check("rates", rates)
     FINITE.check("dt", dt)
+    for rate in rates if isinstance(rates, list | tuple) else [rates]:
+        if isinstance(rate, list | tuple):
+            raise TypeError("rates is a list of lists, which could be read either way. Pass an array, exits last.")
+        FINITE.check("rates", rate)
     if isinstance(rates, list | tuple):
         rates = jnp.stack(jnp.broadcast_arrays(*as_reals(*rates)), axis=-1)
     (rates,) = as_reals(rates)
@@ -47,11 +50,12 @@ def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Ar
     shares = []
     for rate in reversed(earlier):
         total = jnp.where((rate < 0) | (onwards < 0), jnp.nan, rate + onwards)
-        shares.append(rate / jnp.where(total == 0, 1, total))
+        divisor = jnp.where(total == 0, 1, total)
+        shares.append((rate / divisor, jnp.where(total == 0, 1, onwards / divisor)))
         onwards = total
-    left, counts = binomial(z[..., 0], n, -jnp.expm1(-onwards * dt)), []
+    left, counts = binomial_quantile(z[..., 0], n, -jnp.expm1(-onwards * dt), jnp.exp(-onwards * dt)), []
     for k, share in enumerate(reversed(shares), start=1):
-        counts.append(binomial(z[..., k], left, share))
+        counts.append(binomial_quantile(z[..., k], left, *share))
         left -= counts[-1]
     return jnp.stack([*counts, left], axis=-1)
 

@@ -27,7 +27,8 @@ def binomial(noise: Any, n: ArrayLike, p: ArrayLike) -> Array:
     """The number of successes in `n` trials of probability `p`. `noise` is a key, or one standard normal a draw."""
     WHOLE.check("n", n)
     PROBABILITY.check("p", p)
-    return _binomial(*lax.stop_gradient(with_normals(noise, n, p)))
+    z, n, p = lax.stop_gradient(with_normals(noise, n, p))
+    return binomial_quantile(z, n, p, 1 - p)
 
 
 @own_modes()
@@ -38,9 +39,9 @@ def poisson(noise: Any, mean: ArrayLike) -> Array:
 
 
 @jax.jit
-def _binomial(z: Array, n: Array, p: Array) -> Array:
-    """It counts the rarer outcome."""
-    is_flipped, rare = p > 0.5, jnp.minimum(p, 1 - p)
+def binomial_quantile(z: Array, n: Array, p: Array, q: Array) -> Array:
+    """At Φ(z). It counts the rarer outcome, so a caller may know q = 1 − p to more digits than p shows."""
+    is_flipped, rare = p > q, jnp.minimum(p, q)
     odds = rare / (1 - rare)
     scale = (n + 1) * odds
     ratios = [scale * (1 / k) - odds for k in range(1, TERMS + 2)]

@@ -105,7 +105,7 @@ def trace_move(
     try:
         return as_data(transition, noise_type(noise_shape, x), x, *others)
     except (TypeError, ValueError, IndexError, NotImplementedError) as error:
-        shapes = [None] if noise_shape is not None else [(), *(leaf.shape for leaf in jax.tree.leaves(x))]
+        shapes = [None] if noise_shape is not None else [(), (8,), *(leaf.shape for leaf in jax.tree.leaves(x))]
         if not any(_runs(transition, noise_type(shape, x), x, *others) for shape in dict.fromkeys(shapes)):
             raise
         if noise_shape is None:

@@ -28,11 +28,15 @@ class Between:
     upper: float = math.inf
 
     def natural(self, free: Array) -> Array:
+        if self == REAL:
+            return free
         if self.upper - self.lower < math.inf:
-            return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
-        if self.lower > -math.inf:
-            return self.lower + jnp.exp(free)
-        return self.upper - jnp.exp(-free) if self.upper < math.inf else free
+            x = self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
+        else:
+            x = self.lower + jnp.exp(free) if self.lower > -math.inf else self.upper - jnp.exp(-free)
+        # Rounding must not reach an end, where a density may be infinite.
+        ends, tiny = np.array([self.lower, self.upper], x.dtype), float(jnp.finfo(x.dtype).tiny)
+        return jnp.clip(x, *np.where(ends == 0, np.array([tiny, -tiny], x.dtype), np.nextafter(ends, ends[::-1])))
 
     def free(self, x: Array) -> Array:
         if self == REAL:
@@ -149,7 +153,7 @@ class Space:
 
 def check_names(given: Any, params: Any, what: str) -> None:
     if not isinstance(params, dict):
-        raise TypeError(f"{what} names parameters, so they must be a dict, and not a {type(params).__name__}.")
+        raise TypeError(f"{what} names parameters, so they must be a dict. For a pandas Series, use dict(series).")
     if unknown := [name for name in given if name not in params]:
         raise ValueError(f"{what} has {unknown[0]!r}, which is not among the parameters, {list(params)}.")
 

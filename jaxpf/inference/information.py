@@ -32,6 +32,8 @@ MAX_RELATIVE_NOISE = 0.5
 LogZ = Callable[[Array, Array, Array], Array]
 """Of a position, a key and a series."""
 Each = Callable[[Callable[[Array, Array], Any]], Any]
+Derivatives = Callable[[Array], tuple[Array, Array]]
+"""The pooled gradient and Hessian, as a function of the filters' log Z."""
 
 
 @jax.tree_util.register_dataclass
@@ -137,19 +139,30 @@ def estimate_information(
     position, unravel = ravel_pytree(free)
     log_z, each = lambda position, *job: target.log_z(unravel(position), *job), lambda fn: target.each(fn, key, count)
     if step is None:
-        log_zs, hessian = _by_second_derivatives(each, log_z, position)
+        log_zs, derivatives = _by_second_derivatives(each, log_z, position)
     else:
-        log_zs, hessian = _by_differences(each, log_z, position, step)
-    curvature = -hessian(log_zs) - jax.hessian(lambda position: target.log_prior(unravel(position)))(position)
-    matrix = (curvature + curvature.T) / 2
-    covariance = cho_solve(cho_factor(matrix), jnp.eye(position.size, dtype=matrix.dtype))
-    # At a maximum, the curvature changes scale by the first derivatives alone.
-    natural, like_params = ravel_pytree(space.natural(free))
-    slopes = jax.jacfwd(lambda position: ravel_pytree(space.natural(unravel(position)))[0])(position)
+        log_zs, derivatives = _by_differences(each, log_z, position, step)
+    to_natural, (natural, like_params) = (
+        lambda x: ravel_pytree(space.natural(unravel(x)))[0],
+        ravel_pytree(space.natural(free)),
+    )
     times = lambda *matrices: functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
-    loadings = covariance if space.is_identity else times(slopes, covariance)
     if not space.is_identity:
+        slopes = jax.jacfwd(to_natural)(position)
         back = jnp.linalg.pinv(slopes / (sizes := jnp.linalg.norm(slopes, axis=0))) / sizes[:, None]
+
+    def unbent(gradient: Array, hessian: Array) -> Array:
+        """Away from a maximum, the map to the natural scale adds a curvature of its own. This takes it out."""
+        if space.is_identity:
+            return hessian
+        return hessian - jax.hessian(lambda x: times(gradient, back, to_natural(x)))(position)
+
+    hessian, log_prior = lambda log_zs: unbent(*derivatives(log_zs)), lambda x: target.log_prior(unravel(x))
+    curvature = -hessian(log_zs) - unbent(jax.grad(log_prior)(position), jax.hessian(log_prior)(position))
+    matrix = (curvature + curvature.T) / 2
+    covariance = loadings = cho_solve(cho_factor(matrix), jnp.eye(position.size, dtype=matrix.dtype))
+    if not space.is_identity:
+        loadings = times(slopes, covariance)
         matrix, covariance = times(back.T, matrix, back), times(loadings, slopes.T)
     errors = jnp.sqrt(covariance.diagonal())
 
@@ -164,8 +177,8 @@ def estimate_information(
     return Information(matrix, covariance, errors, noise, effective)
 
 
-def _by_second_derivatives(each: Each, log_z: LogZ, position: Array) -> tuple[Array, Callable[..., Array]]:
-    """Each filter's log Z, and the pooled Hessian as a function of them: in each series, ∇²Z / Z − (∇Z / Z)²."""
+def _by_second_derivatives(each: Each, log_z: LogZ, position: Array) -> tuple[Array, Derivatives]:
+    """Each filter's log Z, and the derivatives. In each series, the Hessian is ∇²Z / Z − (∇Z / Z)²."""
 
     def score(position: Array, *job: Array) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(log_z)(position, *job)
@@ -173,20 +186,20 @@ def _by_second_derivatives(each: Each, log_z: LogZ, position: Array) -> tuple[Ar
 
     hessians, (log_zs, scores) = each(lambda *job: jax.jacfwd(score, has_aux=True)(position, *job))
 
-    def hessian(log_zs: Array, hessians: Array, scores: Array) -> Array:
-        centred = scores - pool(log_zs, scores)
-        return pool(log_zs, hessians + centred[:, :, None] * centred[:, None, :])
+    def derivatives(log_zs: Array, hessians: Array, scores: Array) -> tuple[Array, Array]:
+        centred = scores - (gradient := pool(log_zs, scores))
+        return gradient, pool(log_zs, hessians + centred[:, :, None] * centred[:, None, :])
 
-    return log_zs, lambda log_zs: sum_over_series(hessian, log_zs, hessians, scores)
+    return log_zs, lambda log_zs: sum_over_series(derivatives, log_zs, hessians, scores)
 
 
-def _by_differences(each: Each, log_z: LogZ, position: Array, step: Array) -> tuple[Array, Callable[..., Array]]:
+def _by_differences(each: Each, log_z: LogZ, position: Array, step: Array) -> tuple[Array, Derivatives]:
     """The same from pooled gradients on either side, which share keys. log Z has axes (point, series, replicate)."""
     points = position + jnp.concatenate([jnp.diag(step), -jnp.diag(step)])
     log_zs, scores = lax.map(lambda point: each(lambda *job: jax.value_and_grad(log_z)(point, *job)), points)
 
-    def hessian(log_zs: Array) -> Array:
+    def derivatives(log_zs: Array) -> tuple[Array, Array]:
         above, below = jnp.split(jax.vmap(functools.partial(sum_over_series, pool))(log_zs, scores), 2)
-        return (above - below) / (2 * step[:, None])
+        return (above + below).diagonal() / 2, (above - below) / (2 * step[:, None])
 
-    return log_zs, hessian
+    return log_zs, derivatives

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.evaluation import LogLikelihood
-from jaxpf.inference.parameters import as_real_parameters, names_of
+from jaxpf.inference.parameters import as_real_parameters, short_names_of
 from jaxpf.inference.searches import driver
 from jaxpf.inference.searches.driver import SearchState
 from jaxpf.model import Model, row
@@ -177,7 +177,7 @@ def iterated_filter(
     each, best, fresh = driver.judge(judge_key, build_model, ends, count, num_replicates, size)
     searches = Searches(ends, each.log_z, each.standard_error, trace, passes.log_z, passes.num_failures)
     at_start, later = (np.concatenate([x.ravel() for x in flags]) for flags in (roles.at_start, roles.later))
-    named = lambda flags: tuple(name for name, flag in zip(names_of(free), flags, strict=True) if flag)
+    named = lambda flags: tuple(name for name, flag in zip(short_names_of(free), flags, strict=True) if flag)
     return IteratedResult(
         row(ends, best[0]), row(fresh, 0), searches, state, named(at_start & ~later), named(~at_start & ~later)
     )

@@ -1,6 +1,7 @@
 """A user's starting parameters, as the arrays that a sampler or an optimiser can move."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,11 @@ def names_of(params: Any, num_leading: int = 0) -> list[str]:
         for path, leaf in jax.tree.leaves_with_path(params)
         for index in np.ndindex(leaf.shape[num_leading:])
     ]
+
+
+def short_names_of(params: Any, num_leading: int = 0) -> list[str]:
+    """The same, with `rates[0]` for `params['rates'][0]`."""
+    return [re.sub(r"^params\['(.*?)'\]", r"\1", name) for name in names_of(params, num_leading)]
 
 
 def _holding_settings(tree: Any) -> Any:

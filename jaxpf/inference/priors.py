@@ -36,6 +36,8 @@ def _constraint_of(support: Any) -> Any:
     """Bounds that are traced, or differ within an array, are left to the density."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
+    if support.is_discrete:
+        raise TypeError("log_prior has a discrete distribution, but parameters are real. Round one in build_model.")
     if "Simplex" in type(support).__name__:
         return "simplex"
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
@@ -44,6 +46,9 @@ def _constraint_of(support: Any) -> Any:
 
 def _log_density(distribution: Any, x: Array) -> Array:
     """Outside its support, a distribution's own formula may give any number."""
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    if len(shape) > x.ndim or any(size not in (1, own) for size, own in zip(shape[::-1], x.shape[::-1], strict=False)):
+        raise ValueError(f"A prior of shape {shape} is given for a parameter of shape {x.shape}. Make them agree.")
     return jnp.where(distribution.support(x), distribution.log_prob(x), -jnp.inf).sum()
 
 

@@ -20,6 +20,8 @@ from jaxpf.runtime.arguments import check_count, check_key, check_range, in_floa
 from jaxpf.runtime.modes import own_modes
 
 MIN_POINTS = 7
+# Fewer points than this say too little about their own noise.
+ENOUGH_POINTS = 15
 GRID_SIZE = 1001
 # With a Monte Carlo error of this share of the statistical one, a 95% interval covers only about 92% of the time.
 MAX_NOISE = 0.25
@@ -61,7 +63,8 @@ class Profile:
         if np.isnan(self.cutoff):
             raise ValueError(
                 "The profile has no peak: it is flat or still rising, or too few of its points have a likelihood. Plot "
-                "it with jaxpf.plots.plot_profile, and move or widen the values. The parameter may not be identified."
+                "it with jaxpf.plots.plot_profile, and move or widen the values. The maximum may lie at a bound, or "
+                "the parameter may not be identified."
             )
         warn = lambda message: warnings.warn(message, RuntimeWarning, stacklevel=3)
         if np.isinf(self.interval).any():
@@ -70,7 +73,9 @@ class Profile:
             warn("The profile dips below the cutoff within the interval. It has two peaks, or a search fell short.")
         if not np.isfinite(self.log_z).all():
             warn("Some values have no finite likelihood, and were left out.")
-        if self.monte_carlo_error > MAX_NOISE * self.statistical_error:
+        if np.isfinite(self.log_z).sum() < ENOUGH_POINTS:
+            warn(f"With under {ENOUGH_POINTS} points the noise is poorly known. Use more values.")
+        elif self.monte_carlo_error > MAX_NOISE * self.statistical_error:
             warn("The profile is so noisy that its interval may be too narrow. Use more values, passes or particles.")
 
 
@@ -182,14 +187,15 @@ def _adjusted(values: NDArray[Any], log_z: NDArray[Any], level: float, span: flo
     smoothed = np.where(is_spanned, [_local_quadratic(x - at, y, span)[0][0] for at in free_grid], np.nan)
     peak = int(np.nanargmax(smoothed))
     (_, slope, bend), covariance = _local_quadratic(x - free_grid[peak], y, span)
-    if not bend < 0:
+    spanned = np.flatnonzero(is_spanned)
+    if not bend < 0 or peak in spanned[[0, -1]]:
         return Profile(values, log_z, float(grid[peak]), (np.nan, np.nan), np.nan, np.nan, np.nan, grid, smoothed)
 
     # The quadratic peaks at −slope / (2·bend), whose variance follows by the delta method.
     gradient = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
     variance = gradient @ covariance @ gradient
     cutoff = chi2.ppf(level, 1) * (0.5 - bend * variance)
-    inside, spanned = np.flatnonzero(smoothed >= smoothed[peak] - cutoff), np.flatnonzero(is_spanned)
+    inside = np.flatnonzero(smoothed >= smoothed[peak] - cutoff)
     interval = (
         -np.inf if inside[0] == spanned[0] else grid[inside[0]],
         np.inf if inside[-1] == spanned[-1] else grid[inside[-1]],

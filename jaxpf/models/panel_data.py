@@ -1,7 +1,8 @@
 """Many independent series, built by one function."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from jax.tree_util import Partial
 from jaxpf.model import FeynmanKac, Panel, check_model
 from jaxpf.models.adapted import Adapted
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
-from jaxpf.runtime.conversion import as_numbers, narrowed
+from jaxpf.models.sub_steps import Interval
+from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree, is_traced
 
@@ -25,10 +27,15 @@ def panel(build_series: Callable[..., FeynmanKac], *arrays: Any) -> Panel:
         build_series: Gets one row of each array, traced, and returns that series' model. Parameters that it reads
             from outside are shared. Those of each series' own go among the arrays.
         *arrays: Arrays, or dicts of them, with a row for each series. NaN pads the shorter series' observations,
-            covariates and times. A list of series of unequal length is padded for you.
+            covariates and times. A list of series of unequal length is padded for you. If they are DataFrames or
+            dicts, a row is a dict of their columns.
     """
     check_functions(build_series=build_series)
-    arrays = jax.tree.map_with_path(_as_rows, arrays, is_leaf=lambda node: isinstance(node, list))
+    is_leaf = lambda node: type(node) in (list, tuple)
+    arrays = tuple(
+        jax.tree.map_with_path(functools.partial(_named_rows, f"arrays[{k}]"), array, is_leaf=is_leaf)
+        for k, array in enumerate(arrays)
+    )
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
     if len(lengths) != 1 or not all(lengths.pop() or [0]):
         shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
@@ -39,8 +46,24 @@ def panel(build_series: Callable[..., FeynmanKac], *arrays: Any) -> Panel:
     return Panel(Partial(_padded_series, as_pytree(build_series)), arrays)
 
 
-def _as_rows(path: Any, value: Any) -> Any:
-    name = f"arrays{jax.tree_util.keystr(path)}"
+def _named_rows(name: str, path: Any, value: Any) -> Any:
+    name += jax.tree_util.keystr(path)
+    if isinstance(value, tuple) and any(map(np.ndim, value)):
+        raise TypeError(
+            f"{name} is a tuple, which could be read either way. Pass a list of series, or a dict of arrays."
+        )
+    if getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) == 1:
+        value = list(value)
+    has_names = lambda x: isinstance(x, Mapping) or (is_frame(x) and any(isinstance(label, str) for label in x.columns))
+    if not (isinstance(value, list) and value and all(map(has_names, value))):
+        return _as_rows(name, value)
+    labels = [list(series if isinstance(series, Mapping) else series.columns) for series in value]
+    if other := next((own for own in labels if set(own) != set(labels[0])), None):
+        raise ValueError(f"{name} has series with the columns {labels[0]} and {other}. They must have the same ones.")
+    return {label: _as_rows(f"{name}[{label!r}]", [series[label] for series in value]) for label in labels[0]}
+
+
+def _as_rows(name: str, value: Any) -> Any:
     if is_traced(value) or isinstance(value, jax.Array):
         return jnp.asarray(value)
     if isinstance(value, list) and value and all(np.ndim(series) for series in value):
@@ -78,4 +101,6 @@ def _with_padding_filled(data: Any) -> Any:
         is_padding = (steps > last).reshape(-1, *[1] * (x.ndim - 1))
         return jnp.where(is_padding & jnp.isnan(x), x[last], x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
+    if isinstance(rows := covariates, Interval):
+        return y, rows._replace(during=jax.tree.map(filled, rows.during), at_end=jax.tree.map(filled, rows.at_end))
     return y, jax.tree.map(filled, covariates)

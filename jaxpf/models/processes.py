@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
 from jaxpf.engine.tracing import trace_move
-from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.clock import as_times
 from jaxpf.models.columns import Names
@@ -71,22 +70,21 @@ def markov_process(
     check_functions(initial=initial, step=step, log_observation=log_observation)
     if observation is not None:
         check_functions(observation=observation)
-    check_positive(dt=concrete(dt, "dt"))
+    check_positive(dt=as_times(dt, "dt"))
     max_sub_steps = None if max_sub_steps is None else check_count(max_sub_steps, "max_sub_steps")
     (clock, intervals), (y, columns) = schedule(times, start, dt, covariates, max_sub_steps), as_observations(y)
     if len(y) != len(intervals.time):
         raise ValueError(f"y has {len(y)} rows for {len(intervals.time)} times; it must have one for each.")
     y, names = as_real(y), Names(columns)
-    if not is_traced((times, y)) and not np.isnan(y[np.isnan(as_times(times, "times"))]).all():
-        raise ValueError("Some observations have a time of NaN. Give them times, or drop them.")
+    intervals, may_be_void = _marking_untimed(intervals, y), is_traced(intervals.time) or np.isnan(intervals.time).any()
 
     noise_shape = None if noise_shape is None else check_shape(noise_shape, "noise_shape")
     accumulators = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
     is_even = not is_traced(intervals.num_steps) and bool(intervals.num_steps.mean() > 0.8 * clock.size)
     process = Process(as_pytree(initial), as_pytree(step), noise_shape, accumulators, is_even)
     law = ObservationLaw(
-        Partial(_at_end, skipping_missing(log_observation, y, names, "log_observation")),
-        None if observation is None else Partial(_at_end, as_pytree(observation)),
+        Partial(_log_density_at_end, skipping_missing(log_observation, y, names, "log_observation")),
+        None if observation is None else Partial(_draw_or_nan if may_be_void else _draw_at_end, as_pytree(observation)),
         names,
         clock,
     )
@@ -137,10 +135,9 @@ class Process:
             return select(is_due, move(), x) if self.is_even else branch(is_due, move, lambda: x), None
 
         normals = None if self.noise_shape is None else noise
-        x = lax.scan(
-            sub_step, x, (jnp.arange(len(interval.step_times)), interval.step_times, interval.during, normals)
-        )[0]
-        # Traced times may have a gap that the row cannot hold, and `step` need not read the NaN that marks it.
+        rows = jnp.arange(len(interval.step_times)), interval.step_times, interval.during, normals
+        x = lax.scan(sub_step, x, rows)[0]
+        # `step` need not read the NaN that marks a void row.
         spoilt = lambda x: jnp.where(jnp.isnan(interval.dt), jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
         return x if self.is_even else jax.tree.map(spoilt, x)
 
@@ -157,5 +154,26 @@ class Process:
             )
 
 
-def _at_end(fn: Callable[..., Any], *arguments: Any) -> Any:
-    return fn(*arguments[:-1], arguments[-1].at_end)
+def _marking_untimed(intervals: Interval, y: Any) -> Interval:
+    """An observation that has no time is refused or, if that cannot be seen yet, makes its row void."""
+    xp: Any = jnp if is_traced((intervals.time, y)) else np
+    if not is_traced(intervals.time) and not np.isnan(intervals.time).any():
+        return intervals
+    is_untimed = xp.isnan(intervals.time) & ~xp.isnan(y).reshape(len(y), -1).all(axis=1)
+    if xp is np and is_untimed.any():
+        raise ValueError("Some observations have a time of NaN. Give them times, or drop them.")
+    return intervals._replace(dt=xp.where(is_untimed, np.nan, intervals.dt))
+
+
+def _log_density_at_end(log_density: Callable[..., Array], x: Any, y: Any, interval: Interval) -> Array:
+    return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.at_end))
+
+
+def _draw_at_end(draw: Callable[..., Any], key: Array, x: Any, interval: Interval) -> Any:
+    return draw(key, x, interval.at_end)
+
+
+def _draw_or_nan(draw: Callable[..., Any], key: Array, x: Any, interval: Interval) -> Any:
+    """Nothing is seen in a row that is padding, or void."""
+    unless_void = lambda y: jnp.where(jnp.isnan(interval.time + interval.dt), jnp.nan, y)
+    return jax.tree.map(unless_void, draw(key, x, interval.at_end))

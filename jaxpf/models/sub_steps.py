@@ -20,7 +20,9 @@ class Interval(NamedTuple):
     """One row of a process's inputs: the way from the last observation to the one at `time`."""
 
     time: Any
+    """NaN in the rows that pad a series."""
     dt: Any
+    """NaN if the row is void: traced times have a gap that it cannot hold, or none for its observation."""
     num_steps: Any
     resets: Any
     """Whether the accumulators begin it at zero."""
@@ -76,7 +78,9 @@ class Covariates(NamedTuple):
         def between(values: Any) -> Any:
             values = jnp.asarray(values) if xp is jnp else values
             weight = share.reshape(share.shape + (1,) * (values.ndim - 1)).astype(values.dtype)
-            return values[left] + weight * (values[left + 1] - values[left])
+            change, where = values[left + 1] - values[left], jnp.where if is_traced(values) else xp.where
+            # A panel's NaN padding may follow the last value that is needed.
+            return values[left] + weight * where((change != change) & (weight < OVERHANG), 0, change)
 
         return jax.tree.map(between, self.values)
 
@@ -128,7 +132,9 @@ def schedule(
     else:
         edges, counts, size = _gaps(as_times(times, "times"), as_times(start, "start"), dt, max_sub_steps)
     clock = ProcessClock(packed(dt), packed(edges[0]), packed(edges[1]), packed(edges[-1]), table, size)
+    xp: Any = jnp if is_traced(counts) else np
     rows = clock.intervals(edges[:-1], edges[1:], counts, counts > 0)
+    rows = rows._replace(time=xp.asarray(times if is_traced(times) else as_times(times, "times"), float))
     return clock, rows._replace(dt=jnp.where(counts <= size, rows.dt, jnp.nan)) if is_traced(counts) else rows
 
 
@@ -158,6 +164,8 @@ def _traced_gaps(edges: Any, dt: float, max_sub_steps: int | None) -> tuple[Any,
         )
     edges = edges[jax.lax.cummax(jnp.where(jnp.isnan(edges), 0, jnp.arange(edges.size)))]
     gaps, rounding = jnp.diff(edges), 2 * jnp.finfo(edges.dtype).eps * jnp.abs(edges).max()
+    # However coarse the times, no sub-step is much longer than dt.
+    rounding = jnp.minimum(rounding, dt / 100)
     counts = jnp.maximum(gaps > 0, jnp.ceil(jax.lax.stop_gradient((gaps - rounding) / dt)))
     return edges, jnp.where(gaps >= 0, counts, np.inf).clip(max=max_sub_steps + 1), max_sub_steps
 

@@ -1,6 +1,6 @@
 """Plots that show whether a model can explain its data, and where it cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,10 +44,12 @@ def plot_simulations(
     simulated: ArrayLike, y: ArrayLike | None = None, *, times: ArrayLike | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draws the 50% and 90% bands of `simulated`, with axes (run, time), a few of its runs, and the data `y`."""
+    if isinstance(simulated, Mapping):
+        raise TypeError(f"simulated has the components {list(simulated)}. Choose one.")
     runs = np.atleast_2d(as_numbers(simulated, "simulated"))
     if runs.ndim != 2:
         raise ValueError(f"simulated has shape {runs.shape}; it must have axes (run, time). Choose one component.")
-    data = None if y is None else as_numbers(y, "y")
+    data = None if y is None else np.atleast_1d(as_numbers(y, "y").squeeze())
     if data is not None and data.shape != runs.shape[1:]:
         raise ValueError(f"y has shape {data.shape}; it must have one number for each of {runs.shape[1]} times.")
     x, ax = _abscissae(times, runs.shape[1]), axes_or_new(ax)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpf.inference.iterated import IteratedResult
-from jaxpf.inference.parameters import names_of
+from jaxpf.inference.parameters import short_names_of
 from jaxpf.inference.profiles import Profile
 from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new, panels_or_new
 
@@ -22,16 +22,17 @@ def plot_searches(
 ) -> "list[Axes]":
     """Draws every search's log Z and parameters after each pass, on an axes each, with the best search picked out.
 
-    `names`, such as "beta" or "rates[0]", chooses the parameters. The default is the first eight that move.
+    `names`, such as "beta" or "rates[0]", chooses the parameters. The default is eight that move, scalars first.
     """
     searches = result.searches
     if searches.log_z.ndim != 1:
         raise ValueError("result is a batch of results. Choose one, as with jax.tree.map(lambda x: x[0], result).")
     shape, leaves = searches.trace_log_z.shape, jax.tree.leaves(searches.trace)
     columns = np.concatenate([np.reshape(x, (*shape, -1)) for x in leaves], axis=-1)
-    traces = dict(zip(map(_short, names_of(searches.trace, 2)), np.moveaxis(columns, -1, 0), strict=True))
+    traces = dict(zip(short_names_of(searches.trace, 2), np.moveaxis(columns, -1, 0), strict=True))
     if names is None:
-        names = [name for name, trace in traces.items() if np.ptp(trace, axis=1).any()][:MAX_PARAMETERS]
+        moving = [name for name, trace in traces.items() if np.ptp(trace, axis=1).any()]
+        names = sorted(moving, key=lambda name: name.endswith("]"))[:MAX_PARAMETERS]
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in traces]:
         raise ValueError(f"names has {unknown[0]!r}, which is not among the parameters, {list(traces)}.")
@@ -61,8 +62,3 @@ def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=profile.name or "parameter", ylabel="profile log-likelihood")
     ax.legend(frameon=False)
     return ax
-
-
-def _short(name: str) -> str:
-    """params['rates'][0] is rates[0]."""
-    return name.removeprefix("params['").replace("']", "", 1) if name.startswith("params['") else name

@@ -70,7 +70,10 @@ def check_run(log_z: Any, failed_at: Any, is_panel: bool = False) -> None:
     if np.isnan(np.atleast_1d(log_z)[first]):
         raise ValueError(
             f"A log weight is NaN or +inf at {where}. Look for a NaN in that row of inputs, a parameter out of its "
-            "range, a state that has overflowed, or a resampler of your own that gave an index out of range."
+            "range, a state that has overflowed, or a resampler of your own that gave an index out of range. A "
+            "count must be whole, and log_observation must give one term for each entry of a row that is partly NaN."
+            + " A series' gaps must fit max_sub_steps, and its times and covariates must cover its data."
+            * is_panel
         )
     raise ValueError(
         f"Every weight is zero at {where}: no particle can explain that row of inputs. "

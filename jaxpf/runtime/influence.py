@@ -23,8 +23,9 @@ NOTHING = np.array(0, object)
 LARGEST = 2**17
 
 _ELEMENTWISE = set(
-    "abs add and convert_element_type copy copy_p cos div eq exp expm1 ge gt integer_pow is_finite le log log1p "  # noqa: SIM905
-    "logistic lt max min mul ne neg not or pow round rsqrt select_n sin sqrt square stop_gradient sub tanh".split()
+    "abs add and asin atan atanh ceil clamp convert_element_type copy copy_p cos cosh div eq erf erf_inv erfc exp exp2 "  # noqa: SIM905
+    "expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow round rsqrt "
+    "select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
 )
 
 

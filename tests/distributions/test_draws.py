@@ -105,6 +105,14 @@ def test_euler_multinomial_counts_are_multinomial():
     assert_fits(found, stats.multinomial.pmf(np.c_[cells, n - cells.sum(axis=1)], n, np.r_[leave, 1 - leave.sum()]))
 
 
+def test_a_rare_exit_and_a_rare_stay_keep_their_digits():
+    z = np.c_[0 * Z, -Z]
+    np.testing.assert_array_equal(laws.euler_multinomial(z, 4e6, [30, 3e-6], 1)[:, 1], laws.binomial(Z, 4e6, 1e-7))
+    np.testing.assert_array_equal(
+        4e6 - laws.euler_multinomial(z[:, 1:], 4e6, [17], 1)[:, 0], laws.binomial(Z, 4e6, np.exp(-17))
+    )
+
+
 def test_the_ends_of_each_range_are_exact():
     z = np.array([-30, -6.0, 0, 6, 30])
     for draw, expected in [
@@ -137,8 +145,10 @@ def test_a_parameter_out_of_range_raises_or_if_traced_gives_nan(law, arguments, 
     assert jnp.isnan(jax.jit(law)(KEY, *arguments)).all()
 
 
-def test_noise_of_the_wrong_kind_is_refused():
+def test_arguments_of_the_wrong_kind_are_refused():
     with pytest.raises(ValueError, match="2 standard normals"):
         laws.negative_binomial(0.3, 4.0, 2.0)
     with pytest.raises(TypeError, match=r"jax.random.key\(0\)"):
         laws.poisson(0, 4.0)
+    with pytest.raises(TypeError, match="list of lists"):
+        laws.euler_multinomial(KEY, [9, 9], [[5, 0], [5, 0]], 1)

@@ -82,6 +82,29 @@ def test_mistakes_are_named(initial, constraints, words):
         jaxpf.pmmh(KEY, conjugate, lambda p: 0.0, initial, num_iterations=2, num_particles=2, constraints=constraints)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [None, 0.02])
+def test_the_information_away_from_a_maximum_is_that_of_the_natural_scale(step):
+    options = {"num_particles": 2, "num_replicates": 2, "step": step, "log_prior": lambda p: -(p["rate"] ** 2)}
+    found = jaxpf.observed_information(KEY, conjugate, START | {"rate": 4.0}, constraints=CONSTRAINTS, **options)
+    np.testing.assert_allclose(found.matrix[0, 0], 3 / 4**2 + 2, rtol=2e-3)
+
+
+def test_rounding_never_reaches_a_bound():
+    space, _ = Space.of({"a": 0.5, "b": 2.0, "c": -1.0}, {"a": "unit_interval", "b": (1, None), "c": (None, 0)})
+    found = jax.jit(space.natural)(dict.fromkeys("abc", jnp.array([-200.0, 200])))
+    assert (found["a"] > 0).all() and (found["a"] < 1).all() and (found["b"] > 1).all() and (found["c"] < 0).all()
+
+
+def test_a_prior_of_another_shape_or_on_whole_numbers_is_refused():
+    from numpyro.distributions import Normal, Poisson
+
+    options = {"num_iterations": 2, "num_particles": 2, "constraints": {"scale": "fixed", "shares": "fixed"}}
+    for prior, words in [(Normal(np.zeros(4)), r"prior of shape \(4,\)"), (Poisson(5.0), "discrete")]:
+        with pytest.raises((ValueError, TypeError), match=words):
+            jaxpf.pmmh(KEY, conjugate, {"rate": prior}, START, **options)
+
+
 def test_a_parameter_without_a_prior_is_refused():
     with pytest.raises(TypeError, match="no distribution for 'rate'"):
         jaxpf.pmmh(KEY, conjugate, {}, START, num_iterations=2, num_particles=2)

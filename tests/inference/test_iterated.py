@@ -63,8 +63,8 @@ def test_the_result_is_the_best_end_with_the_plain_models_likelihood(two_passes)
     np.testing.assert_allclose(two_passes.searches.log_z, exact, atol=1e-5)
     np.testing.assert_allclose(two_passes.log_z, exact.max(), atol=1e-5)
     np.testing.assert_array_equal(two_passes.params["pair"], ends[np.argmax(two_passes.searches.log_z)])
-    assert two_passes.initial_only == ("params['pair'][0]",) and two_passes.params["unused"] == 3
-    with pytest.warns(RuntimeWarning, match=r"does not read params\['unused'\]"):
+    assert two_passes.initial_only == ("pair[0]",) and two_passes.params["unused"] == 3
+    with pytest.warns(RuntimeWarning, match="does not read unused"):
         two_passes.check()
 
 
@@ -99,7 +99,7 @@ def test_searches_from_given_starts_reach_the_kalman_maximum_and_fit_goes_on_fro
     options = {"step_sd": {"rho": 0.05, "sd": 0.03, "x0": 0.5}, "cooling": 0.3, "constraints": BOUNDS}
     result = jaxpf.iterated_filter(KEY, model, START, num_iterations=120, num_particles=2000, starts=starts, **options)
     result.check()
-    assert result.initial_only == ("params['x0']",) and result.searches.trace["rho"].shape == (3, 120)
+    assert result.initial_only == ("x0",) and result.searches.trace["rho"].shape == (3, 120)
     assert exact_log_z(**result.params) > -maximum().fun - 0.25
     assert abs(result.log_z - exact_log_z(**result.params)) < 5 * result.standard_error
     steps = {"optimizer": optax.adam(optax.cosine_decay_schedule(0.03, 100)), "num_steps": 100, "num_particles": 1000}

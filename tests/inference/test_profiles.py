@@ -37,6 +37,8 @@ def test_the_noise_is_that_of_the_methods_weighted_regression():
 def test_check_warns_of_noise_at_which_the_adjustment_falls_short():
     with pytest.warns(RuntimeWarning, match="may be too narrow"):
         jaxpf.profile_interval(VALUES, parabola(2) + 2 * (-1) ** np.arange(25)).check()
+    with pytest.warns(RuntimeWarning, match="under 15 points"):
+        jaxpf.profile_interval(VALUES[::3], parabola(2)[::3]).check()
 
 
 def test_check_objects_to_a_profile_that_is_cut_short_or_has_no_peak():
@@ -44,8 +46,9 @@ def test_check_objects_to_a_profile_that_is_cut_short_or_has_no_peak():
     assert short.interval == (pytest.approx(4.5 - 1.96 * 0.8, abs=0.01), np.inf)
     with pytest.warns(RuntimeWarning, match="Widen them"):
         short.check()
-    with pytest.raises(ValueError, match="no peak"):
-        jaxpf.profile_interval(VALUES, -parabola(2)).check()
+    for log_z in (-parabola(2), parabola(10)):
+        with pytest.raises(ValueError, match="no peak"):
+            jaxpf.profile_interval(VALUES, log_z).check()
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from scipy import optimize, stats
@@ -110,6 +111,57 @@ def test_pmmh_has_the_exact_posterior_and_a_path_for_each_series():
     assert result.paths.shape == (16, 45, 3, 12)
 
 
+def tally(times, y, rain, knots=(0, 9), start=0):
+    """Its whole-number state counts sub-steps, and log G is −y times that, less the covariate."""
+    return models.markov_process(
+        times,
+        y,
+        start=start,
+        dt=0.5,
+        initial=lambda key, u: 0,
+        step=lambda key, x, u, t, dt: x + 1,
+        log_observation=lambda x, y, u: -y * x - u,
+        observation=lambda key, x, u: x,
+        covariates=(np.array(knots), rain),
+        max_sub_steps=4,
+    )
+
+
+def test_a_row_without_a_time_or_without_room_is_never_scored_or_simulated():
+    times, y = [[1, 3], [1], [1], [1, 4]], [[1, 1], [1], [1, 1], [1, 1]]
+    model = models.panel(tally, times, y, np.zeros((4, 2)))
+    np.testing.assert_array_equal(jaxpf.particle_filter(KEY, model, 2).series_log_z, [-8, -2, np.nan, np.nan])
+    np.testing.assert_array_equal(models.simulate(KEY, model).observations, [[2, 6], *[[2, np.nan]] * 3])
+
+
+@pytest.mark.slow
+def test_padded_covariates_on_shared_times_and_times_far_from_zero():
+    model = models.panel(lambda *row: tally([1, 2], *row, knots=[0, 1, 2]), [[1, 1], [1]], [[0, 10, 20], [0, 30]])
+    np.testing.assert_allclose(jaxpf.particle_filter(KEY, model, 2).series_log_z, [-36, -32])
+    late = models.panel(lambda *row: tally(*row, knots=[4e6, 4e6 + 2], start=4e6), [[4e6 + 2]], [[1]], [[0, 0]])
+    assert jaxpf.particle_filter(KEY, late, 2).log_z == -4
+
+
+def test_a_search_warns_if_it_cannot_see_whose_each_row_is():
+    build = lambda p: models.panel(lambda k: tally([1], [1.0], p["rain"][k]), np.arange(5))
+    with (
+        pytest.warns(RuntimeWarning, match=r"params\['rain'\] is searched as if"),
+        pytest.raises(ValueError, match="resume"),
+    ):
+        jaxpf.iterated_filter(
+            KEY, build, {"rain": np.ones((5, 2))}, step_sd=1, num_iterations=1, num_particles=2, resume=0
+        )
+
+
+def test_data_frames_keep_their_columns_by_name():
+    frame = pd.DataFrame({"unit": [7, 7, 8], "b": [1, 2, 3], "a": pd.array([4, None, 6])})
+    frames, lists = [frame[["b", "a"]][:2], frame[["a", "b"]][2:]], frame.groupby("unit")["b"].apply(list)
+    named, plain = models.panel(lambda *rows: None, frames, lists).arrays
+    np.testing.assert_array_equal(
+        [named["b"], plain, named["a"]], [*[[[1, 2], [3, np.nan]]] * 2, [[4, np.nan], [6, np.nan]]]
+    )
+
+
 def test_a_series_is_a_model_and_other_methods_ask_for_one():
     model = walks(START)
     assert len(model) == 3 and [series.num_steps for series in model] == [12] * 3
@@ -127,12 +179,14 @@ def test_simulations_have_each_series_level():
     ("arrays", "words"),
     [
         ((), "at least one"),
+        (((np.zeros(2), np.ones(2)),), "is a tuple"),
+        (([{"a": [1]}, {"b": [1]}],), "must have the same ones"),
         ((np.zeros((3, 4)), np.zeros(2)), "a row for each"),
         (([[1, np.inf], [2]],), r"\[0, 1\] is infinite"),
     ],
 )
 def test_arrays_that_are_no_panel_are_refused(arrays, words):
-    with pytest.raises(ValueError, match=words):
+    with pytest.raises((ValueError, TypeError), match=words):
         models.panel(lambda *rows: None, *arrays)
 
 

@@ -90,6 +90,8 @@ def test_covariates_may_be_a_data_frame():
         ({"times": TIMES[::-1]}, "goes back from 2.0 to 1.3"),
         ({"y": Y[1:]}, "4 rows for 5 times"),
         ({"times": np.r_[TIMES[:-1], np.nan]}, "time of NaN"),
+        ({"dt": pd.Timedelta("1D")}, "Choose a unit"),
+        ({"noise_shape": None, "step": lambda noise, x, u, t, dt: x | {"x": noise[1]}}, "without noise_shape"),
         ({"dt": 0}, "dt is 0"),
         ({"max_sub_steps": 3}, "one gap takes 4"),
         ({"accumulators": ["totals"]}, "'totals' is not among the state's keys"),

@@ -1,6 +1,7 @@
 """Many searches at once, spread over the devices, and the plain filters that judge where they end."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,6 +24,9 @@ from jaxpf.runtime.conversion import as_numbers, is_frame
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.staging import as_pytree, is_traced
 
+# Through fewer series than this, an array loses little by being resampled in them all.
+MANY_SERIES = 5
+
 
 class SearchState(NamedTuple):
     """All that searches need to go on, with a row for each. Its fields may change between releases."""
@@ -43,10 +47,22 @@ def plan(build_model: Any, space: Space, free: Any, step_sd: Any, cooling: Any) 
     ):
         raise ValueError(f"step_sd is {step_sd}; it must be finite, and not negative. Try 0.02.")
     roles = roles_of(space.on_free(build_model), free)
+    _warn_of_lost_ownership(free, roles)
     first = [sd * (a | b) for sd, a, b in zip(sizes, roles.at_start, roles.later, strict=True)]
     later = [sd * flags for sd, flags in zip(sizes, roles.later, strict=True)]
     first_sd, later_sd = (jax.tree.unflatten(structure, sd) for sd in (first, later))
     return Search(as_pytree(build_model), first_sd, later_sd, cooling, roles.num_series, roles.is_own), roles
+
+
+def _warn_of_lost_ownership(free: Any, roles: Roles) -> None:
+    for (path, leaf), is_own in zip(jax.tree.leaves_with_path(free), roles.is_own, strict=True):
+        if not is_own and roles.num_series >= MANY_SERIES and leaf.size >= roles.num_series - 1:
+            warnings.warn(
+                f"params{jax.tree_util.keystr(path)} is searched as if all the series shared it. If it has a row for "
+                "each, the search will fall far short: pass it to panel as one of the arrays, whole and in order.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
 
 def with_starts(initial: Any, starts: Any) -> Any:
