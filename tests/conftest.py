@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from jaxpf.cli.runtime import prepare_jax
 
@@ -28,6 +29,8 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_parallel_codegen_split_count=1"
     gc.set_threshold(100_000, 20, 100)
     prepare_jax()
+    # Hypothesis draws constants from the modules that are loaded, so its examples would depend on the earlier tests.
+    providers.is_local_module_file = lambda path: False
 
 
 @pytest.fixture(autouse=True)

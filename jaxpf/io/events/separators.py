@@ -46,6 +46,7 @@ class _Fit(NamedTuple):
     rows: list[list[str]]  # Those with a time among their cells, from the later half, which is past any title.
     above: str  # The line where the header would be.
     headed: bool  # Whether that line has as many cells as the rows.
+    num_timed: int  # Of all the lines.
 
 
 def _fit(lines: list[str], separator: str) -> _Fit:
@@ -55,7 +56,7 @@ def _fit(lines: list[str], separator: str) -> _Fit:
     width = mode(len(row) for row in reversed(later)) if later else 0
     before = [i - 1 for i in timed if i and i - 1 not in timed and len(rows[i]) == width]
     headers = [i for i in before if len(rows[i]) == width]
-    return _Fit(later, lines[(headers or before)[0]] if before else "", bool(headers))
+    return _Fit(later, lines[(headers or before)[0]] if before else "", bool(headers), len(timed))
 
 
 def find_separator(sample: dict[int, str], options: Options) -> str:
@@ -68,7 +69,8 @@ def find_separator(sample: dict[int, str], options: Options) -> str:
     viable = [delimiter for delimiter, fit in fits.items() if 2 * len(fit.rows) > most or fit.headed]
     if not viable:
         return _without_delimiter(lines, spaces)
-    best = max(viable, key=lambda delimiter: fits[delimiter].headed)
+    # A wrong delimiter may take the first event for a header, and then finds fewer times.
+    best = max(viable, key=lambda delimiter: fits[delimiter].headed * fits[delimiter].num_timed)
     cells = [cell for row in spaces.rows for cell in row]
     if best == "\t" and not fits[best].headed:
         lined_up = spaces.headed and "\t" in spaces.above

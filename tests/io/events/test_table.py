@@ -43,6 +43,7 @@ LAYOUTS = {
     "decimal commas in quotes": ('time,a\n"1,5",x\n"2,25",y\n7,z\n', "time"),
     "decimal commas and tabs": ("1,5\tx\n2,25\ty\n7\tz\n", "1"),
     "separator line": ("sep=;\na;time\nx;1,5\ny;2,25\nz;7\n", "time"),
+    "semicolons before a number": ("time,note,mag\n1.5,n;a,0\n2.25,n;,0\n7,n;,0\n", "time"),
     "semicolons in a note": ("time,tags\n1.5,a;1\n2.25,b;2\n7,c;3\n", "time"),
     "line break in a cell": ('a,time\n"x\n# y\n\nz",1.5\n5" disk,2.25\n"""z""",7\n', "time"),
     "aligned with spaces": ("  mag   Time (s)\n    4   1.5\n    4   2.25\n    4   7\n", "Time (s)"),
