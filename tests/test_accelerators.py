@@ -31,6 +31,7 @@ def cox(log_sigma):
     return jaxpf.models.cox([0.3, 1.2, 1.25], sigma=jnp.exp(log_sigma), alpha=1, beta=2, window=(0, 2))
 
 
+@pytest.mark.slow
 def test_results_are_those_of_the_cpu_path(as_accelerator):
     # Between them these use every operation that has a form of its own on a CPU.
     names = ["systematic_partition", "ssp_partition", "killing"]

@@ -92,6 +92,7 @@ def test_standard_errors_that_are_mostly_noise():
         dataclasses.replace(result, monte_carlo_errors={"a": jnp.array(0.8)}).check()
 
 
+@pytest.mark.slow
 def test_gibbs_passes_after_a_late_first_path_and_objects_to_a_frozen_one():
     model = jaxpf.FeynmanKac(
         initial=lambda key, u: jax.random.normal(key),

@@ -87,6 +87,7 @@ def test_checking_modes_still_find_a_users_mistakes():
         jax.eval_shape(run, KEY)
 
 
+@pytest.mark.slow
 def test_debug_nans_without_jit_passes_a_sound_model_and_finds_the_line_in_another():
     def step_down(noise, x, u):
         return jnp.sqrt(x - u)

@@ -14,6 +14,7 @@ def run(out, *options):
     return pd.read_csv(out / "errors.csv").set_index(["scheme", "log2_dt"])
 
 
+@pytest.mark.slow
 def test_multinomial_breaks_down_at_fine_steps_and_a_stable_scheme_does_not(tmp_path, capsys):
     table = run(tmp_path, "--log2-dt", "-4", "-7")
     stable = table.loc["systematic_partition"]

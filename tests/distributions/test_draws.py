@@ -84,6 +84,7 @@ def test_negative_binomial_counts_from_a_key_have_their_law(mean, size):
     assert_fits(np.bincount(k), law.pmf(np.arange(k.max() + 1)))
 
 
+@pytest.mark.slow
 def test_negative_binomial_has_scipys_distribution_function():
     """Given the first normal the law is Poisson's, which is averaged over it by quadrature."""
     z = np.linspace(-6.5, 6.5, 4001)

@@ -28,6 +28,7 @@ def drift(matrix):
     return np.abs(posterior() @ matrix - posterior()).max()
 
 
+@pytest.mark.slow
 @each_direction
 @pytest.mark.parametrize(("name", "n"), [*((name, 3) for name in CONDITIONAL_SCHEMES), ("systematic_partition", 4)])
 def test_the_real_schemes_leave_the_posterior_invariant(name, n, backward):

@@ -35,13 +35,14 @@ def estimate(key, y=Y, precision=0.5, num_replicates=200, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        pytest.param({"step": 0.2}, marks=pytest.mark.slow),
-        pytest.param({"gradient": "score", "ess_threshold": 0.5}, marks=pytest.mark.slow),
-        pytest.param({"gradient": "marginal", "resampler": "systematic_partition"}, marks=pytest.mark.slow),
+        {"step": 0.2},
+        {"gradient": "score", "ess_threshold": 0.5},
+        {"gradient": "marginal", "resampler": "systematic_partition"},
     ],
     ids=str,
 )

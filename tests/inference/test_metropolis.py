@@ -55,6 +55,7 @@ def assert_moments(draws, mean, sd):
         assert ess > 200 and abs(values.mean() - truth) < 4 * values.std() / np.sqrt(ess)
 
 
+@pytest.mark.slow
 def test_parameters_and_paths_follow_the_exact_posterior():
     result = run(num_iterations=20_000)
     variance = 1 / (1 + Y.size / 2)
@@ -89,6 +90,7 @@ def test_a_resumed_chain_equals_an_unbroken_one_with_no_recompile():
         run(prior(sd=(2, 2, 2)), other_key, num_iterations=1500, burn_in=0)
 
 
+@pytest.mark.slow
 def test_under_jit_the_draws_are_the_same():
     plain = run(num_iterations=50, burn_in=7)
     compiled = jax.jit(lambda key: run(key=key, num_iterations=50, burn_in=7))(KEY)
@@ -201,6 +203,7 @@ def test_cox_posterior_of_real_events(shared, file, window, means, sds):
     np.testing.assert_allclose(draws.std((0, 1)), sds, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_cox_posterior_of_a_few_events():
     """Against quadrature over log σ, with the exact likelihood."""
     times, fixed = [0.1, 0.2, 0.25, 0.4, 0.5, 0.55, 2.9], {"alpha": 1.5, "beta": 8, "window": (0, 3), "dt": 0.25}

@@ -55,9 +55,8 @@ def compare(scheme, dt, num_particles, num_runs):
     return (a.mean(0) - b.mean(0)) / np.sqrt((a.var(0) + b.var(0)) / num_runs)
 
 
-@pytest.mark.parametrize(
-    "scheme", [pytest.param(name, marks=[] if name == "ssp_partition" else pytest.mark.slow) for name in limit.SCHEMES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", limit.SCHEMES)
 def test_a_fine_filter_has_the_events_and_the_error_of_the_limit(scheme):
     assert abs(compare(scheme, 2**-9, 8, 1500)).max() < 4
 

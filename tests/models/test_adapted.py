@@ -38,6 +38,7 @@ def test_unbiased(form, ess_threshold, missing):
     assert_unbiased(runs(form, SHARP, y, ess_threshold), kalman(SHARP, y).log_z)
 
 
+@pytest.mark.slow
 def test_each_form_lowers_the_variance_where_it_suits():
     variance = lambda form, theta, size: log_zs(
         build(form, theta, data(theta, missing=())), 100, size, ess_threshold=1.0

@@ -42,6 +42,7 @@ def test_the_nile(shared, method):
     assert_smoothed(*smooth_level(levels.with_gaps(y), method))
 
 
+@pytest.mark.slow
 def test_backward_draws_part_the_paths_that_genealogy_merges():
     y = levels.with_gaps(levels.river())
     paths, exact = smooth_level(y, "mcmc")

@@ -6,6 +6,7 @@ import jaxpf
 from jaxpf.studies.ou import Estimates, OUCell, OUFilter, errors, key_for, root_mean_square
 
 
+@pytest.mark.slow
 def test_it_is_the_ordinary_filter_with_paths_traced_back(x64):
     key, cell = jax.random.key(1), OUCell("systematic_partition", 16, -3, 0.7)
     model = jaxpf.models.ou_box(2**-3, weight_endpoint=True)

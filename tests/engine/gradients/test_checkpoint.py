@@ -49,6 +49,7 @@ def test_the_scan_stores_about_the_root_of_its_length():
     assert memory < 5 * np.sqrt(10_007) * 4000
 
 
+@pytest.mark.slow
 def test_a_short_run_is_stored_whole_but_not_under_vmap():
     gradient, keys = jax.grad(log_z), jax.random.split(jax.random.key(0), 1)
     alone = quick_jit(lambda keys: gradient(PARAMS, keys[0])).lower(keys).compile()

@@ -86,6 +86,7 @@ def test_a_density_that_leaves_a_parameter_out_gets_a_warning(field):
         jax.eval_shape(jax.grad(log_z), 0.5)
 
 
+@pytest.mark.slow
 def test_the_marginal_gradient_of_a_guided_model_passes_over_impossible_moves():
     log_step = lambda a, b, p: jnp.where(b == a + 1, jnp.log(p), jnp.where(b == a, jnp.log1p(-p), -jnp.inf))
 

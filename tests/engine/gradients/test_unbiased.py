@@ -52,8 +52,9 @@ def draw(gradient, resampler, params, threshold, discount=1.0):
     return sample(gradient, params, resampler, threshold, discount), differences(exact, params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESAMPLERS)
-@pytest.mark.parametrize("gradient", ["pathwise", *slow("score", "marginal")])
+@pytest.mark.parametrize("gradient", ["pathwise", "score", "marginal"])
 def test_z_and_weighted_means_have_the_kalman_derivative(gradient, name):
     for params, threshold in CASES:
         assert_unbiased(*draw(gradient, among_all(name), params, threshold))
@@ -87,7 +88,8 @@ def assert_right(samples, truth, precision):
     assert (np.abs(z_scores(samples, np.mean(samples, axis=0) + precision * truth)) > Z_LIMIT).all()
 
 
-@pytest.mark.parametrize("gradient", ["score", *slow("marginal")])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["score", "marginal"])
 def test_the_ou_box_in_theta_sigma_and_height(gradient):
     keywords = lambda p: dict(dt=0.25, horizon=2, half_width=0.4, theta=p[0], sigma=p[1], height=p[2])
     exact, params = lambda p: jaxpf.exact.ou_box(**keywords(p)).log_z, [0.5, 1.0, 2.0]
@@ -95,7 +97,8 @@ def test_the_ou_box_in_theta_sigma_and_height(gradient):
     assert_right(samples, differences(exact, params, 1e-3), precision=0.15)
 
 
-@pytest.mark.parametrize("gradient", ["pathwise", *slow("score", "marginal")])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["pathwise", "score", "marginal"])
 def test_the_cox_model_with_many_reflections(gradient):
     events = [0.1, 0.15, 0.3, 0.3, 0.42, 0.6]
     keywords = lambda p: dict(sigma=p[0], alpha=p[1], beta=p[2], window=(0, 3), dt=0.25, bounds=(0, 2))
