@@ -165,7 +165,9 @@ def test_a_users_resampler_is_used_and_a_wild_index_is_reported():
     constant = lambda index: jax.tree_util.Partial(_constant, index)
     result = particle_filter(KEY, observed(np.zeros(4)), 5, resampler=constant(2), keep_history=True)
     assert (result.history.ancestors[1:] == 2).all() and result.failed_at == -1
-    assert particle_filter(KEY, observed(np.zeros(4)), 5, resampler=constant(5), keep_history=True).failed_at == 1
+    for wild in (5, -1, 256 + 2, 2 - 256):  # The last two are 2 in one byte.
+        result = particle_filter(KEY, observed(np.zeros(4)), 5, resampler=constant(wild), keep_history=True)
+        assert result.failed_at == 1
 
 
 def _constant(index, key, log_weights):

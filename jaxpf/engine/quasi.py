@@ -23,6 +23,7 @@ from jaxpf.resampling.protocol import Resampler, Scheme
 from jaxpf.resampling.rough_order import rough_order
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.branches import computed_once
+from jaxpf.runtime.choices import chosen_slots
 from jaxpf.runtime.layout import particle_axes, take_turned, turned, turned_back
 
 
@@ -59,7 +60,7 @@ def next_quasi_step(settings: Settings, model: TracedModel, state: State, u: Any
     noise = jnp.moveaxis(noise.reshape(*model.noise_shape, size), -1, 0)
     bits = stream.bits(Purpose.DECIDE_AHEAD, 1, state.weights.log.dtype)[0]
 
-    order = rough_order(*lax.stop_gradient((state.particles, 1 + state.weights.surplus)))
+    order = chosen_slots(rough_order(*lax.stop_gradient((state.particles, 1 + state.weights.surplus))))
     state, ancestors = attach.next_step(settings, model, _in_order(state, order), u, Randomness(noise, bits))
     return state, take(order, ancestors)
 

@@ -14,6 +14,7 @@ from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.weights import log_product, weigh
+from jaxpf.runtime.choices import chosen_flag
 from jaxpf.runtime.mapping import map_constant
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
@@ -54,7 +55,7 @@ def resample(settings: Settings, state: State, drawn: Randomness) -> Parents:
     weights, threshold = state.weights, settings.ess_threshold
     due = state.failed_at < 0
     if threshold is not None:
-        due &= threshold * weights.relative_variance > 1 - threshold  # ESS < threshold · N
+        due &= chosen_flag(weights.relative_variance * threshold > 1 - threshold)  # ESS < threshold · N
     resampler = settings.resampler if drawn.order is None else InOrder(settings.resampler, drawn.order)
     particles, ancestors, log_offspring, given = resampler.select(
         Draws(drawn.bits, state.stream), weights, state.particles, due

@@ -13,6 +13,7 @@ from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import member_by_member
 from jaxpf.runtime.branches import either, worth_a_branch
+from jaxpf.runtime.choices import chosen_flag, chosen_slots
 from jaxpf.runtime.layout import particle_axes, take_turned, turned, turned_back
 from jaxpf.runtime.programs import as_data
 
@@ -110,11 +111,13 @@ class UserScheme(Resampler):
                     f"The resampler returned {ancestors.dtype}{list(ancestors.shape)} for {weights.size} weights; "
                     "it must return one integer index for each."
                 )
-            return jnp.where(due, ancestors.astype(jnp.int32), identity(weights.size))
+            # An index out of range would be clamped in silence. It becomes N, and a NaN weight makes the run report it.
+            ancestors = ancestors.astype(jnp.int32)
+            ancestors = jnp.where(ancestors < 0, weights.size, jnp.minimum(ancestors, weights.size))
+            return jnp.where(due, ancestors, identity(weights.size))
 
         chosen = follow(draw, weights, particles, due)
-        # An index out of range would be clamped in silence. A NaN weight makes the run report it.
-        in_range = (chosen.ancestors >= 0) & (chosen.ancestors < weights.size)
+        in_range = chosen.ancestors < weights.size
         return chosen._replace(log_weights=jnp.where(in_range, jnp.zeros_like(weights.log), jnp.nan))
 
 
@@ -124,11 +127,11 @@ def follow(draw: Callable[[], Array], weights: Weights, particles: Any, moves: A
     unmoved = Selection(turned(particles, axes), identity(weights.size), weights.log - weights.log_mean)
 
     def moved() -> Selection:
-        ancestors = draw()
+        ancestors = chosen_slots(draw())
         copies = jax.tree.map(lambda x, axis: take_turned(x, axis, ancestors), unmoved.particles, axes)
         return Selection(copies, ancestors, take_turned(unmoved.log_offspring, 0, ancestors))
 
-    chosen = lax.cond(worth_a_branch(moves), moved, lambda: unmoved)
+    chosen = lax.cond(worth_a_branch(chosen_flag(moves)), moved, lambda: unmoved)
     return chosen._replace(particles=turned_back(chosen.particles, axes))
 
 

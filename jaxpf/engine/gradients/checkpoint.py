@@ -1,4 +1,4 @@
-"""A scan whose reverse-mode derivative needs memory in proportion to √T."""
+"""A scan whose reverse-mode derivative stores about √T of its T carries, and every step's discrete choices."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpf.engine.state import State
+from jaxpf.runtime.choices import KEEP_CHOICES
 from jaxpf.runtime.programs import closure_converted
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.surrogates import unless_differentiated
@@ -44,7 +45,7 @@ def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
     root = math.isqrt(length)
     size = min(range(root // 2, 2 * root), key=lambda size: (length % size > 0, abs(size - root)))
     whole = length - length % size
-    segment = jax.checkpoint(lambda carry, rows: lax.scan(step, carry, rows), prevent_cse=False)
+    segment = jax.checkpoint(lambda carry, rows: lax.scan(step, carry, rows), prevent_cse=False, policy=KEEP_CHOICES)
     carry, kept = lax.scan(segment, carry, jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), rows))
     kept = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), kept)
     if whole == length:

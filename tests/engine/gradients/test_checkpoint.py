@@ -68,8 +68,8 @@ def test_twenty_thousand_steps_of_four_thousand_particles_need_little_memory(opt
         return jaxpf.particle_filter(jax.random.key(0), model, 4096, gradient="score", **options).log_z
 
     memory = quick_jit(jax.grad(box)).lower(jnp.ones(2)).compile().memory_analysis().temp_size_in_bytes
-    # One float32 for each particle and step would be 336 MB.
-    assert memory < 50e6
+    # Beside two bytes for each ancestor. One float32 for each particle and step would add 336 MB.
+    assert memory - 2 * 20_481 * 4096 < 50e6
 
 
 @pytest.mark.slow
