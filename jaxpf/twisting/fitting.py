@@ -47,6 +47,12 @@ def follow(twist: Twist, model: Model) -> Twist:
     return each_series(_follow_series, model, lax.stop_gradient(twist))
 
 
+def follow_or_drop(twist: Twist, model: Model) -> Twist:
+    """As `follow`, but a series that is too far for its twist gets the plain filter, since log Z could come out NaN."""
+    drop = lambda series, old, new: select(new.is_adrift > old.is_adrift, plain_twist(series), new)
+    return each_series(drop, model, twist, follow(twist, model))
+
+
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
     """A branch on every device, and under `vmap` too."""
     return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)

@@ -74,3 +74,21 @@ def test_a_fit_finds_the_maximum_and_its_curvature(options):
     np.testing.assert_allclose(result.log_z, [exact(theta) for theta in np.asarray(result.trace, float)], atol=0.01)
     np.testing.assert_array_less(np.abs(result.params - mode), 0.15 * errors)
     np.testing.assert_allclose(result.information.standard_errors, errors, rtol=0.1)
+
+
+@pytest.mark.parametrize("as_panel", [False, True])
+def test_a_proposal_that_the_twist_cannot_follow_still_has_a_likelihood(as_panel):
+    def walk(log_sd):
+        return jaxpf.models.state_space(
+            jnp.array([3, 5, 9, 14, 8, 4, 2, 6, 11, 19]),
+            initial=lambda key, u: 1 + jax.random.normal(key),
+            transition=lambda noise, x, u: x + jnp.exp(log_sd) * noise,
+            log_observation=lambda x, y, u: jax.scipy.stats.poisson.logpmf(y, jnp.exp(x)),
+            noise_shape=(),
+        )
+
+    panel = lambda log_sd: jaxpf.models.panel(walk, log_sd * jnp.array([1, 0.5]))
+    # The plain filter is finite over all of this prior, whose upper end is too far for the posterior's twist.
+    flat = lambda log_sd: jnp.where(jnp.abs(log_sd) < 2, 0.0, -jnp.inf)
+    result = jaxpf.pmmh(KEY, panel if as_panel else walk, flat, -1.0, num_iterations=5000, num_particles=16, twist=True)
+    assert result.state.num_invalid.sum() == 0

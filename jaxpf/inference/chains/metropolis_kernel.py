@@ -21,7 +21,7 @@ from jaxpf.model import Model
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.trees import select, zeros_like_result
-from jaxpf.twisting.fitting import follow, plain_twist, refit_if
+from jaxpf.twisting.fitting import follow_or_drop, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist, with_twist
 
 # The twist is fitted afresh where the chain stands before these iterations. After the last it no longer depends on the
@@ -81,7 +81,7 @@ class Sampler:
         model: Any = self.build_model(params)
         auxiliary = None
         if twist is not None:
-            model = with_twist(model, follow(twist, model))
+            model = with_twist(model, follow_or_drop(twist, model))
         if self.correlation is None:
             run = particle_filter(
                 filter_key,
