@@ -1,10 +1,10 @@
 """Whether the chains have mixed, and whether the model fits the events."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpf.inference.summary import chain_columns
 from jaxpf.rates.data import Floats
 from jaxpf.rates.settings import PARAMETERS
 
@@ -27,11 +27,7 @@ class Fit(NamedTuple):
 
 def summarise(samples: Floats) -> dict[str, Any]:
     """A table with a row for each parameter, from draws with axes (chain, draw, parameter)."""
-    pooled = samples.reshape(-1, samples.shape[-1])
-    table = {"parameter": PARAMETERS, "mean": pooled.mean(axis=0), "sd": pooled.std(axis=0)}
-    table |= zip(("q05", "q50", "q95"), np.quantile(pooled, [0.05, 0.5, 0.95], axis=0), strict=True)
-    mixing = np.array([_mixing(draws) for draws in np.moveaxis(samples, -1, 0)])
-    return table | dict(zip(("ess_bulk", "ess_tail", "r_hat"), mixing.T, strict=True))
+    return {"parameter": PARAMETERS} | chain_columns(samples)
 
 
 def check_fit(events: Floats, edges: Floats, intensities: Floats) -> Fit | None:
@@ -55,17 +51,3 @@ def check_fit(events: Floats, edges: Floats, intensities: Floats) -> Fit | None:
 def _distance(gaps: Floats) -> float:
     middles = (np.arange(gaps.size) + 0.5) / gaps.size
     return float(np.abs(-np.expm1(-np.sort(gaps)) - middles).max() + 0.5 / gaps.size)
-
-
-def _mixing(draws: Floats) -> tuple[float, float, float]:
-    """Bulk ESS, tail ESS and R-hat. They are NaN for chains that are too short, or that never moved."""
-    from arviz_stats.base import array_stats
-
-    half = draws.shape[1] // 2
-    if half < 4 or not np.ptp(draws):
-        return np.nan, np.nan, np.nan
-    # R-hat wants two chains, so the halves of a lone one stand in.
-    compared = draws if len(draws) > 1 else draws[0, -2 * half :].reshape(2, half)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        bulk, tail = array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-        return float(bulk), float(tail), float(array_stats.rhat(compared))
