@@ -17,7 +17,11 @@ _CELLS_AT_ONCE = 100_000
 
 
 def read_array(data: bytes, options: Options) -> Table:
-    array = _view(data).squeeze()
+    return array_table(_view(data), options)
+
+
+def array_table(array: np.ndarray, options: Options) -> Table:
+    array = array.squeeze()
     if array.ndim > (1 if array.dtype.names else 2):
         raise ValueError(f"The array has shape {array.shape}. Save the times as one row or column.")
     array = np.atleast_1d(array)
@@ -30,8 +34,12 @@ def read_array(data: bytes, options: Options) -> Table:
     columns = [array[name] for name in names] or list(array.reshape(len(array), -1).T)
     if any(column.dtype.kind == "V" for column in columns):
         raise ValueError("The array holds no numbers or dates. Save the times as one row or column.")
+    return columns_table(names or None, columns, options)
+
+
+def columns_table(names: list[str] | None, columns: list[np.ndarray], options: Options) -> Table:
     rows = _rows(columns, options)
-    return Table(names or None, list(islice(rows, SAMPLE_ROWS)), rows)
+    return Table(names, list(islice(rows, SAMPLE_ROWS)), rows, typed=True)
 
 
 def _view(data: bytes) -> np.ndarray:
@@ -54,11 +62,11 @@ def _view(data: bytes) -> np.ndarray:
 def _rows(columns: list[np.ndarray], options: Options) -> Iterator[Row]:
     step = max(1, _CELLS_AT_ONCE // len(columns))
     for start in range(0, len(columns[0]), step):
-        texts = [_as_text(column[start : start + step], options.decimal or ".") for column in columns]
+        texts = [as_text(column[start : start + step], options.decimal or ".") for column in columns]
         yield from enumerate(map(list, zip(*texts, strict=True)), options.skip_rows + start + 1)
 
 
-def _as_text(values: np.ndarray, mark: str) -> list[str]:
+def as_text(values: np.ndarray, mark: str) -> list[str]:
     """Text that reads back exactly, so that an array is checked by the same rules as a CSV file."""
     if values.dtype.kind == "f":
         return [repr(value).replace(".", mark) for value in values.astype(np.float64).tolist()]
@@ -66,4 +74,4 @@ def _as_text(values: np.ndarray, mark: str) -> list[str]:
         return np.datetime_as_string(values.astype("M8[us]")).tolist()
     if values.dtype.kind == "S":
         return [value.decode("latin-1") for value in values.tolist()]
-    return values.astype(str).tolist()
+    return values.tolist() if values.dtype.kind == "O" else values.astype(str).tolist()

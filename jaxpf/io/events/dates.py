@@ -25,6 +25,7 @@ class Dates(NamedTuple):
     instants: Instants  # In UTC if `zoned`, else as written.
     zoned: bool
     order: str | None
+    local: Instants  # As written.
 
 
 def parse_dates(cells: list[str], options: Options) -> Dates:
@@ -44,7 +45,7 @@ def parse_dates(cells: list[str], options: Options) -> Dates:
         raise BadCell(unplaced[zone][0], f"has the unclear zone {zone}. Name the place with {option('timezone')}.")
     elif zoned.any():
         _require(zoned, f"has no time zone, but other rows have. Give it one with {option('timezone')}.")
-    return Dates(instants, bool(options.timezone or zoned.any()), order)
+    return Dates(instants, bool(options.timezone or zoned.any()), order, local)
 
 
 def are_packed_dates(cells: list[str]) -> bool:

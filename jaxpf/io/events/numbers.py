@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,15 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans("dD,"
 def possible_marks(cell: str) -> list[str]:
     """The decimal marks with which the cell is a number."""
     return [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+
+
+def as_number(cell: str, decimal: str | None) -> Decimal | None:
+    """One cell's exact value, so that long identifiers stay apart. None if it is no number, or a vast one."""
+    if not (marks := possible_marks(cell)) or re.search(r"[eEdD][+-]?\d{4}", cell):
+        return None
+    mark = decimal if decimal in marks else "," if "," in cell and "," in marks else marks[0]
+    number = Decimal(cell.translate(_TO_PYTHON[mark]))
+    return number if number.adjusted() < 27 else None
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:

@@ -1,10 +1,15 @@
 """The options that settle an ambiguous file, and how messages spell them."""
 
 import io
+import shlex
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 from zoneinfo import ZoneInfo
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+MISSING_PERIODS = ("zero", "unobserved")
 
 
 @dataclass(frozen=True)
@@ -18,8 +23,27 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     skip_rows: int = 0
+    count: str | None = None
+    exposure: str | None = None
+    missing_periods: str | None = None
+    where: tuple[tuple[str, str], ...] | None = None
+    period: tuple[Any, Any] | None = None
+    trial: str | None = None
+    num_trials: int | None = None
+    drop_missing: bool = False
+
+    @property
+    def needs_counts(self) -> bool:
+        return self.exposure is not None or self.missing_periods is not None
 
     def __post_init__(self) -> None:
+        if self.missing_periods not in (None, *MISSING_PERIODS):
+            choices = option("missing_periods", *MISSING_PERIODS)
+            raise ValueError(f"{self.missing_periods!r} is no way to take missing periods. Use {choices}.")
+        if self.period is not None and not (isinstance(self.period, tuple) and len(self.period) == 2):
+            raise ValueError(f"{option('period')} is {self.period!r}; it must be a start and an end.")
+        if self.num_trials is not None and not (isinstance(self.num_trials, Integral) and self.num_trials >= 1):
+            raise ValueError(f"{option('num_trials')} is {self.num_trials!r}; it must be a whole number, 1 or more.")
         if self.date_order not in (None, *DATE_ORDERS):
             raise ValueError(f"{self.date_order!r} is no date order. Use {option('date_order', *DATE_ORDERS)}.")
         if self.decimal not in (None, ".", ","):
@@ -40,10 +64,32 @@ class Options:
             raise ValueError(f"{self.encoding!r} is no text encoding. Use a name such as {example}.") from None
 
 
+def as_conditions(where: Mapping[Any, Any] | Iterable[str] | str | None) -> tuple[tuple[str, str], ...] | None:
+    """Pairs of a column and a value, from a dict of values or lists of them, or from "COLUMN=VALUE" strings."""
+    pairs = []
+    if isinstance(where, Mapping):
+        for name, given in where.items():
+            values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+            if not values:
+                raise ValueError(f"{option('where')} allows no value of {name!r}. Give at least one.")
+            pairs += [(str(name), "" if value is None else str(value).removesuffix(" 00:00:00")) for value in values]
+        return tuple(pairs) or None
+    for text in [where] if isinstance(where, str) else () if where is None else where:
+        name, equals, value = str(text).partition("=")
+        if not (name.strip() and equals) or name.endswith(("<", ">", "!")):
+            raise ValueError(f"{option('where')} takes COLUMN=VALUE, as in unit=3, not {text!r}.")
+        pairs.append((name.strip(), value.removeprefix("=")))
+    return tuple(pairs) or None
+
+
 def option(name: str, *values: object) -> str:
     """An option as Python and the command spell it: `decimal=',' (--decimal ,)`."""
     flag = "--" + name.replace("_", "-")
-    return " or ".join(f"{name}={value!r} ({flag} {value})" for value in values) or f"{name}= ({flag})"
+    return " or ".join(f"{name}={value!r} ({flag} {_typed(value)})" for value in values) or f"{name}= ({flag})"
+
+
+def _typed(value: object) -> str:
+    return shlex.quote(str(value)) if str(value).isprintable() else repr(value)
 
 
 def quote(text: str) -> str:

@@ -1,28 +1,27 @@
-"""`read_events`: the steps from a path to `Events`."""
+"""`read_events`: the steps from a path, or data in memory, to `Events`."""
 
 import os
-from dataclasses import replace
-from datetime import UTC, datetime, time
+import warnings
+from collections.abc import Iterable, Mapping
+from datetime import date
+from typing import Any
 
-import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
-from numpy.typing import NDArray
 
 from jaxpf.io.events.array import read_array
-from jaxpf.io.events.columns import choose_column, take_cells
-from jaxpf.io.events.dates import are_packed_dates, parse_dates
-from jaxpf.io.events.numbers import marks_shown, parse_numbers
-from jaxpf.io.events.options import BadCell, Options, option, quote
-from jaxpf.io.events.result import DAY, Events
+from jaxpf.io.events.assemble import assemble
+from jaxpf.io.events.frames import read_memory
+from jaxpf.io.events.notes import Notes, ReadingWarning
+from jaxpf.io.events.options import Options, as_conditions, option
+from jaxpf.io.events.result import Events
 from jaxpf.io.events.source import load
-from jaxpf.io.events.spellings import Kind, clean, kind
-from jaxpf.io.events.table import SAMPLE_ROWS, Table
+from jaxpf.io.events.table import Table
 from jaxpf.io.events.text import read_text
 from jaxpf.io.events.workbook import read_workbook
 
 
 def read_events(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     column: str | int | None = None,
     *,
     date_order: str | None = None,
@@ -31,13 +30,21 @@ def read_events(
     encoding: str | None = None,
     sheet: str | None = None,
     skip_rows: int = 0,
+    count: str | int | bool | None = None,
+    exposure: str | int | None = None,
+    missing_periods: str | None = None,
+    where: Mapping[Any, Any] | Iterable[str] | str | None = None,
+    period: tuple[str | float | date, str | float | date] | None = None,
+    trial: str | int | None = None,
+    num_trials: int | None = None,
+    drop_missing: bool = False,
 ) -> Events:
-    """Reads event times, one a row or all in one row, from a text, .xlsx or .npy file.
+    """Reads a list of event times, or a table of counts, from a text, .xlsx or .npy file or from memory.
 
-    The options are needed only where the file is ambiguous, and the error then names the one to give.
+    The options are needed only to choose rows, or where the file is ambiguous. An error names the one to give.
 
     Args:
-        path: The file. Its content tells its format, whatever its name.
+        path: The file. Its content tells its format, whatever its name. Or a DataFrame, Series, index, array or list.
         column: A name in any letter case, a position from 1, or parts of a date, as in "Date+Time".
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03. It also makes 20240131 a date.
         decimal: The decimal mark, "." or ",". It also keeps 20240131 a number.
@@ -45,79 +52,54 @@ def read_events(
         encoding: That of a text file, as in "cp1251".
         sheet: The name of a workbook's sheet.
         skip_rows: How many rows at the top to pass over.
+        count: The column of counts. "none" or False reads each row as one event.
+        exposure: A column that scales the rate of a table of counts, such as a population.
+        missing_periods: "zero" or "unobserved", for the periods that have no row in a table of counts.
+        where: The rows to keep, as in `{"unit": 3, "site": ["a", "b"]}` or `["unit=3", "site=a", "site=b"]`.
+        period: A start and an end. What lies from the start up to, but not at, the end is kept.
+        trial: The column of trials, or "rows" or "columns" if each of those holds the times of one trial.
+        num_trials: The number of trials, where empty ones left no trace in the file.
+        drop_missing: Whether to drop the rows that have no time, rather than refuse them.
+
+    Warns:
+        ReadingWarning: Something may be misread. `Events.notes` has the same sentences, and others.
 
     Raises:
         ValueError: The file is missing, unreadable, too large, bad or ambiguous. The message is one line.
     """
+    if count is True:
+        raise ValueError(f"{option('count')} takes the name of a column, or False if each row is one event.")
     options = Options(
-        None if column is None else str(column), date_order, decimal, timezone, encoding, sheet, skip_rows
+        *(_name(column), date_order, decimal, timezone, encoding, sheet, skip_rows),
+        count="none" if count is False else _name(count),
+        exposure=_name(exposure),
+        missing_periods=missing_periods,
+        where=as_conditions(where),
+        period=tuple(period) if isinstance(period, Iterable) and not isinstance(period, str) else period,
+        trial=_name(trial),
+        num_trials=num_trials,
+        drop_missing=drop_missing,
     )
-    name = os.fsdecode(path)
+    is_file, notes = isinstance(path, str | bytes | os.PathLike), Notes()
+    name = os.fsdecode(path) if is_file else f"The {type(path).__name__}"
     try:
-        return _read(load(name), options)
+        events = assemble(_table(load(name) if is_file else None, path, options), options, notes)
     except ValueError as error:
         raise ValueError(f"{name if name.isprintable() else repr(name)}: {error}") from None
+    for doubt in notes.doubts:
+        warnings.warn(doubt, ReadingWarning, stacklevel=2)
+    return events
 
 
-def _read(data: bytes, options: Options) -> Events:
-    reader = read_array if data.startswith(MAGIC_PREFIX) else read_workbook if data.startswith(b"PK\3\4") else read_text
-    if options.sheet is not None and reader is not read_workbook:
+def _name(column: str | int | None) -> str | None:
+    return None if column is None else str(column)
+
+
+def _table(data: bytes | None, in_memory: Any, options: Options) -> Table:
+    if data is not None and data.startswith(b"PK\3\4"):
+        return read_workbook(data, options)
+    if options.sheet is not None:
         raise ValueError(f"It is not a workbook. Leave out {option('sheet')}.")
-    table = reader(data, options)
-    column = choose_column(table, options.column)
-    rows, cells = take_cells(table, column)
-    try:
-        if _holds_dates(cells, options):
-            dates = parse_dates(cells, options)
-            midnight = dates.instants.min().astype("M8[D]")
-            times = (dates.instants - midnight) / DAY
-            origin = datetime.combine(midnight.item(), time(), UTC if dates.zoned else None)
-            options = replace(options, date_order=dates.order)
-        else:
-            times, origin = parse_numbers(cells, options.decimal, _marks_nearby(table)), None
-            if reader is not read_array and table.names is None:
-                _check_first_number(cells, times, rows)
-    except BadCell as fault:
-        raise ValueError(_explain(fault, rows[fault.index], cells[fault.index], column.name)) from None
-    order = np.argsort(times, kind="stable")
-    return Events(times[order], origin, column.name, np.array(rows, np.int64)[order], options)
-
-
-def _holds_dates(cells: list[str], options: Options) -> bool:
-    kinds = [kind(cell) for cell in cells[:SAMPLE_ROWS]]
-    if not are_packed_dates(cells):
-        return kinds.count(Kind.DATE) >= max(1, kinds.count(Kind.NUMBER))
-    if not (options.date_order or options.decimal):
-        choices = f"{option('date_order', 'ymd')} for dates, or {option('decimal', '.')} for numbers"
-        raise BadCell(0, f"may be a date or a number. Give {choices}.")
-    return bool(options.date_order)
-
-
-def _marks_nearby(table: Table) -> set[str]:
-    shown = marks_shown(clean(cell) for _, cells in table.sample for cell in cells)
-    return shown or ({","} if table.separator == ";" else set())
-
-
-def _check_first_number(cells: list[str], times: NDArray[np.float64], rows: list[int]) -> None:
-    """pandas heads an unnamed column with 0, and older programs with its length. Either would pass for an event."""
-    if len(times) <= 5 or rows[0] == rows[1]:
-        return
-    lone_zero = cells[0] == "0" and times[1:].min() > times.max() / 2
-    count = cells[0] == str(len(times) - 1) and times[0] > times[1] and (times[1:-1] <= times[2:]).all()
-    if lone_zero or count:
-        fix = f"Pass over a header with {option('skip_rows', rows[0])}, or write an event as {cells[0]}.0."
-        raise BadCell(0, f"stands apart from the other times, and may be a header. {fix}")
-
-
-def _explain(fault: BadCell, row: int, cell: str, column: str) -> str:
-    where, found = f"Row {row}, column {quote(column)}", kind(cell)
-    other = f"or choose another {option('column')}"
-    if fault.index == 0:
-        other = f"pass over it with {option('skip_rows', row)}, {other}"
-    if found in (Kind.BLANK, Kind.MISSING):
-        return f"{where}: the time is missing ({quote(cell)}). Fill in or remove the row, {other}."
-    if found is Kind.CLOCK:
-        return f"{where}: {quote(cell)} is a time of day without a date. Add dates, or convert the column to seconds."
-    if found is Kind.WORD and fault.index == 0:
-        return f"{where}: {quote(cell)} is not a number, or a date in a known spelling. Correct it, {other}."
-    return f"{where}: {quote(cell)} {fault}"
+    if data is None:
+        return read_memory(in_memory, options)
+    return read_array(data, options) if data.startswith(MAGIC_PREFIX) else read_text(data, options)

@@ -3,43 +3,84 @@
 import re
 from dataclasses import dataclass, field
 from datetime import date, datetime
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxpf.io.events.dates import are_packed_dates, parse_dates
+from jaxpf.io.events.notes import several
 from jaxpf.io.events.numbers import parse_numbers
 from jaxpf.io.events.options import BadCell, Options, option, quote
+from jaxpf.io.events.periods import Periods
 from jaxpf.io.events.spellings import Kind, clean, kind, match_date
 
 DAY = np.timedelta64(1, "D")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Events:
     """The events of one file, as `read_events` returns them.
 
     Attributes:
-        times: Sorted float64, ties kept. Numbers are as in the file; dates are days since `origin`.
-        origin: The midnight that starts the first event's day, in UTC if the dates have zones. None for numbers.
+        times: Sorted float64, ties kept. Numbers are as in the file; dates are days since `origin`. In a table of
+            counts each event stands at the start of its period, and the array is made only when it is asked for.
+        origin: The midnight that starts the first event's day, or the first period's, in UTC if the dates have zones.
+            None for numbers.
         column: The name of the column taken, or its position from 1 if it has none.
         rows: For each of `times`, its row in the file, from 1.
+        periods: Those of a table of counts, with `starts`, `ends`, `counts` and `exposure`. None for a list of events.
+        num_trials: How many trials the events are pooled from.
+        period: The start and end that were asked for, on the axis of `times`, or None.
+        notes: Sentences about how the file was read.
     """
 
     times: NDArray[np.float64]
     origin: datetime | None
     column: str
-    rows: NDArray[np.int64] = field(repr=False)
-    _options: Options = field(default_factory=Options, repr=False)
+    rows: NDArray[np.int64]
+    _options: Options = field(default_factory=Options)
+    periods: Periods | None = None
+    num_trials: int = 1
+    period: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+    _offsets: NDArray[np.int64] | None = None  # Of each time's wall clock from UTC, in microseconds.
+
+    @classmethod
+    def from_periods(cls, periods: Periods, origin: datetime | None, column: str, **others: Any) -> "Events":
+        """A table of counts, which costs no more than its periods until `times` or `rows` is read."""
+        events = cls(np.empty(0), origin, column, np.empty(0, np.int64), periods=periods, **others)
+        del events.__dict__["times"], events.__dict__["rows"]
+        return events
+
+    if not TYPE_CHECKING:  # Type checkers would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            if name not in ("times", "rows") or self.periods is None:
+                raise AttributeError(f"'Events' object has no attribute {name!r}")
+            values, counts = (self.periods.starts, self.periods.counts) if name == "times" else self.periods._rows()
+            return self.__dict__.setdefault(name, np.repeat(values, counts))
 
     def __len__(self) -> int:
-        return len(self.times)
+        return len(self.times) if self.periods is None else int(self.periods.counts.sum())
+
+    def __repr__(self) -> str:
+        content = f"times={self.times!r}" if self.periods is None else f"periods={self.periods!r}"
+        return f"Events({content}, origin={self.origin!r}, column={self.column!r})"
 
     def describe(self) -> str:
         """One line with the number of events, the column and the span."""
-        count = f"{len(self):,} event{'s' * (len(self) != 1)} in column {quote(self.column)}"
-        span = f"from {self.format_time(self.times[0])} to {self.format_time(self.times[-1])}"
-        return f"{count}, {span}" + (f" ({self.times[-1] - self.times[0]:.6g} days)" if self.origin else "")
+        count = several(len(self), "event")
+        if (periods := self.periods) is None:
+            first, last, source = self.times[0], self.times[-1], f"in column {quote(self.column)}"
+        else:
+            first, last, unit = periods.starts[0], periods.ends[-1], periods.unit
+            length = several(len(periods), unit if unit.isalpha() else "period")
+            length += f" of {unit}" if unit and not unit.isalpha() else ""
+            source = f"in column {quote(periods.column or self.column)}, counted in {length}"
+        trials = f" of {self.num_trials:,} trials" if self.num_trials > 1 else ""
+        span = f"from {self.format_time(first)} to {self.format_time(last)}"
+        return f"{count}{trials} {source}, {span}" + (f" ({last - first:.6g} days)" if self.origin else "")
 
     def to_dates(self, times: ArrayLike) -> NDArray[np.datetime64]:
         """Points of the time axis as `datetime64[us]`, for matplotlib or pandas. They are in UTC if `origin` is."""
@@ -57,15 +98,25 @@ class Events:
         text = str(self.to_dates(time)).rstrip("0").removesuffix(".")
         return text + "Z" if self.origin.tzinfo else text.removesuffix("T00:00:00")
 
-    def parse_window(self, start: str | float | date, end: str | float | date) -> tuple[float, float]:
-        """The ends of a window on the axis of `times`. Numbers are on it already; dates are read as the file's were."""
-        window = self._parse_time(start, "start"), self._parse_time(end, "end")
+    def parse_window(
+        self, start: str | float | date, end: str | float | date, *, name: str = "window"
+    ) -> tuple[float, float]:
+        """The ends of a window on the axis of `times`. Numbers are on it already; dates are read as the file's were.
+
+        An error speaks of the option `name`.
+        """
+        window = self._parse_time(start, "start", name), self._parse_time(end, "end", name)
         if window[0] >= window[1]:
-            raise ValueError(f"The window from {start} to {end} must end after it starts. Correct {option('window')}.")
+            raise ValueError(f"The {name} from {start} to {end} must end after it starts. Correct {option(name)}.")
         return window
 
     def check_window(self, window: tuple[float, float]) -> None:
-        """Raises a ValueError that names the first row outside the window. Both ends count as inside."""
+        """Raises a ValueError that names the first row outside the window. Both ends count as inside.
+
+        In a table of counts, every period that has events must lie wholly inside.
+        """
+        if self.periods is not None:
+            return self._check_periods(self.periods, window)
         outside = np.flatnonzero(~((window[0] <= self.times) & (self.times <= window[1])))
         if len(outside):
             first = outside[np.argmin(self.rows[outside])]
@@ -76,7 +127,21 @@ class Events:
                 f"Widen {option('window')} to cover {low} to {high}, or remove those rows."
             )
 
-    def _parse_time(self, value: str | float | date, which: str) -> float:
+    def _check_periods(self, periods: Periods, window: tuple[float, float]) -> None:
+        filled, slack = periods.counts > 0, 1e-9 * (periods.ends - periods.starts)
+        outside = filled & ~((window[0] <= periods.starts + slack) & (periods.ends - slack <= window[1]))
+        if outside.any():
+            first, (rows, counts) = outside.argmax(), periods._rows()
+            row = rows[np.searchsorted(np.cumsum(counts), periods.counts[:first].sum(), "right")]
+            points = periods.starts[first], periods.ends[first], *window
+            since, until, start, end = map(self.format_time, points)
+            low, high = self.format_time(periods.starts[filled][0]), self.format_time(periods.ends[filled][-1])
+            raise ValueError(
+                f"Row {row}: the period from {since} to {until} has events, and is not within the window from {start} "
+                f"to {end}. Widen {option('window')} to cover {low} to {high}, or keep a part with {option('period')}."
+            )
+
+    def _parse_time(self, value: str | float | date, which: str, name: str) -> float:
         text, expected = (
             clean(str(float(value) if isinstance(value, int) else value)),
             "a date" if self.origin else "a number",
@@ -94,4 +159,4 @@ class Events:
                 raise BadCell(0, f"has a time zone, but the events have none. Give theirs with {option('timezone')}.")
             return float((dates.instants[0] - self.to_dates(0)) / DAY)
         except BadCell as fault:
-            raise ValueError(f"The {which} of {option('window')}, {quote(text)}, {fault}") from None
+            raise ValueError(f"The {which} of {option(name)}, {quote(text)}, {fault}") from None

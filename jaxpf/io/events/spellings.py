@@ -41,7 +41,7 @@ ANY_DATE = re.sub(r"\?P<\w+>", "?:", "|".join(_DATES))
 _CLOCK_ALONE = re.compile(_CLOCK + _ZONE, re.IGNORECASE | re.ASCII)
 _EXCEL_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?])"
 COMMENT = re.compile(rf"\s*(?:(?!{_EXCEL_ERROR})#|\"# |%|//|```|sep=.\W*$)")
-_MISSING = re.compile(
+MISSING = re.compile(
     rf"[+-]?(?:nan|inf|infinity)|na|nat|n/a|<na>|null|none|missing|[-?.]|{_EXCEL_ERROR}", re.IGNORECASE
 )
 
@@ -78,7 +78,7 @@ def kind(cell: str) -> Kind:
         return Kind.DATE
     if _CLOCK_ALONE.fullmatch(cell):
         return Kind.CLOCK
-    return Kind.MISSING if _MISSING.fullmatch(cell) else Kind.WORD
+    return Kind.MISSING if MISSING.fullmatch(cell) else Kind.WORD
 
 
 def is_time(cell: str) -> bool:

@@ -23,6 +23,7 @@ class Table:
     sample: list[Row]
     rest: Iterator[Row]
     separator: str | None = None  # None where cells have fixed places, as in a workbook.
+    typed: bool = False  # Whether the cells come from an array, where none can be a header.
 
     @property
     def width(self) -> int:

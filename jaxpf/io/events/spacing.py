@@ -1,0 +1,104 @@
+"""How the rows of a table are spaced in time, and so which period each stands for."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpf.io.events.clock import to_utc
+from jaxpf.io.events.grids import DAY, Grid, Integers, Steps, Values, name_of_step, possible_grids
+from jaxpf.io.events.names import is_end, words
+from jaxpf.io.events.times import Times
+
+_CENTRE = re.compile(r".*\b(?:mid|middle|midpoint|mids|cent(?:er|re)s?)\b.*")
+
+
+class Uneven(NamedTuple):
+    """Periods of about one length, each of which runs to the next row, as thirds of a month do."""
+
+    unit: str
+    size: float
+    known: Values
+    numbers: Integers  # Of the periods that start at the `known` times.
+
+    def locate(self, values: Values) -> Integers:
+        return self.numbers[np.searchsorted(self.known, values)]
+
+    def edge(self, index: Integers) -> Values:
+        before = np.maximum(np.searchsorted(self.numbers, index, "right") - 1, 0)
+        return self.known[before] + ((index - self.numbers[before]) * self.size).astype(self.known.dtype)
+
+
+class Spacing(NamedTuple):
+    grid: Grid | Uneven | None
+    by_wall: bool  # Whether the grid is one of wall-clock times.
+    size: int  # The number of distinct times.
+    fill: float  # The share of the periods, from the first to the last, that have a row.
+    single: bool  # No two rows share a time.
+    nearly_single: bool
+    balanced: bool  # Most times have the same number of rows, as with a row for each region.
+
+    @property
+    def whole_days(self) -> bool:
+        return self.by_wall and self.grid is not None
+
+    @property
+    def unit(self) -> str:
+        return self.grid.unit if self.grid else ""
+
+    @property
+    def noun(self) -> str:
+        return self.unit if self.unit[:1].isalpha() and " " not in self.unit else "period"
+
+    def locate(self, times: Times) -> Integers:
+        assert self.grid is not None
+        return self.grid.locate(times.wall if self.by_wall else times.values)
+
+    def edges(self, index: Integers, times: Times, name: str, timezone: str | None) -> Values:
+        """The starts of these periods. The column's `name` may say that its times are their ends or middles."""
+        assert self.grid is not None
+        if isinstance(self.grid, Steps | Uneven) and is_end(name) and self.unit != "year":
+            edges = self.grid.edge(index - 1) + (DAY if self.by_wall else 0)  # A week includes the day that ends it.
+        elif isinstance(self.grid, Steps) and _CENTRE.fullmatch(words(name)) and not self.grid.lead:
+            edges = self.grid.edge(index) - (self.grid.size // 2 // DAY * DAY if self.by_wall else self.grid.size / 2)
+        else:
+            edges = self.grid.edge(index)
+        if not times.dated:
+            return edges.round(13 - int(np.log10(abs(edges).max())))  # So that 3 * 0.1 is 0.3.
+        edges = edges.astype(np.int64)
+        return to_utc(edges, times.wall, times.offsets, timezone) if self.by_wall else edges
+
+
+def spacing_of(times: Times, name: str) -> Spacing:
+    values, weights = np.unique(times.wall, return_counts=True)
+    grid = _grid(values, weights, name, times.dated)
+    by_wall = times.dated and grid is not None and grid.size >= DAY
+    if times.offsets is not None and not by_wall:
+        values, weights = np.unique(times.values, return_counts=True)
+        grid = _grid(values, weights, name, times.dated)
+    fill = len(values) / (np.ptp(grid.locate(values[[0, -1]])) + 1) if grid else 0.0
+    balanced = len(values) > 2 and weights.max() > 1 and (weights == np.median(weights)).mean() >= 0.8
+    balanced = balanced and np.median(weights) > 1
+    return Spacing(grid, by_wall, len(values), fill, weights.max() == 1, (weights == 1).mean() >= 0.9, bool(balanced))
+
+
+def _grid(values: Values, weights: Integers, name: str, dated: bool) -> Grid | Uneven | None:
+    if len(values) == 1:
+        if dated and values[0] % DAY:
+            return None
+        return Steps("day", DAY, int(values[0])) if dated else Steps("1", 1.0, values[0], 0, 1e-6)
+    some = slice(2000)  # Enough to suggest grids, and to rule out most of them.
+    grids = (grid for grid in possible_grids(values[some], weights[some], name) if not grid.phase(values[some]).any())
+    grid = next((grid for grid in grids if not grid.phase(values).any()), None)
+    if len(values) < 6 or not abs(values).max() < 1e100:
+        return grid
+    gaps = np.diff(values)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    similar = (grid is None or usual >= 3 * grid.size) and (abs(gaps - usual) <= 0.25 * usual).mean() >= 0.8
+    # Times that are merely regular, as heartbeats are, keep the fine grid that they are written on.
+    coarse = dated and usual >= DAY and grid is not None and grid.size >= DAY // 24
+    if not (similar and (coarse or (gaps == usual).mean() >= 0.8)):
+        return grid
+    numbers = np.append(0, np.cumsum(np.maximum(np.rint(gaps / usual), 1))).astype(np.int64)
+    length = name_of_step(int(usual)) if dated else f"{usual:g}"
+    return Uneven(f"about {'1 ' * length.isalpha()}{length}", usual, values, numbers)

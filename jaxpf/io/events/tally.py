@@ -1,0 +1,131 @@
+"""From rows with counts to the periods that were observed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpf.io.events.counts import check_not_cumulative
+from jaxpf.io.events.grids import DAY, Integers, Values
+from jaxpf.io.events.notes import Notes, several
+from jaxpf.io.events.options import Options, option
+from jaxpf.io.events.periods import Periods
+from jaxpf.io.events.source import MAX_ROWS
+from jaxpf.io.events.spacing import Spacing, Uneven
+from jaxpf.io.events.times import Times
+
+Floats = NDArray[np.float64]
+
+
+class Frame(NamedTuple):
+    """Every period from the first row's to the last row's, in the units of `Times`, and the period of each row."""
+
+    starts: Values
+    ends: Values
+    index: Integers
+    unit: str
+    noun: str = "period"
+
+
+class Counted(NamedTuple):
+    """The rows of a table of counts. NaN is a blank."""
+
+    rows: Integers
+    counts: Floats
+    exposure: Floats | None
+    column: str
+    writes_zeros: bool
+    num_trials: int
+
+
+def regular_frame(times: Times, spacing: Spacing, name: str, options: Options, notes: Notes) -> Frame:
+    index = spacing.locate(times)
+    first, last = index.min(), index.max()
+    if last - first >= MAX_ROWS:
+        raise ValueError(f"Its rows span more than {MAX_ROWS:,} periods of {spacing.unit}. Look for a mistyped time.")
+    if isinstance(spacing.grid, Uneven):
+        notes.doubt(f"The rows are unevenly spaced, {spacing.unit} apart. Each period is taken to last until the next.")
+    edges = spacing.edges(np.arange(first, last + 2), times, name, options.timezone)
+    return Frame(edges[:-1], edges[1:], index - first, spacing.unit, spacing.noun)
+
+
+def stated_frame(times: Times, ends: Times, rows: Integers) -> Frame:
+    """The periods of a table that gives the end of each. A stretch between two is a period without a row."""
+    starts, first, index = np.unique(times.values, return_index=True, return_inverse=True)
+    stops = ends.values
+    if times.dated:
+        # 1 to 7 March includes the 7th, unless the next period starts then. So it is with 23:59 and 23:59:59.
+        tick = next((t for t in (DAY, 60_000_000, 1_000_000) if not (np.append(times.wall, ends.wall) % t).any()), 0)
+        between = starts[1:] - stops[first][:-1]
+        if (between == tick).sum() > (between == 0).sum() or (tick == DAY and not (between == 0).any()):
+            stops = stops + tick
+    elif len(starts) > 1 and (starts[1:] - stops[first][:-1] == 1).all() and not (starts % 1).any():
+        stops = stops + 1
+    bad = (stops <= times.values) | (stops != stops[first][index]) | (stops > np.append(starts[1:], stops.max())[index])
+    if bad.any():
+        raise ValueError(f"Row {rows[bad.argmax()]}: its period is empty, or overlaps another. Correct the row.")
+    edges = np.union1d(starts, stops)
+    return Frame(edges[:-1], edges[1:], np.searchsorted(edges, times.values), "")
+
+
+def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Options, notes: Notes) -> Periods:
+    """The periods observed among those `inside`, still in the units of `Times`."""
+    size, noun, index = len(frame.starts), frame.noun, frame.index
+    usable = ~np.isnan(table.counts)
+    if table.exposure is not None:
+        if (bad := (table.exposure == 0) & (table.counts > 0)).any():
+            raise ValueError(f"Row {table.rows[bad.argmax()]} has events but an exposure of zero. Correct the row.")
+        usable &= table.exposure > 0
+    written, used = np.bincount(index, minlength=size), np.bincount(index[usable], minlength=size)
+    counts = np.bincount(index[usable], table.counts[usable], size).astype(np.int64)
+    # With a row blank, the sum of the others would pass for a dip, unless the exposure falls with it.
+    scaled = table.exposure is not None or (table.num_trials > 1 and written.max() <= table.num_trials)
+    observed = (used > 0) & (scaled | (used == written))
+    check_not_cumulative(counts[observed], table.column, options, notes)
+    if (blank := ~usable & inside[index]).any():
+        what = "count" if table.exposure is None else "count or no exposure"
+        notes.tell(
+            f"{several(blank.sum(), 'row')} with no {what} (first: row {table.rows[blank.argmax()]}) "
+            f"left {several((inside & ~observed & (written > 0)).sum(), noun)} unobserved."
+        )
+    zero = (options.missing_periods or ("unobserved" if table.writes_zeros else "zero")) == "zero"
+    _note_rows(written[inside], table, zero, noun, options, notes)
+
+    exposure = None
+    if table.exposure is not None and observed.any():
+        exposure = np.bincount(index[usable], table.exposure[usable], size)
+        exposure /= np.maximum(used, 1) if zero and table.num_trials > 1 else table.num_trials
+        exposure = np.where(
+            observed, exposure, np.interp(np.arange(size), np.flatnonzero(observed), exposure[observed])
+        )
+    elif scaled:
+        seen = table.num_trials - (written - used) if zero or options.num_trials else used
+        exposure = seen / table.num_trials if (seen[observed] != table.num_trials).any() else None
+    kept = inside & (observed | (zero & (written == 0)))
+    order = np.flatnonzero(usable & kept[index])
+    order = order[np.argsort(index[order], kind="stable")]
+    rows = np.stack([table.rows[order], table.counts[order].astype(np.int64)])
+    exposure = None if exposure is None else exposure[kept]
+    return Periods(frame.starts[kept], frame.ends[kept], counts[kept], exposure, frame.unit, table.column, rows)
+
+
+def _note_rows(written: Integers, table: Counted, zero: bool, noun: str, options: Options, notes: Notes) -> None:
+    """Says how periods with no row, or with several, were taken."""
+    if absent := int((written == 0).sum()):
+        taken, other = ("having no events", "unobserved") if zero else ("unobserved", "zero")
+        why = "" if options.missing_periods else f", since the table writes {'no' if zero else 'its'} zeros"
+        between = ", with an exposure between those of their neighbours" * (zero and table.exposure is not None)
+        notes.tell(
+            f"{several(absent, noun)} with no row {'is' if absent == 1 else 'are'} taken as {taken}{between}{why}. "
+            f"To change that, give {option('missing_periods', other)}.",
+            doubt=options.missing_periods is None and 2 * absent > len(written),
+        )
+    present = written[written > 0]
+    if len(present) and present.max() > table.num_trials:
+        uneven = present.min() < present.max() and not zero and table.exposure is None
+        amount = f"{present.max():,}" if present.min() == present.max() else f"up to {present.max():,}"
+        notes.tell(
+            f"Rows of the same {noun} are summed, {amount} at a time. Choose among them with {option('where')}."
+            + f" A {noun} with fewer rows will look like a dip." * bool(uneven),
+            doubt=bool(uneven),
+        )
