@@ -2,8 +2,12 @@
 
 import argparse
 import contextlib
-from collections.abc import Iterator
+import io
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +18,7 @@ from jaxpf.io.lock import locked
 
 
 def add_distributed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--distributed", action="store_true", help="share the replicates among a cluster's processes")
+    parser.add_argument("--distributed", action="store_true", help="share the work among a cluster's processes")
 
 
 def writers_flags(flags: list[bool]) -> NDArray[np.bool_]:
@@ -24,6 +28,56 @@ def writers_flags(flags: list[bool]) -> NDArray[np.bool_]:
     from jax.experimental import multihost_utils
 
     return np.asarray(multihost_utils.broadcast_one_to_all(np.array(flags)), bool)
+
+
+def summed(rows: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The sum of all the processes' rows, on every process."""
+    if jax.process_count() == 1:
+        return rows
+    from jax.experimental import multihost_utils
+
+    return list(map(tuple, multihost_utils.process_allgather(np.array(rows, np.int32)).sum(axis=0).tolist()))
+
+
+def sent_to_writer(arrays: dict[str, Any], source: int) -> dict[str, Any]:
+    """On the writer, the arrays that the process `source` gave. Every process must call this."""
+    if source == 0:
+        return arrays
+    from jax.experimental import multihost_utils
+
+    is_source, archive = jax.process_index() == source, io.BytesIO()
+    np.savez(archive, **arrays)
+    # As bytes, since only the source knows the names and shapes.
+    data = np.frombuffer(archive.getvalue(), np.uint8)
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(data.size), is_source))
+    data = multihost_utils.broadcast_one_to_all(data if is_source else np.zeros(size, np.uint8), is_source)
+    with np.load(io.BytesIO(np.asarray(data, np.uint8).tobytes())) as received:
+        return dict(received)
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[Callable[[], bool]]:
+    """Tells whether Ctrl-C was pressed, so that the processes can agree to stop. A second one raises at once.
+
+    So does the end of the block, if the first came too late to be acted on.
+    """
+    pressed = threading.Event()
+
+    def note(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed.is_set
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed.is_set
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt
 
 
 @contextlib.contextmanager

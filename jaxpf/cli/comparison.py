@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxpf.io.tables import format_table
 from jaxpf.studies.ou import QUANTITIES
+from jaxpf.studies.paper.mixing import LOWER_BOUND, TOO_SHORT
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,8 +21,39 @@ def format_errors(table: "DataFrame", quantities: Iterable[str] = QUANTITIES, ac
     return "\n\n".join(format_comparison(table, f"rmse_{q}", f"RMSE of {CAPTIONS[q]}", across) for q in quantities)
 
 
+def format_efficiency(table: "DataFrame") -> str:
+    """Figure 8. A lower bound has a sign before it, and so has the acceptance rate of a short chain."""
+    rates = format_comparison(_marking_short(table), "acceptance_rate", "Acceptance rate", "num_particles")
+    if (table.verdict == TOO_SHORT).any():
+        rates += "\n~ is from a chain that is too short, which tends to accept more often than a long one."
+    marked = table.assign(
+        mean_ire=table.mean_ire.fillna(table.mean_ire_lower_bound),
+        mean_ire_se=table.mean_ire_se.fillna(table.mean_ire_lower_bound_se),
+        sign=table.verdict.map({LOWER_BOUND: "> "}),
+    )
+    caption = "Mean inverse relative efficiency"
+    if marked.mean_ire.isna().all():
+        ires = f"{caption}: no chain is long enough to give one."
+    else:
+        ires = format_comparison(marked, "mean_ire", caption, "num_particles")
+    return "\n".join([rates, "", ires, *filter(None, table.note.unique())])
+
+
+def format_autocorrelations(table: "DataFrame") -> str:
+    """Figure 9."""
+    notes = [f"~ {note}" for note in table.note.unique() if note]
+    return "\n".join([format_comparison(_marking_short(table), "autocorrelation", "Autocorrelation", "lag"), *notes])
+
+
+def _marking_short(table: "DataFrame") -> "DataFrame":
+    return table.assign(sign=table.verdict.map({TOO_SHORT: "~"}))
+
+
 def format_comparison(table: "DataFrame", value: str, caption: str, across: str) -> str:
-    """Column `value` and its standard error, spread by the column `across`: a block for each other setting."""
+    """Column `value` and its standard error, spread by the column `across`: a block for each other setting.
+
+    A column `sign` holds any text that goes before a value.
+    """
     others = [name for name in SYMBOLS if name in table and name != across and table[name].notna().any()]
     blocks = []
     for settings, rows in table.groupby(others, sort=False) if others else [((), table)]:
@@ -31,8 +63,9 @@ def format_comparison(table: "DataFrame", value: str, caption: str, across: str)
 
 
 def _spread(rows: "DataFrame", value: str, across: str) -> str:
+    rows = rows.assign(sign=rows.sign.fillna("") if "sign" in rows else "")
     columns = [
-        (_label(x), list(map(_with_error, part[value], part[f"{value}_se"])))
+        (_label(x), list(map(_with_error, part.sign, part[value], part[f"{value}_se"])))
         for x, part in rows.groupby(across, sort=False, dropna=False)
     ]
     first = {f"scheme \\ {SYMBOLS[across]}": list(rows.scheme.unique())}
@@ -46,8 +79,8 @@ def _label(setting: float) -> str:
     return str(Fraction(setting)) if Fraction(setting).denominator in range(8, 1025) else f"{setting:.12g}"
 
 
-def _with_error(value: float, error: float) -> str:
+def _with_error(sign: str, value: float, error: float) -> str:
     if math.isnan(value):
         return "-"
     digits = 3 if value < 10 else 1 if value < 100 else 0
-    return f"{value:.{digits}f} ({error:.{digits}f})"
+    return f"{sign}{value:.{digits}f} ({error:.{digits}f})"

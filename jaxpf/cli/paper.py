@@ -2,11 +2,15 @@
 
 import argparse
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import jax
+
+from jaxpf.cli.chains import compute_chains
 from jaxpf.cli.cluster import add_distributed, failing_together, output_folder, writers_flags
-from jaxpf.cli.comparison import format_comparison, format_errors
+from jaxpf.cli.comparison import format_autocorrelations, format_efficiency, format_errors
 from jaxpf.cli.options import integer
 from jaxpf.cli.runtime import is_writer, progress_bar
 from jaxpf.io import read_events
@@ -15,10 +19,11 @@ from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.paper import MEANS, draw
 from jaxpf.plots.schemes import FIGURE_SIZE
 from jaxpf.rates.data import WINDOW
-from jaxpf.studies.paper.cost import describe_duration, estimate_seconds
-from jaxpf.studies.paper.cox import Observed
-from jaxpf.studies.paper.figures import FIGURES, cells_of
-from jaxpf.studies.paper.presets import PRESETS
+from jaxpf.resampling import SCHEMES
+from jaxpf.studies.paper.cost import describe_duration, estimate_seconds, in_rounds, wall_seconds
+from jaxpf.studies.paper.cox import CoxCell, Observed
+from jaxpf.studies.paper.figures import BY_CHAIN, FIGURES, Figure, cells_of, narrowed
+from jaxpf.studies.paper.presets import PRESETS, Preset
 from jaxpf.studies.paper.store import Store
 from jaxpf.studies.paper.study import Cell, Study, freeing_programs
 
@@ -27,6 +32,7 @@ if TYPE_CHECKING:
 
 # The study's step and prior suit the paper's time scale. A far longer window means other units.
 LONGEST_WINDOW = 10_000
+BAR_FORMAT = "{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining} {desc}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +52,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="the paper's numbers: 1 to 6 for the OU box, 7 to 9 for the Cox process (default: all)",
     )
+    add(
+        "--cox-schemes",
+        nargs="+",
+        choices=list(SCHEMES),
+        metavar="NAME",
+        help=f"the schemes of figures 8 and 9: any of {', '.join(SCHEMES)} (default: all)",
+    )
+    add(
+        "--cox-particles",
+        nargs="+",
+        type=integer(1),
+        metavar="N",
+        help="the numbers of particles of figures 8 and 9, from among the preset's (default: all)",
+    )
     add("--resume", action="store_true", help="keep the cells saved in --out, compute the rest, and draw again")
     add("--events", type=Path, metavar="FILE", help="event times for the Cox study (default: simulate them)")
     add("--column", metavar="NAME", help="the column of the event file that holds the times")
@@ -55,9 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     study = Study(PRESETS[options.preset], options.seed, _observed(options))
-    store, numbers = Store(options.out / "cells", study), sorted(set(options.figures))
-    cells = cells_of([FIGURES[number] for number in numbers], study.preset)
-    with output_folder(options.out):
+    store, figures = Store(options.out / "cells", study), _figures(options, study.preset)
+    cells = cells_of(figures.values(), study.preset)
+    with output_folder(options.out), warnings.catch_warnings():
+        if set(BY_CHAIN) & set(figures):
+            # These figures judge every chain by name, which the sampler's own warning cannot.
+            warnings.filterwarnings("ignore", "Chain 0 is stuck")
         with failing_together():
             if is_writer():
                 store.check(cells_of(FIGURES.values(), study.preset), options.resume)
@@ -66,8 +89,27 @@ def run(options: argparse.Namespace) -> None:
             _compute(store, [cell for cell, done in zip(cells, saved, strict=True) if not done], int(saved.sum()))
         if is_writer():
             # Files come first, so that a closed pipe loses none.
-            texts = [_write_figure(store, number, options.out, options.format) for number in numbers]
+            texts = [_write_figure(store, *figure, options.out, options.format) for figure in figures.items()]
             print(*texts, f"\nWrote the tables and pictures to {options.out}.", sep="\n")
+
+
+def _figures(options: argparse.Namespace, preset: Preset) -> dict[int, Figure]:
+    schemes, particles = options.cox_schemes, options.cox_particles
+    if (schemes or particles) and not set(BY_CHAIN) & set(options.figures):
+        raise ValueError(
+            "--cox-schemes and --cox-particles choose the chains of figures 8 and 9. "
+            "Add one of those to --figures, or leave them out."
+        )
+    if unknown := sorted(set(particles or ()) - set(preset.iterations)):
+        raise ValueError(
+            f"The preset {preset.name} has no chain with {unknown[0]} particles. "
+            f"Choose --cox-particles from {' '.join(map(str, preset.iterations))}, or another --preset."
+        )
+    return {
+        number: narrowed(figure, schemes, particles) if number in BY_CHAIN else figure
+        for number, figure in FIGURES.items()
+        if number in options.figures
+    }
 
 
 def _observed(options: argparse.Namespace) -> Observed:
@@ -92,17 +134,21 @@ def _observed(options: argparse.Namespace) -> Observed:
 
 
 def _compute(store: Store, cells: list[Cell], num_saved: int) -> None:
-    study = store.study
+    """OU cells run in turn, each on all the devices. Then the chains run side by side, each on one."""
+    study, num_devices = store.study, jax.device_count()
     seconds = estimate_seconds(study, cells)
-    total = sum(seconds.values())
+    boxes: list[Cell] = [cell for cell in cells if not isinstance(cell, CoxCell)]
+    rounds = in_rounds(study, [cell for cell in cells if isinstance(cell, CoxCell)], num_devices)
+    total = sum(seconds[cell] for cell in boxes) + wall_seconds(rounds, seconds, num_devices)
     if is_writer():
         print(
             f"Preset {study.preset.name}: {len(cells)} cells to compute, {num_saved} saved. "
             f"This will take about {describe_duration(total)}. If it is stopped, --resume goes on.",
             flush=True,
         )
-    with progress_bar(total, "paper", bar_format="{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining} {desc}") as bar:
-        for cell in freeing_programs(cells):
+    # Compiling makes progress jerky, so the bar goes by its mean speed and is drawn however little it has moved.
+    with progress_bar(total, "paper", bar_format=BAR_FORMAT, smoothing=0, miniters=0) as bar:
+        for cell in freeing_programs(boxes):
             bar.set_description_str(cell.name)
             share = seconds[cell] / study.size(cell)
             # Rounding must not carry the bar past its end.
@@ -112,10 +158,23 @@ def _compute(store: Store, cells: list[Cell], num_saved: int) -> None:
                 if is_writer():
                     store.save(cell, arrays)
 
+        left = dict(seconds)
 
-def _write_figure(store: Store, number: int, out: Path, suffix: str) -> str:
+        def report(done: dict[CoxCell, int]) -> None:
+            left.update({cell: seconds[cell] * (1 - count / study.size(cell)) for cell, count in done.items()})
+            first, *others = done
+            bar.set_description_str(first.name + (f" and {len(others)} more" if others else ""), refresh=False)
+            bar.update(max(0, total - wall_seconds(rounds, left, num_devices) - bar.n))
+
+        for index, chains in enumerate(rounds):
+            if index:
+                jax.clear_caches()
+            compute_chains(store, chains, report)
+
+
+def _write_figure(store: Store, number: int, figure: Figure, out: Path, suffix: str) -> str:
     """Writes a figure's table and picture, and returns it as text."""
-    study, figure = store.study, FIGURES[number]
+    study = store.study
     table = figure.table(study, {cell: store.load(cell) for cell in figure.cells(study.preset)})
     write_csv(out / f"{figure.name}.csv", table)
     with saved_figure(out / f"{figure.name}.{suffix}", FIGURE_SIZE) as picture:
@@ -135,8 +194,6 @@ def _as_text(number: int, table: "DataFrame") -> str:
         case 7:
             return format_table(table.iloc[:: max(1, len(table) // 10)])
         case 8:
-            captions = {"acceptance_rate": "Acceptance rate", "mean_ire": "Mean inverse relative efficiency"}
-            return "\n\n".join(format_comparison(table, *column, "num_particles") for column in captions.items())
+            return format_efficiency(table)
         case _:
-            thinned = table[table.groupby(["scheme", "num_particles"]).cumcount() % 5 == 1]
-            return format_comparison(thinned, "autocorrelation", "Autocorrelation", "lag")
+            return format_autocorrelations(table[table.groupby(["scheme", "num_particles"]).cumcount() % 5 == 1])

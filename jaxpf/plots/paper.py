@@ -22,9 +22,13 @@ from jaxpf.plots.schemes import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 MEANS = ("filter", "smooth")
+SHORT_CHAINS = {
+    8: "Open markers on the left are chains that are too short, which tend to accept more often than long ones.",
+    9: "Dotted curves are chains that are too short.",
+}
 
 
 def draw(figure: "Figure", number: int, title: str, table: "DataFrame", event_times: ArrayLike) -> None:
@@ -39,7 +43,19 @@ def draw(figure: "Figure", number: int, title: str, table: "DataFrame", event_ti
         if column in table and table[column].nunique() == 1
     ]
     figure.suptitle(", ".join([title, *fixed]).replace("= -", "= −"))
-    add_legend(figure)
+    add_legend(figure, _note(number, table))
+
+
+def _note(number: int, table: "DataFrame") -> str | None:
+    """What the table says of its chains, and how the picture shows it."""
+    if number not in SHORT_CHAINS:
+        return None
+    key = [SHORT_CHAINS[number]] if _is_short(table).any() else []
+    return "\n".join([*key, *filter(None, table.note.unique())]) or None
+
+
+def _is_short(table: "DataFrame") -> "Series":
+    return table.verdict == "too short"
 
 
 def _z_by_step(figure: "Figure", table: "DataFrame") -> None:
@@ -103,16 +119,27 @@ def _latent(figure: "Figure", table: "DataFrame", event_times: ArrayLike) -> Non
 
 def _efficiency(figure: "Figure", table: "DataFrame") -> None:
     (left, right) = panels(figure, 1, 2)
-    plot_by_particles(left, table, "acceptance_rate").set(ylabel="acceptance rate", ylim=(0, None))
-    log_scale(plot_by_particles(right, table, "mean_ire")).set_ylabel("mean IRE (lower is better)")
+    plot_by_particles(left, table.assign(doubtful=_is_short(table)), "acceptance_rate")
+    left.set(ylabel="acceptance rate", ylim=(0, None))
+    plot_by_particles(right, table, "mean_ire").set(ylabel="mean IRE (lower is better)", xlim=left.get_xlim())
+    if _is_short(table).all():
+        right.set_yticks([])
+        right.grid(visible=False)
+        right.text(0.5, 0.5, "No chain is long enough to give an IRE.", ha="center", transform=right.transAxes)
+        return
+    log_scale(right)
+    if table.mean_ire_lower_bound.notna().any():
+        right.set_title("Arrows rise from lower bounds", fontsize="medium")
 
 
 def _autocorrelations(figure: "Figure", table: "DataFrame") -> None:
-    groups = table.groupby("num_particles")
+    groups = table.assign(doubtful=_is_short(table)).groupby("num_particles")
     columns = min(3, len(groups))
     grid = panels(figure, math.ceil(len(groups) / columns), columns, height=2.8, sharey=True)
     for axes, (num_particles, rows) in zip(grid, groups, strict=False):
         plot_schemes(axes, rows, "lag", "autocorrelation", bars=False).set(title=f"N = {num_particles}", xlabel="lag")
+    for axes in grid[len(groups) :]:
+        axes.remove()
     for axes in grid[::columns]:
         axes.set_ylabel("autocorrelation")
 

@@ -27,10 +27,16 @@ TITLES = {"z": "Normalising constant", "filter": "Filtering: last state", "smoot
 
 # Schemes are shifted sideways by up to this share of the gap between points, so that equal values stay visible.
 SHIFT = 0.12
+# The length of the arrow on a lower bound, as a share of the bound.
+ARROW = 0.25
 
 
 def plot_schemes(axes: "Axes", table: "pd.DataFrame", x: str, y: str, *, bars: bool = True) -> "Axes":
-    """Column y against column x for each scheme, with bars of one standard error from the column `{y}_se`."""
+    """Column y against column x for each scheme, with bars of one standard error from the column `{y}_se`.
+
+    Rows that a column `doubtful` marks get open markers, and no line joins them to the others. A value in a column
+    `{y}_lower_bound` gets an open marker and an arrow.
+    """
     gaps = np.diff(np.unique(table[x]))
     width = SHIFT * (gaps.min() if gaps.size else 1) * bars
     groups = table.sort_values(x).groupby("scheme")
@@ -39,7 +45,15 @@ def plot_schemes(axes: "Axes", table: "pd.DataFrame", x: str, y: str, *, bars: b
         rows, (colour, marker) = groups.get_group(scheme), STYLES[scheme]
         position = rows[x] + width * (2 * index + 1 - len(schemes)) / len(schemes)
         size = (5 if bars else 4) * (1.5 if marker == "*" else 1)
-        axes.plot(position, rows[y], color=colour, marker=marker, markersize=size, linewidth=1.1, label=scheme)
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": size, "linewidth": 1.1}
+        hollow: dict[str, Any] = {**style, "markerfacecolor": "white", "linestyle": "none" if bars else ":"}
+        doubtful = np.asarray(rows.get("doubtful", np.zeros(len(rows))), bool)
+        axes.plot(position, rows[y].mask(doubtful), label=scheme, **style)
+        if doubtful.any():
+            axes.plot(position, rows[y].where(doubtful), **hollow)
+        if (bounds := rows.get(f"{y}_lower_bound")) is not None and bounds.notna().any():
+            axes.errorbar(position, bounds, ARROW * bounds, lolims=True, fmt="none", ecolor=colour, elinewidth=0.8)
+            axes.plot(position, bounds, **hollow)
         if bars:
             axes.errorbar(position, rows[y], rows[f"{y}_se"], fmt="none", ecolor=colour, elinewidth=0.8)
     axes.grid(color="0.92")
@@ -81,10 +95,10 @@ def panels(figure: "Figure", rows: int, columns: int, *, height: float = 3.6, **
     return figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
 
 
-def add_legend(figure: "Figure") -> None:
-    """One legend below all the panels."""
+def add_legend(figure: "Figure", note: str | None = None) -> None:
+    """One legend below all the panels, under any note."""
     lines = {label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5, frameon=False, title=note)
 
 
 def draw_errors(figure: "Figure", table: "pd.DataFrame") -> None:

@@ -46,7 +46,7 @@ def finished(tmp_path_factory):
 
 def test_every_figure_has_a_table_and_a_picture(finished):
     for figure in figures.FIGURES.values():
-        table = pd.read_csv(finished / f"{figure.name}.csv").filter(regex="^(?!ess_threshold|mean_ire)")
+        table = pd.read_csv(finished / f"{figure.name}.csv").filter(regex="^(?!ess_threshold|mean_ire|note)")
         assert len(table) > 0
         assert np.isfinite(table.select_dtypes("number")).all(axis=None)
         assert (finished / f"{figure.name}.png").read_bytes().startswith(b"\x89PNG")
@@ -133,9 +133,18 @@ def test_the_agreement_script_applies_its_criteria(finished, tmp_path, error, ac
     ours, chains = (pd.read_csv(finished / f"{figures.FIGURES[number].name}.csv") for number in (6, 8))
     errors = lambda value, suffix="": {f"rmse_{quantity}{suffix}": value for quantity in ("z", "filter", "smooth")}
     ours.assign(**errors(0.3), **errors(0.001, "_se")).to_csv(tmp_path / "figure6_thresholds.csv")
-    chains.to_csv(tmp_path / "figure8_efficiency.csv")
+    chains.assign(iterations=50_000).to_csv(tmp_path / "figure8_efficiency.csv")
     ours.iloc[:, :4].assign(**errors(error)).to_csv(tmp_path / "ou.csv")
     chains.assign(acceptance_rate=chains.acceptance_rate + acceptance).to_csv(tmp_path / "cox.csv")
     command = [sys.executable, AGREEMENT, tmp_path, tmp_path / "ou.csv", tmp_path / "cox.csv"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (status, "")
+
+
+def test_the_agreement_script_compares_lower_bounds_and_needs_no_ou_table(finished, tmp_path):
+    chains = pd.read_csv(finished / "figure8_efficiency.csv")
+    long = chains.assign(iterations=500_000, verdict="lower bound", mean_ire_lower_bound=30, mean_ire_lower_bound_se=2)
+    long.to_csv(tmp_path / "figure8_efficiency.csv")
+    chains.assign(mean_ire=40).to_csv(tmp_path / "cox.csv")
+    command = [sys.executable, AGREEMENT, tmp_path, "absent.csv", tmp_path / "cox.csv"]
+    assert "| > 30 ± 2 | 40 | 0.75 |" in subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -36,8 +36,10 @@ def test_errors_by_particles_are_scaled_by_root_n():
 ERRORS = pd.DataFrame({"scheme": "ssp", "log2_dt": [-6, -4], "num_particles": 4, "ess_threshold": [0.25, 0.5]}).assign(
     rmse_z=[1, 2], rmse_filter=[3, 4], rmse_smooth=[5, 6], rmse_z_se=0.1, rmse_filter_se=0.1, rmse_smooth_se=0.1
 )
-CHAINS = pd.DataFrame({"scheme": "ssp", "num_particles": [4, 16], "lag": 1, "autocorrelation": [0.9, 0.8]}).assign(
-    acceptance_rate=[0.1, 0.2], mean_ire=[7, 8], acceptance_rate_se=0.01, mean_ire_se=0.1
+CHAINS = (
+    pd.DataFrame({"scheme": "ssp", "num_particles": [4, 16], "lag": 1, "autocorrelation": [0.9, 0.8]})
+    .assign(acceptance_rate=[0.1, 0.2], mean_ire=[7, 8], acceptance_rate_se=0.01, mean_ire_se=0.1)
+    .assign(mean_ire_lower_bound=np.nan, verdict="supported", note="")
 )
 BANDS = pd.DataFrame({"time": [0, 1], "q05": 1, "q25": 2, "q50": [3, 4], "q75": 5, "q95": 6})
 
@@ -59,3 +61,37 @@ def test_each_panel_shows_its_own_column(number, table, curves):
     figure = Figure()
     draw(figure, number, "Title", table, [])
     assert [axes.lines[0].get_ydata().tolist() for axes in figure.axes] == curves
+
+
+def drawn(axes, *, hollow):
+    """The values that have an open marker, or else a filled one."""
+    lines = [line for line in axes.lines if line.get_marker() == STYLES["ssp"][1]]
+    return [y for x in lines if (x.get_markerfacecolor() == "white") == hollow for y in x.get_ydata() if np.isfinite(y)]
+
+
+def test_short_chains_and_lower_bounds_are_set_apart_and_explained():
+    table = pd.concat([CHAINS, CHAINS.tail(1).assign(num_particles=64, acceptance_rate=0.3)], ignore_index=True).assign(
+        mean_ire=[np.nan, 8, np.nan],
+        mean_ire_lower_bound=[20, np.nan, np.nan],
+        verdict=["lower bound", "supported", "too short"],
+        note=["Sticky.", "", "Run longer."],
+    )
+    draw(figure := Figure(), 8, "Title", table, [])
+    left, right = figure.axes
+    assert (drawn(left, hollow=False), drawn(left, hollow=True)) == ([0.1, 0.2], [0.3])
+    assert (drawn(right, hollow=False), drawn(right, hollow=True)) == ([8], [20])
+    assert figure.legends[0].get_title().get_text().endswith("long ones.\nSticky.\nRun longer.")
+    draw(figure := Figure(), 9, "Title", table, [])
+    assert [drawn(axes, hollow=True) for axes in figure.axes] == [[], [], [0.8]]
+
+
+def test_a_panel_with_nothing_to_draw_says_so_and_has_no_scale():
+    draw(figure := Figure(), 8, "Title", CHAINS.assign(mean_ire=np.nan, verdict="too short", note="Run longer."), [])
+    figure.draw_without_rendering()
+    assert "No chain is long enough" in figure.axes[1].texts[0].get_text()
+    assert len(figure.axes[1].get_yticks()) == 0
+
+
+def test_no_empty_panel_is_left_over():
+    draw(figure := Figure(), 9, "Title", pd.concat([CHAINS, CHAINS.assign(num_particles=[8, 32])]), [])
+    assert [axes.get_title() for axes in figure.axes] == ["N = 4", "N = 8", "N = 16", "N = 32"]

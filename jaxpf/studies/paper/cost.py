@@ -1,10 +1,15 @@
 """How long cells will take: fixed ratios between them, scaled by short trials on this machine."""
 
+import heapq
 import time
+from collections.abc import Iterable, Mapping
+
+import jax
 
 from jaxpf.studies.ou import OUCell
 from jaxpf.studies.paper.cox import CoxCell
-from jaxpf.studies.paper.study import Cell, Study, program
+from jaxpf.studies.paper.study import MAX_PROGRAMS, Cell, Study, program
+from jaxpf.studies.paper.workers import Workers
 
 # The cost of a particle's step on the OU box, relative to one without resampling. Schemes that are not listed
 # skip most of the work while the weights are weak, that is until N·Δ nears INFORMATIVE.
@@ -20,16 +25,36 @@ TRIAL_ITERATIONS = 100
 
 
 def estimate_seconds(study: Study, cells: list[Cell]) -> dict[Cell, float]:
-    """The time of each cell. The first to need a program is charged for compiling it."""
+    """The time of each cell while all the devices are busy. The first to need a program is charged for compiling it."""
     trials: dict[type, tuple[float, float]] = {}
     seconds, compiled = {}, set()
     for cell in cells:
         if type(cell) not in trials:
-            trials[type(cell)] = _trial(study, cell)
+            trials[type(cell)] = _trial(study, cell, sum(type(other) is type(cell) for other in cells))
         compiling, per_work = trials[type(cell)]
         seconds[cell] = per_work * _work(cell) * study.size(cell) + compiling * (program(cell) not in compiled)
         compiled.add(program(cell))
     return seconds
+
+
+def in_rounds(study: Study, cells: Iterable[CoxCell], num_devices: int) -> list[list[CoxCell]]:
+    """The order of the chains: the longest first, so that the devices end together.
+
+    Compiled programs are dropped between rounds, when no chain is using one.
+    """
+    ordered, size = sorted(cells, key=lambda cell: -_work(cell) * study.size(cell)), MAX_PROGRAMS * num_devices
+    return [ordered[start : start + size] for start in range(0, len(ordered), size)]
+
+
+def wall_seconds(rounds: list[list[CoxCell]], seconds: Mapping[Cell, float], num_devices: int) -> float:
+    """How long the rounds last if each chain needs these seconds, and goes to the first device that is free."""
+    total = 0.0
+    for cells in rounds:
+        ends = [0.0] * num_devices
+        for cell in cells:
+            heapq.heapreplace(ends, ends[0] + seconds[cell])
+        total += max(ends)
+    return total
 
 
 def describe_duration(seconds: float) -> str:
@@ -50,7 +75,7 @@ def _work(cell: Cell) -> float:
     return particles * cell.num_steps * (weak + share * (FULL_COST - weak))
 
 
-def _trial(study: Study, cell: Cell) -> tuple[float, float]:
+def _trial(study: Study, cell: Cell, num_cells: int) -> tuple[float, float]:
     """The seconds to compile a cell like this one, and those for a unit of its work."""
     if isinstance(cell, OUCell):
         cell, size = cell._replace(log2_dt=max(TRIAL_LOG2_DT, study.preset.finest)), study.preset.block
@@ -59,6 +84,12 @@ def _trial(study: Study, cell: Cell) -> tuple[float, float]:
     times = []
     for _ in range(2):
         start = time.perf_counter()
-        study.compute(cell, size, lambda done: None)
+        if isinstance(cell, OUCell):
+            study.compute(cell, size, lambda done: None)
+        else:
+            # Devices may share a core, and so slow each other.
+            with Workers(study) as workers:
+                for chain in [workers.start(cell, size, device) for device in jax.local_devices()[:num_cells]]:
+                    chain.future.result()
         times.append(time.perf_counter() - start)
     return max(0, times[0] - times[1]), times[1] / (size * _work(cell))

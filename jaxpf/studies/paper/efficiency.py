@@ -9,6 +9,12 @@ Floats = NDArray[np.float64]
 
 # Standard errors come from a few long batches, which a sticky chain fools less than many short ones.
 ERROR_BATCHES = 20
+# Batches of b draws miss about τ/2b of the variance if correlations decay geometrically, and more if the chain sticks.
+TIMES_PER_BATCH = 4
+# With fewer effective draws than this, the autocorrelation time is itself too uncertain to judge by.
+MIN_EFFECTIVE_DRAWS = 400
+# A few stays that outlast a batch can hold most of a modest autocorrelation time. The batches must see this much of it.
+MIN_SHARE_SEEN = 2 / 3
 
 
 def standardise(chains: list[Floats]) -> list[Floats]:
@@ -41,6 +47,28 @@ def asymptotic_variance(draws: Floats) -> tuple[float, float]:
     means = batch_means(draws, count)
     terms = len(draws) // count * count / (count - 1) * ((means - means.mean(axis=0)) ** 2).mean(axis=1)
     return terms.mean(), standard_error(terms)
+
+
+def autocorrelation_time(draws: Floats) -> float:
+    """How many draws are worth one independent draw: the mean over the columns, by Geyer's initial sequence.
+
+    Unlike batch means, that follows the correlations for as long as they last. It is infinite if nothing moves.
+    """
+    from arviz_stats.base import array_stats  # Slow to import.
+
+    if not np.ptp(draws, axis=0).all():
+        return math.inf
+    return float(np.mean(len(draws) / array_stats.ess(draws.T[:, None], chain_axis=1, draw_axis=2, method="mean")))
+
+
+def is_long_enough(draws: Floats, time: float) -> bool:
+    """Whether a chain with this autocorrelation time supports the value of `asymptotic_variance`.
+
+    No rule can allow for a rare long stay that the chain has yet to meet.
+    """
+    if not (len(draws) >= MIN_EFFECTIVE_DRAWS * time and math.isqrt(len(draws)) >= TIMES_PER_BATCH * time):
+        return False
+    return bool(asymptotic_variance(draws / draws.std(axis=0))[0] >= MIN_SHARE_SEEN * time)
 
 
 def autocorrelation(centred: Floats, lag: int) -> tuple[float, float]:

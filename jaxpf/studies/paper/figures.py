@@ -1,15 +1,15 @@
 """The nine figures: the cells that each needs, and its table."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpf.resampling import SCHEMES
 from jaxpf.studies.ou import Estimates, OUCell, error_table
-from jaxpf.studies.paper import efficiency
 from jaxpf.studies.paper.cox import QUANTILES, WITH_PATHS, CoxCell
+from jaxpf.studies.paper.mixing import autocorrelation_table, efficiency_table
 from jaxpf.studies.paper.presets import Preset
 from jaxpf.studies.paper.study import Arrays, Cell, Study, program
 
@@ -18,9 +18,8 @@ if TYPE_CHECKING:
 
 Results = dict[Any, Arrays]
 
-# The paper's lags end at this number over N, so that every panel spans the same computing time.
-PARTICLE_LAGS = 5120
-NUM_LAGS = 20
+# The figures that compare chains.
+BY_CHAIN = (8, 9)
 
 
 class Figure(NamedTuple):
@@ -35,6 +34,12 @@ class Figure(NamedTuple):
 def cells_of(figures: Iterable[Figure], preset: Preset) -> list[Cell]:
     """Each cell once, with those that share a compiled program side by side."""
     return sorted(dict.fromkeys(cell for figure in figures for cell in figure.cells(preset)), key=program)
+
+
+def narrowed(figure: Figure, schemes: Collection[str] | None, particles: Collection[int] | None) -> Figure:
+    """The figure with only these schemes and numbers of particles. None keeps them all."""
+    wanted = lambda cell: cell.scheme in (schemes or SCHEMES) and (not particles or cell.num_particles in particles)
+    return figure._replace(cells=lambda preset: list(filter(wanted, figure.cells(preset))))
 
 
 def _stable() -> list[str]:
@@ -69,37 +74,6 @@ def _bands(study: Study, results: Results) -> "pd.DataFrame":
     return table if truth is None else table.assign(state=np.interp(times, *truth))
 
 
-def _standardised(results: Results) -> Iterable[tuple[CoxCell, efficiency.Floats]]:
-    return zip(results, efficiency.standardise([arrays["samples"] for arrays in results.values()]), strict=True)
-
-
-def _efficiency(study: Study, results: Results) -> "pd.DataFrame":
-    import pandas as pd
-
-    def row(cell: CoxCell, draws: efficiency.Floats) -> dict[str, Any]:
-        variance, error = efficiency.asymptotic_variance(draws)
-        return cell._asdict() | {
-            "iterations": study.size(cell),
-            "acceptance_rate": float(results[cell]["acceptance_rate"]),
-            "acceptance_rate_se": efficiency.standard_error(np.diff(draws, axis=0).any(axis=1).astype(float)),
-            "mean_ire": cell.num_particles * variance,
-            "mean_ire_se": cell.num_particles * error,
-        }
-
-    return pd.DataFrame(itertools.starmap(row, _standardised(results)))
-
-
-def _autocorrelations(study: Study, results: Results) -> "pd.DataFrame":
-    import pandas as pd
-
-    rows = []
-    for cell, draws in _standardised(results):
-        last = min(PARTICLE_LAGS // cell.num_particles, len(draws) // 4)
-        for lag in range(0, last + 1, max(1, last // NUM_LAGS)):
-            rows.append((*cell, lag, *efficiency.autocorrelation(draws[:, 1], lag)))
-    return pd.DataFrame(rows, columns=[*CoxCell._fields, "lag", "autocorrelation", "autocorrelation_se"])
-
-
 FIGURES = {
     1: Figure("figure1_z_by_step", "The normalising constant by step size", _by_step(SCHEMES), _errors),
     2: Figure(
@@ -118,6 +92,8 @@ FIGURES = {
     5: Figure("figure5_adaptive", "Adaptive resampling at the threshold 0.5", _by_step(SCHEMES, 0.5), _errors),
     6: Figure("figure6_thresholds", "Adaptive resampling by threshold", _by_threshold, _errors),
     7: Figure("figure7_latent", "The latent state of the Cox process", lambda preset: [WITH_PATHS], _bands),
-    8: Figure("figure8_efficiency", "Acceptance rate and inverse relative efficiency of PMMH", _chains, _efficiency),
-    9: Figure("figure9_autocorrelation", "Autocorrelation of log alpha in PMMH", _chains, _autocorrelations),
+    8: Figure(
+        "figure8_efficiency", "Acceptance rate and inverse relative efficiency of PMMH", _chains, efficiency_table
+    ),
+    9: Figure("figure9_autocorrelation", "Autocorrelation of log alpha in PMMH", _chains, autocorrelation_table),
 }

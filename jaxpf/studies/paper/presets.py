@@ -7,6 +7,7 @@ from jaxpf.studies.ou import OUCell
 # The paper's last threshold, 1, is resampling at every step.
 PAPER_THRESHOLDS = (*(k / 8 for k in range(8)), *(1 - 2.0**-k for k in range(4, 10)))
 PAPER_PARTICLES = (64, 128, 256, 512)
+PAPER_ITERATIONS = 500_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,6 @@ FULL = Preset(
     thresholds=PAPER_THRESHOLDS,
     sweep_replicates=10_000,
     block=500,
-    iterations=dict.fromkeys((8, 16, 32, 64, 128, 256), 500_000),
+    iterations=dict.fromkeys((8, 16, 32, 64, 128, 256), PAPER_ITERATIONS),
 )
 PRESETS = {preset.name: preset for preset in (QUICK, STANDARD, FULL)}

@@ -4,6 +4,7 @@ import pytest
 
 from jaxpf.studies.ou import OUCell
 from jaxpf.studies.paper import cost
+from jaxpf.studies.paper.cox import CoxCell
 from jaxpf.studies.paper.figures import FIGURES
 from jaxpf.studies.paper.presets import STANDARD
 from jaxpf.studies.paper.study import Study, program
@@ -30,6 +31,20 @@ def test_the_estimate_follows_the_machine(monkeypatch, slowness):
     for cell in cells:
         study.compute(cell, study.size(cell), None)
     assert estimate == pytest.approx(clock[0])
+
+
+def test_chains_side_by_side_last_as_long_as_the_busiest_device():
+    seconds = dict(zip("abcde", [7, 4, 2, 2, 3], strict=True))
+    assert [cost.wall_seconds([list("abcd")], seconds, devices) for devices in (1, 2, 3, 9)] == [15, 8, 7, 7]
+    assert cost.wall_seconds([list("abcd"), ["e"]], seconds, 2) == 11
+
+
+def test_the_longest_chains_go_first_in_rounds_of_ten_a_device():
+    cells = FIGURES[8].cells(STANDARD)
+    rounds = cost.in_rounds(Study(STANDARD, 0, STUDY.observed), cells, 4)
+    assert [len(chains) for chains in rounds] == [40, 20]
+    assert sorted(rounds[0] + rounds[1]) == sorted(cells)
+    assert rounds[0].index(CoxCell("ssp", 32)) < rounds[0].index(CoxCell("ssp", 256))
 
 
 def test_durations_in_words():

@@ -39,6 +39,67 @@ def test_a_chain_that_seldom_moves_does_not_look_perfect():
     assert np.isnan(efficiency.asymptotic_variance(np.arange(15.0).reshape(5, 3).repeat(20, axis=0))).all()
 
 
+def sticky(generator, length, stays, chances):
+    """Independent normals, each held for a random stay D. The asymptotic variance is E(D²)/E(D)."""
+    mean = np.dot(stays, chances)
+    held = generator.choice(stays, int(3 * length / mean) + 100, p=chances)
+    draws = generator.normal(size=(len(held), 3)).repeat(held, axis=0)[-length:]
+    return draws, np.dot(np.square(stays), chances) / mean
+
+
+def supported(draws):
+    return efficiency.is_long_enough(draws, efficiency.autocorrelation_time(draws))
+
+
+def test_the_autocorrelation_time_of_a_sticky_chain():
+    generator = np.random.default_rng(0)
+    runs = [sticky(generator, 40_000, [1, 20], [0.8, 0.2]) for _ in range(20)]
+    ratios = np.array([efficiency.autocorrelation_time(5 + draws * [1, 9, 0.1]) / truth for draws, truth in runs])
+    # Stopping at the first negative pair gives the estimator a small upward bias.
+    assert ratios.mean() == pytest.approx(1, abs=0.03 + 4 * ratios.std() / np.sqrt(len(ratios)))
+
+
+@pytest.mark.parametrize(
+    ("length", "stays", "chances", "expected"),
+    [
+        (40_000, [1, 20], [0.8, 0.2], True),
+        (40_000, [70], [1], False),
+        (1000, [5], [1], False),
+    ],
+    ids=["long", "short batches", "few effective draws"],
+)
+def test_a_chain_needs_long_batches_and_many_effective_draws(length, stays, chances, expected):
+    draws, _ = sticky(np.random.default_rng(0), length, stays, chances)
+    assert supported(3 + draws / 10) is expected
+
+
+def test_a_stay_that_outlasts_the_batches_is_noticed():
+    draws = np.random.default_rng(0).normal(size=(40_000, 3))
+    assert supported(draws)
+    # The autocorrelation time becomes 26, an eighth of a batch, and batch means put it at 6.
+    draws[5000:6000] = 1
+    assert not supported(10 * draws)
+
+
+def test_supported_estimates_are_near_the_truth_and_the_others_are_not():
+    generator, ratios = np.random.default_rng(0), {True: [], False: []}
+    for length in (1500, 6000, 50_000):
+        for mean in (4, 16, 64, 256):
+            stays = np.arange(1, 20 * mean)
+            chances = (1 - 1 / mean) ** stays
+            for _ in range(4):
+                draws, truth = sticky(generator, length, stays, chances / chances.sum())
+                ratios[supported(draws)].append(efficiency.asymptotic_variance(draws)[0] / truth)
+    # Batches of 4τ miss an eighth, and 77 of them leave a relative error of √(2/(3·77)).
+    assert len(ratios[True]) >= 8
+    assert min(ratios[True]) > 7 / 8 * (1 - 4 * np.sqrt(2 / (3 * 77))) > np.nanmin(ratios[False])
+
+
+def test_a_chain_that_never_moves_supports_nothing():
+    assert efficiency.autocorrelation_time(np.ones((1000, 3))) == np.inf
+    assert not supported(np.ones((1000, 3)))
+
+
 def test_chains_are_standardised_together():
     low, high = efficiency.standardise([np.full((5, 1), 2.0), np.full((5, 1), 8.0)])
     assert (low == -1).all()
