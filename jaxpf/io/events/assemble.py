@@ -1,15 +1,18 @@
 """From a table to `Events`: its columns, the rows chosen, and then a list of events or periods with counts."""
 
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress, islice
 
 import numpy as np
 
-from jaxpf.io.events.columns import Cells, take_cells
+from jaxpf.io.events.columns import Cells, column_names, take_cells
 from jaxpf.io.events.counts import choose_count, read_amounts, writes_zeros
 from jaxpf.io.events.cutting import cut_period
+from jaxpf.io.events.footer import without_footer
 from jaxpf.io.events.layout import Layout, find_layout
+from jaxpf.io.events.names import Counting, counting
 from jaxpf.io.events.notes import Notes, several
+from jaxpf.io.events.numbers import as_number
 from jaxpf.io.events.options import BadCell, Options, option, quote
 from jaxpf.io.events.result import Events
 from jaxpf.io.events.selection import Mask, count_trials, lacking, matching, note_pooling, trial_numbers
@@ -21,6 +24,7 @@ from jaxpf.io.events.times import Times, check_first_number, explain, on_axis, p
 
 
 def assemble(table: Table, options: Options, notes: Notes) -> Events:
+    table = _numbered(without_footer(table, notes), options, notes)
     layout = find_layout(table, options, notes)
     cells = take_cells(table, layout.time, layout.others)
     kept, num_trials = _choose_rows(cells, layout, options, notes)
@@ -28,7 +32,7 @@ def assemble(table: Table, options: Options, notes: Notes) -> Events:
     options = replace(options, date_order=times.order) if times.dated else options
     note_pooling(cells, layout.groups, kept, options, notes)
 
-    count, spacing = layout.count, None
+    count, spacing = layout.counts, None
     if options.count != "none" and (count is not None or table.width > 1):
         spacings = [spacing_of(some, layout.time.name) for some in ([times] if every is times else [every, times])]
         if count is None and layout.end is not None and layout.candidates:
@@ -51,6 +55,23 @@ def assemble(table: Table, options: Options, notes: Notes) -> Events:
     object.__setattr__(events, "num_trials", num_trials)  # `replace` would expand the counts.
     object.__setattr__(events, "notes", tuple(notes.told))
     return events
+
+
+def _numbered(table: Table, options: Options, notes: Notes) -> Table:
+    """A lone column of counts, with the numbers of its rows for times."""
+    if table.width > 1 or options.column or options.count == "none":
+        return table
+    name, numbers = column_names(table)[0], [as_number(cell, None) for cell in table.values(0)]
+    whole = [number for number in numbers if number is not None and number >= 0 and number % 1 == 0]
+    if not (
+        options.count or (counting(name) is Counting.YES and 2 * len(whole) > len(numbers) and whole != sorted(whole))
+    ):
+        return table
+    fix = "" if options.count else f" If they are times, give {option('count', 'none')}."
+    notes.tell(f"Column {quote(name)} is read as the counts of successive periods, numbered from 0.{fix}")
+    first = table.sample[0][0]
+    rows = ((number, [cells[0], str(number - first)]) for number, cells in chain(table.sample, table.rest))
+    return Table([name, "time"], list(islice(rows, len(table.sample))), rows, typed=True)
 
 
 def _has_periods(spacing: Spacing, layout: Layout) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from statistics import mode
 from typing import NamedTuple
@@ -9,24 +10,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpf.io.events.footer import SUMMARY
 from jaxpf.io.events.header import counts_rows
-from jaxpf.io.events.names import Counting, counting, is_label, is_period, same_name, time_rank, words
+from jaxpf.io.events.names import (
+    Counting,
+    counting,
+    is_bookkeeping,
+    is_label,
+    is_period,
+    is_trial,
+    same_name,
+    time_rank,
+    words,
+)
 from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.numbers import marks_shown
+from jaxpf.io.events.numbers import as_number, marks_shown
 from jaxpf.io.events.options import Options, listing, option, quote
+from jaxpf.io.events.parts import Part, find_parts
 from jaxpf.io.events.spellings import Kind, clean, is_time, kind
-from jaxpf.io.events.spread import find_spread_dates, find_zone, join_date
+from jaxpf.io.events.spread import complete, find_spread_dates, joiner, note_unused
 from jaxpf.io.events.table import Table
 
-_DAY_OF_YEAR = {"day", "doy", "jday", "yday", "day of year", "julian day"}
-_SUMMARY = re.compile(r"(?:grand )?totals?|sum|summe|mean|average|median|sd|std|stdev|count")
 _TIME_LIKE = re.compile(r"\W?\d|.*\b\d{4}\b")
 
 
 class Column(NamedTuple):
     name: str
     places: tuple[int, ...]  # Several, when a date is spread over columns.
-    join: Callable[[list[str]], str] = join_date
+    join: Callable[[list[str]], str]
     spell: Callable[[list[str]], list[str]] = lambda cells: cells  # Rewrites what only the whole column explains.
 
 
@@ -51,11 +62,27 @@ def column_names(table: Table) -> list[str]:
 def choose_column(table: Table, options: Options, taken: set[int], notes: Notes, *, counted: bool) -> Column:
     """The time column, which is none of those `taken`. `counted` says that some column seems to hold counts."""
     header, names = table.names or [""] * table.width, column_names(table)
+    values = [table.values(place) for place in range(table.width)]
+    kinds = [mode([kind(cell) for cell in cells if cell] or [Kind.BLANK]) for cells in values]
+    parts = find_parts(header, values, kinds)
     if options.column is None:
-        places = _infer(table, header, names, taken, counted)
+        places = _infer(table, values, kinds, parts, taken, counted)
     else:
         places = look_up(options.column, names, "column")
-    return Column("+".join(names[place] for place in places), places)
+    spare = [Part("") if place in taken else part for place, part in enumerate(parts)]
+    note_unused(places, spare, values, names, options, notes)
+    column = Column("+".join(names[place] for place in places), places, joiner(places, parts, values))
+    return (
+        column._replace(spell=partial(_spell_periods, name=column.name)) if counted and not options.decimal else column
+    )
+
+
+def _spell_periods(cells: list[str], name: str) -> list[str]:
+    """Beside counts, 202103 is a month or a week: as numbers, December and January would be 89 apart."""
+    if not all(re.fullmatch(r"(?:1[89]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells):
+        return cells
+    weekly = bool(re.search("week|wk|ww", name.lower())) or max(cell[4:] for cell in cells) > "12"
+    return [f"{cell[:4]}-{'W' * weekly}{cell[4:]}" for cell in cells]
 
 
 def look_up(wanted: str, names: list[str], name: str) -> tuple[int, ...]:
@@ -79,11 +106,12 @@ def look_up(wanted: str, names: list[str], name: str) -> tuple[int, ...]:
     )
 
 
-def _infer(table: Table, header: list[str], names: list[str], taken: set[int], counted: bool) -> tuple[int, ...]:
+def _infer(
+    table: Table, values: list[list[str]], kinds: list[Kind], parts: list[Part], taken: set[int], counted: bool
+) -> tuple[int, ...]:
     if table.width == 1:
         return (0,)
-    values = [table.values(place) for place in range(table.width)]
-    kinds = [mode([kind(cell) for cell in cells if cell] or [Kind.BLANK]) for cells in values]
+    header, names = table.names or [""] * table.width, column_names(table)
     # A column in an unknown spelling stays a candidate, lest its neighbour be taken as the only one.
     ranks: dict[tuple[int, ...], int] = {
         (place,): time_rank(name)
@@ -91,11 +119,15 @@ def _infer(table: Table, header: list[str], names: list[str], taken: set[int], c
         if time_rank(name) or (_may_be_times(cells) and not _is_index(name, cells, place, named=bool(table.names)))
     }
     dates: set[tuple[int, ...]] = {(place,) for place in range(table.width) if kinds[place] is Kind.DATE}
-    for places in find_spread_dates(header, values, kinds):
+    for places in find_spread_dates([Part("") if p in taken else part for p, part in enumerate(parts)], values):
         ranks[places] = max(1, *(ranks.pop((place,), 0) for place in places))
         dates.add(places)
-    if _DAY_OF_YEAR & set(map(words, header)):  # The year alone would then lose most of the date.
-        ranks |= {(place,): 0 for place, name in enumerate(header) if words(name) == "year" and (place,) in ranks}
+    days = [place for place, part in enumerate(parts) if part.name == "doy" or words(header[place]) == "day"]
+    for place, name in enumerate(header):
+        if days and words(name) == "year" and (place,) in ranks:  # The year alone would lose most of the date.
+            ranks[place,] = 0
+            if parts[days[0]].name == "doy":
+                ranks[place, days[0]] = 0
     ranks = {places: rank for places, rank in ranks.items() if not taken & set(places)}
     dates &= set(ranks)
     if not dates and not any(ranks.values()):
@@ -113,6 +145,9 @@ def _infer(table: Table, header: list[str], names: list[str], taken: set[int], c
     if best == 1 or (best == 2 and not dates & set(likely)):
         # Beside dates, `repair_time` may be a duration; beside year, month and day, `time` may be 1305 for 13:05.
         likely += [p for p in ranks if p in dates and p not in likely and (best == 1 or len(p) > 1)]
+        if best == 2 and len(likely) == 1 and _may_be_durations(values[likely[0][0]]):
+            varied = [p for p in ranks if p in dates and 2 * len(set(values[p[0]])) > len(table.sample)]
+            likely += [p for p in varied if p not in likely and not is_bookkeeping(header[p[0]])]
     elif best == 0:
         # A date wins over numbers, but not over text such as 13h05 that may belong to it.
         likely = [
@@ -121,20 +156,32 @@ def _infer(table: Table, header: list[str], names: list[str], taken: set[int], c
         likely = [places for places in likely if not counts_rows(values[places[0]] or [""])] or likely
     likely = [places for places in likely if _may_be_times(values[places[0]])] or likely
     if len(likely) == 1:
-        return likely[0] + find_zone(header, values, likely[0])
+        return complete(likely[0], parts, values)
     row = table.sample[0][0]
     if not likely:
         raise ValueError(
             f"No column holds times from row {row} on. Choose among {listing(names)} with {option('column')}."
         )
     found = listing(["+".join(names[place] for place in places) for places in likely])
-    raise ValueError(f"From row {row} on, columns {found} could each be the times. Choose with {option('column')}.")
+    trials = len(likely) > 2 and not dates and (not table.names or is_trial(names[likely[0][0]].rstrip("0123456789")))
+    other = f" If each holds one trial, or each row does, give {option('trial', 'columns', 'rows')}." * trials
+    raise ValueError(
+        f"From row {row} on, columns {found} could each be the times. Choose with {option('column')}.{other}"
+    )
 
 
 def _may_be_times(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell and kind(cell) is not Kind.MISSING]
     return bool(filled) and 2 * sum(bool(is_time(cell) or _TIME_LIKE.match(cell[:99])) for cell in filled) >= len(
         filled
+    )
+
+
+def _may_be_durations(cells: list[str]) -> bool:
+    """Whether they are numbers in no order, and too small to be seconds since 1970."""
+    numbers = [number for cell in cells if (number := as_number(cell, None)) is not None]
+    return (
+        bool(numbers) and max(numbers) < 10**8 and (len(numbers) < 5 or sorted(numbers) not in (numbers, numbers[::-1]))
     )
 
 
@@ -158,7 +205,7 @@ def take_cells(table: Table, column: Column, others: list[int]) -> Cells:
         for other, append in appends:
             append(cells[other])
     label = next((cell for cell in cells if cell.strip()), "")
-    if _SUMMARY.fullmatch(words(label)) and not any(label in other for _, other in table.sample[:-1]):
+    if SUMMARY.fullmatch(words(label)) and not any(label in other for _, other in table.sample[:-1]):
         raise ValueError(f"Row {number} is a summary, {quote(label)}, not an event. Remove it.")
     marks = marks_shown(clean(cell) for _, cells in table.sample for cell in cells)
     marks = marks or ({","} if table.separator == ";" else set())

@@ -1,6 +1,7 @@
 """Telling a table of counts from a list of events, and reading its counts."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,8 @@ def find_candidates(table: Table, taken: set[int]) -> list[Candidate]:
         if says is Counting.UNKNOWN:
             whole = all(number is not None and number >= 0 and number % 1 == 0 for number in numbers)
             decimals = filled and all("." in cell and not cell.endswith(".0") for cell in filled)
-            fits = whole and not decimals and len(set(numbers)) > (len(cells) < 100) and (name or place)
+            serial = whole and len(numbers) > 2 and all(a < b for a, b in pairwise(n for n in numbers if n is not None))
+            fits = whole and not decimals and not serial and len(set(numbers)) > (len(cells) < 100) and (name or place)
         else:
             fits = 2 * numbers.count(None) < len(numbers) or (not filled and len(cells) > 100)
         if fits and not (len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True)):
@@ -67,7 +69,7 @@ def choose_count(
         if best and (says is Counting.YES or (says is Counting.MAYBE and spacing.single and spacing.fill >= 0.4)):
             fix = f"If column {quote(best.name)} counts events, give {option('count', best.name)}"
             notes.doubt(f"Each row is read as one event. {fix}; if not, {option('count', 'none')}.")
-        elif spacing.single and spacing.fill >= 0.9 and spacing.size >= 12 and len(cells.names) > 1:
+        elif spacing.usual and spacing.single and spacing.fill >= 0.9 and spacing.size >= 12 and len(cells.names) > 1:
             notes.doubt(
                 f"The rows are evenly spaced, as in a series of measurements, but each is read as one event. "
                 f"If a column counts events, name it with {option('count')}."
@@ -92,13 +94,15 @@ def _is_table(spacing: Spacing, says: Counting, zeros: bool) -> bool:
     if says is Counting.YES:
         by_date = spacing.whole_days and (spacing.single or spacing.balanced or zeros)
         return by_date or spacing.fill >= (0.1 if spacing.single or spacing.balanced else 0.5)
+    if not spacing.usual:
+        return False
     if not (spacing.single or spacing.balanced):
         return says is Counting.MAYBE and spacing.nearly_single and spacing.fill >= 0.9
     if says is Counting.MAYBE:
         return (spacing.fill == 1 and spacing.size >= 4) or (
             spacing.size >= 8 and spacing.fill >= (0.5 if zeros else 0.7)
         )
-    return spacing.size >= 8 and spacing.fill >= 0.85
+    return spacing.size >= (5 if zeros else 8) and spacing.fill >= 0.85
 
 
 def writes_zeros(cells: list[str]) -> bool:

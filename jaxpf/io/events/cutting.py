@@ -23,7 +23,7 @@ def cut_period(
         if kind(str(value)) is Kind.NUMBER and len(str(value)) not in (8, 12, 14):
             # A number would count days from the first event, which the period itself decides.
             raise ValueError(f"The times are dates, so {option('period')} takes dates such as 2024-01-31, not {value}.")
-    low, high = axis.parse_window(*options.period, name="period")
+    low, high = axis.parse_window(options.period[0], options.period[1], name="period")
     period = axis.to_dates([low, high]).astype(np.int64) if times.dated else np.array([low, high])
     inside = (starts >= period[0]) & (starts < period[1] if ends is None else ends <= period[1])
     span, noun = f"from {axis.format_time(low)} up to {axis.format_time(high)}", "event" if ends is None else "period"

@@ -85,6 +85,10 @@ def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
         fields["short_year"][at] = len(parts.get("year") or parts["last"]) == 2
         if "name" in parts:
             fields["month"][at] = MONTHS.index(parts["name"][:3].lower()) + 1
+        if "quarter" in parts:
+            fields["month"][at] = 3 * fields["quarter"][at] - 2
+        for name in parts.keys() & {"week", "doy"}:
+            fields["month"][at], fields[f"has_{name}"][at] = 1, 1
         if "half" in parts:
             fields["half"][at] = 1 + (parts["half"] in "pP")
         if "sign" in parts:
@@ -107,7 +111,26 @@ def _days(fields: Fields, order: str | None) -> tuple[Instants, NDArray[np.bool_
     year = year + fields["short_year"] * np.where(year < 69, 2000, 1900)
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
-    return days, (year > 1) & (year < 9999) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    valid = (year > 1) & (year < 9999) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    if "has_doy" in fields:
+        days = days + (fields["doy"] - fields["has_doy"]).astype("m8[D]")
+        valid &= days.astype("M8[Y]") == months.astype("M8[Y]")
+    if "has_week" in fields:
+        return _weeks(days, valid, fields["week"], fields["has_week"] != 0)
+    return days, valid
+
+
+def _weeks(
+    january: Instants, valid: NDArray[np.bool_], week: NDArray[np.int32], weekly: NDArray[np.bool_]
+) -> tuple[Instants, NDArray[np.bool_]]:
+    """The Mondays that start ISO weeks, or the Sundays that start the CDC's, if only it has each week 53 named."""
+    readings, three = [], np.timedelta64(3, "D")
+    for weekday in ("Mon", "Sun"):
+        first = np.busday_offset(january + three, 0, "backward", weekmask=weekday)  # Week 1 holds 4 January.
+        starts = first + (7 * (week - 1)).astype("m8[D]")
+        in_year = (starts + three).astype("M8[Y]") == january.astype("M8[Y]")
+        readings.append((np.where(weekly, starts, january), valid & (in_year | ~weekly)))
+    return max(readings, key=lambda reading: reading[1].sum())
 
 
 def _infer_order(fields: Fields) -> str | None:

@@ -28,7 +28,11 @@ def read_memory(data: Any, options: Options) -> Table:
             data = np.atleast_1d(data.squeeze()) if isinstance(data, np.ndarray) else list(data)
             nested = len(data) and all(np.ndim(item) or isinstance(item, Mapping) for item in data)
             if nested and not isinstance(data[0], Mapping | tuple):
-                data = [list(np.asarray(item)) if hasattr(item, "__array__") else item for item in data]
+                longest = max(map(len, data))
+                data = [
+                    [*(item if isinstance(item, list) else np.asarray(item)), *[None] * (longest - len(item))]
+                    for item in data
+                ]
             data = pd.DataFrame(data) if nested else pd.Series(data, dtype=None if len(data) else float)
         else:
             raise TypeError(f"Events are read from a path, a DataFrame, an array or a list, not {type(data).__name__}.")

@@ -36,7 +36,7 @@ class Steps(NamedTuple):
 
     def locate(self, values: Values) -> Integers:
         if values.dtype.kind == "i":
-            return (values - self.anchor) // self.size
+            return (values - int(self.anchor)) // int(self.size)
         return np.rint((values - self.anchor) / self.size).astype(np.int64)
 
     def edge(self, index: Integers) -> Values:
@@ -95,7 +95,8 @@ Grid = Steps | Months | DecimalMonths
 def possible_grids(values: Values, weights: Integers, name: str) -> list[Grid]:
     """The grids worth trying on these sorted, distinct times of column `name`, from the coarsest to the finest."""
     grids = _for_dates(values, weights) if values.dtype.kind == "i" else _for_numbers(values, weights, name)
-    return sorted(grids, key=lambda grid: -grid.size * (1.02 if isinstance(grid, DecimalMonths) else 1))
+    # July, August and September are a month apart rather than 31 days.
+    return sorted(grids, key=lambda grid: -grid.size * (1 if isinstance(grid, Steps) else 1.03))
 
 
 def name_of_step(microseconds: int) -> str:

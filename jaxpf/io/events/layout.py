@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
     time: Column
     end: int | None  # That of each period.
-    count: int | None  # If it is named.
+    counts: int | None  # If it is named.
     candidates: list[Candidate]  # If it is not.
     exposure: int | None
     trial: tuple[int, ...]
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     @property
     def others(self) -> list[int]:
         """The columns to read beside the times."""
-        places = {self.end, self.count, self.exposure, *self.trial, *self.allowed, *self.groups}
+        places = {self.end, self.counts, self.exposure, *self.trial, *self.allowed, *self.groups}
         return sorted(place for place in places | {c.place for c in self.candidates} if place is not None)
 
 

@@ -67,6 +67,11 @@ def time_rank(name: str) -> int:
     return int(any(part != "t" and (_TIME_WORDS.fullmatch(part) or _LIKELY_WORDS.fullmatch(part)) for part in parts))
 
 
+def is_bookkeeping(name: str) -> bool:
+    """Whether the name is that of a date such as `last_updated`, which is not when the event happened."""
+    return any(map(_OTHER_MEANINGS.fullmatch, words(name).split()))
+
+
 def is_label(name: str) -> bool:
     """Whether the name is that of a row index or an identifier."""
     return bool(_LABELS.fullmatch(words(name)))

@@ -1,6 +1,7 @@
 """What the reader has to tell about a file that it did read."""
 
 from dataclasses import dataclass, field
+from typing import SupportsInt
 
 
 class ReadingWarning(UserWarning):
@@ -23,5 +24,5 @@ class Notes:
         self.tell(text, doubt=True)
 
 
-def several(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def several(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'s' * (int(number) != 1)}"

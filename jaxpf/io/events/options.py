@@ -27,7 +27,7 @@ class Options:
     exposure: str | None = None
     missing_periods: str | None = None
     where: tuple[tuple[str, str], ...] | None = None
-    period: tuple[Any, Any] | None = None
+    period: tuple[Any, ...] | None = None
     trial: str | None = None
     num_trials: int | None = None
     drop_missing: bool = False

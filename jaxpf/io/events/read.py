@@ -3,7 +3,9 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
+from itertools import islice
 from typing import Any
 
 from numpy.lib.format import MAGIC_PREFIX
@@ -11,12 +13,14 @@ from numpy.lib.format import MAGIC_PREFIX
 from jaxpf.io.events.array import read_array
 from jaxpf.io.events.assemble import assemble
 from jaxpf.io.events.frames import read_memory
+from jaxpf.io.events.names import time_rank
 from jaxpf.io.events.notes import Notes, ReadingWarning
 from jaxpf.io.events.options import Options, as_conditions, option
 from jaxpf.io.events.result import Events
 from jaxpf.io.events.source import load
-from jaxpf.io.events.table import Table
+from jaxpf.io.events.table import SAMPLE_ROWS, Table
 from jaxpf.io.events.text import read_text
+from jaxpf.io.events.trial_rows import TRIAL, look_like_trials, table_rows, text_rows, trials_by_column, trials_by_row
 from jaxpf.io.events.workbook import read_workbook
 
 
@@ -83,7 +87,8 @@ def read_events(
     is_file, notes = isinstance(path, str | bytes | os.PathLike), Notes()
     name = os.fsdecode(path) if is_file else f"The {type(path).__name__}"
     try:
-        events = assemble(_table(load(name) if is_file else None, path, options), options, notes)
+        table, by_trial = _table(load(name) if is_file else None, path, options, notes)
+        events = assemble(table, replace(options, trial=TRIAL) if by_trial else options, notes)
     except ValueError as error:
         raise ValueError(f"{name if name.isprintable() else repr(name)}: {error}") from None
     for doubt in notes.doubts:
@@ -95,11 +100,20 @@ def _name(column: str | int | None) -> str | None:
     return None if column is None else str(column)
 
 
-def _table(data: bytes | None, in_memory: Any, options: Options) -> Table:
-    if data is not None and data.startswith(b"PK\3\4"):
-        return read_workbook(data, options)
-    if options.sheet is not None:
+def _table(data: bytes | None, in_memory: Any, options: Options, notes: Notes) -> tuple[Table, bool]:
+    """The table, and whether it was made of a row or a column for each trial."""
+    is_workbook = data is not None and data.startswith(b"PK\3\4")
+    if options.sheet is not None and not is_workbook:
         raise ValueError(f"It is not a workbook. Leave out {option('sheet')}.")
     if data is None:
-        return read_memory(in_memory, options)
-    return read_array(data, options) if data.startswith(MAGIC_PREFIX) else read_text(data, options)
+        table = read_memory(in_memory, options)
+    elif is_workbook or data.startswith(MAGIC_PREFIX):
+        table = (read_workbook if is_workbook else read_array)(data, options)
+    elif options.trial == "rows" or look_like_trials(islice(text_rows(data, options), SAMPLE_ROWS), options):
+        return trials_by_row(text_rows(data, options), options, notes), True
+    else:
+        table = read_text(data, options)
+    unnamed = table.separator is None and not any(map(time_rank, table.names or ()))
+    if options.trial == "rows" or (unnamed and look_like_trials(table.sample, options)):
+        return trials_by_row(table_rows(table), options, notes), True
+    return (trials_by_column(table, notes), True) if options.trial == "columns" else (table, False)

@@ -43,6 +43,12 @@ class Spacing(NamedTuple):
         return self.by_wall and self.grid is not None
 
     @property
+    def usual(self) -> bool:
+        """Whether the periods are of a length that people count in, which 7 hours and 5 minutes is not."""
+        dated = isinstance(self.grid, Steps) and isinstance(self.grid.size, int)
+        return self.grid is not None and not (dated and DAY % self.grid.size and self.grid.size % DAY)
+
+    @property
     def unit(self) -> str:
         return self.grid.unit if self.grid else ""
 

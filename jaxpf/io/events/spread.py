@@ -1,53 +1,179 @@
 """Dates that are spread over several columns."""
 
 import re
+from collections.abc import Callable
 from itertools import takewhile
 
-from jaxpf.io.events.names import time_rank, words
-from jaxpf.io.events.spellings import MONTHS, Kind, match_date
+from jaxpf.io.events.notes import Notes
+from jaxpf.io.events.options import Options, option, quote
+from jaxpf.io.events.parts import Part, packed_width, unpack
+from jaxpf.io.events.spellings import MISSING, MONTHS, match_date
 
-_PARTS = ("year|yr|yyyy", "month|mon?", "day|dy|dd", "hour|hr|hh", "minute|min|mi|mn", "second|sec|ss")
-_ZONE_NAME = re.compile(r"tz|time ?zone|(?:utc|tz) offset")
-_MIDNIGHT = " 00:00:00"  # A workbook's days come with it.
+Places = tuple[int, ...]
+
+_MIDNIGHT = re.compile(r"[ T]00:00:00(?:\.0+)?$")  # The days of a workbook or an array come with it.
+_CLOCK = re.compile(r"(?<![+\-\d:])\d\d?:\d\d?(:\d\d?([.,]\d+)?)?")
+_HOURS = re.compile(r"[+-]?(?:0?\d|1[0-4])(?:\.(?:0|5|75))?")
+_CALENDARS = (("year", "month", "day"), ("yearmonth", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
+# How finely each part places an event.
+_FINENESS = {"year": 0, "quarter": 1, "month": 2, "yearmonth": 2, "week": 3, "day": 4, "doy": 4, "date": 4, "hour": 5}
+_FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8}
 
 
-def find_spread_dates(header: list[str], values: list[list[str]], kinds: list[Kind]) -> list[tuple[int, ...]]:
+def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places]:
     """Groups of columns: a day, or year, month and day, then a time of day, or hour, minute and second."""
-    plain = [words(name) for name in header]
-    parts = [next((p for p, name in enumerate(plain) if re.fullmatch(part, name)), -1) for part in _PARTS]
-    calendar, clock_parts = (tuple(takewhile(lambda p: p >= 0, some)) for some in (parts[:3], parts[3:]))
-    days: list[tuple[int, ...]] = [
+    qualifiers = list(dict.fromkeys(part.qualifier for part in parts if part.name))
+    calendars = [found for qualifier in qualifiers if (found := _calendar(parts, values, qualifier))]
+    calendars = [places for places in calendars if not parts[places[0]].qualifier] or calendars
+    days: list[Places] = [
         (place,)
         for place, cells in enumerate(values)
-        if kinds[place] is Kind.DATE and not any(":" in cell.removesuffix(_MIDNIGHT) for cell in cells)
+        if parts[place].name == "date" and not any(":" in _MIDNIGHT.sub("", cell) for cell in cells)
     ]
-    days = days or [calendar] * (len(calendar) == 3)
-    clocks: list[tuple[int, ...]] = [
-        (place,) for place, name in enumerate(header) if kinds[place] is Kind.CLOCK and (time_rank(name) or not name)
-    ]
-    clocks = clocks or [clock_parts] * bool(clock_parts)
+    days = days or [places for places in calendars if parts[places[-1]].name == "day"]
+    clocks: list[Places] = [(p,) for p, part in enumerate(parts) if part.name == "clock" and part.certain]
+    clocks = clocks or [(p,) for p, part in enumerate(parts) if part.name == "packed" and part.certain]
+    of_days = dict.fromkeys(["", *(parts[day[0]].qualifier for day in days)])
+    clocks = clocks or [found for q in of_days if (found := _run(parts, ("hour", "minute", "second"), q))]
     one_each = len(days) == len(clocks) == 1
     pairs = [day + clock for day in days for clock in clocks if one_each or clock[0] == day[-1] + 1]
-    return pairs or [calendar] * (len(calendar) > 1)
+    alike = [day + clock for day in days for clock in clocks if parts[day[0]].qualifier == parts[clock[0]].qualifier]
+    return pairs or alike or calendars
 
 
-def find_zone(header: list[str], values: list[list[str]], places: tuple[int, ...]) -> tuple[int, ...]:
-    """The column with the zone of these dates, if they lack one. A constant name such as Asia/Tokyo is left out."""
-    date = join_date([(values[place] or [""])[0] for place in places])
-    for place, (name, zones) in enumerate(zip(header, values, strict=True)):
-        if _ZONE_NAME.fullmatch(words(name)) and zones and match_date(f"{date} UTC"):
-            return (place,) if match_date(f"{date} {zones[0]}") or len(set(zones)) > 1 else ()
+def _calendar(parts: list[Part], values: list[list[str]], qualifier: str) -> Places:
+    for names in _CALENDARS:
+        if len(places := _run(parts, names, qualifier)) == len(names):
+            years = [cell for cell in values[places[0]] if re.fullmatch(r"\d{4}(?:\d\d)?(?:\.0)?", cell)]
+            if years or (not qualifier and names[1] == "month"):
+                return places
     return ()
 
 
-def join_date(parts: list[str]) -> str:
-    """One date from its cells."""
-    if not all(parts):
-        return ""
-    day, *rest = (part.removesuffix(".0") for part in parts)  # pandas writes 2024.0 in a column of floats.
+def _run(parts: list[Part], names: tuple[str, ...], qualifier: str) -> Places:
+    """The places of as many of these parts as are there, from the first on."""
+    places = (next((p for p, part in enumerate(parts) if part == Part(name, qualifier)), -1) for name in names)
+    return tuple(takewhile(lambda place: place >= 0, places))
+
+
+def complete(places: Places, parts: list[Part], values: list[list[str]]) -> Places:
+    """With the columns of seconds, AM or PM, and zone that these dates lack. A constant zone's name is left out."""
+    for wanted in ("second", "millisecond", "half", "zone"):
+        date = _example(places, parts, values)
+        if not (clock := _CLOCK.search(date)) or not match_date(date):
+            break
+        found = [p for p, part in enumerate(parts) if part.name == wanted and part.certain and p not in places]
+        next_to = [place for place in found if place == places[-1] + 1]
+        if wanted == "second":
+            found = [] if clock[1] else [p for p in next_to if not parts[p].qualifier]
+        elif wanted == "millisecond":
+            found = next_to if clock[1] and not clock[2] else []
+        elif wanted == "half":
+            hours = [_CLOCK.search(text) for text in _examples(places, parts, values)]
+            twelve = all(int(hour[0].partition(":")[0]) <= 12 for hour in hours if hour)
+            found = (next_to or found) if twelve and match_date(f"{date} PM") else []
+        elif match_date(f"{date} UTC"):
+            found = [
+                p
+                for p in next_to or found
+                if match_date(_example((*places, p), parts, values)) or len(set(values[p])) > 1
+            ]
+        else:
+            found = []
+        places += tuple(found[:1])
+    return places
+
+
+def _examples(places: Places, parts: list[Part], values: list[list[str]]) -> list[str]:
+    join = joiner(places, parts, values)
+    return [join(list(cells)) for cells in zip(*(values[place] for place in places), strict=False)]
+
+
+def _example(places: Places, parts: list[Part], values: list[list[str]]) -> str:
+    return next((text for text in _examples(places, parts, values) if match_date(text)), "")
+
+
+def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callable[[list[str]], str]:
+    """The function that makes one date of a row's cells in these columns."""
+    names = [parts[place].name for place in places]
+    if names[1:] and names[0] == "date" and not names[1]:
+        names[1] = "packed"  # Only a user joins a column whose name says nothing.
+    widths = [
+        packed_width([cell for cell in values[place] if cell[:1].isdigit()]) if name == "packed" else 0
+        for place, name in zip(places, names, strict=True)
+    ]
+
+    def join(cells: list[str]) -> str:
+        if not all(cells) or any(not cell[0].isdigit() and MISSING.fullmatch(cell) for cell in cells):
+            return ""
+        done: list[str] = []
+        for name, width, cell in zip(names, widths, cells, strict=True):
+            whole = cell.removesuffix(".0")  # pandas writes 2024.0 in a column of floats.
+            if name == "yearmonth":
+                done += [whole[:4], whole[4:]]
+            elif name in ("week", "quarter", "doy") and len(done) == 1:
+                letter = name[0].upper()
+                done = [f"{done[0]}-{letter}{whole.upper().removeprefix(letter)}"]
+            elif name == "second" and done and ":" in done[-1]:
+                done[-1] = _CLOCK.sub(lambda clock, text=whole: f"{clock[0]}:{text}", done[-1], 1)  # type: ignore[misc]
+            elif name == "millisecond" and done:
+                done[-1] += f".{whole:0>3}"
+            elif name == "half":
+                done.append(cell.replace(" ", "") + "M" * (len(cell) == 1))
+            elif name == "zone" and _HOURS.fullmatch(cell):
+                done.append(
+                    f"{'-' if cell[0] == '-' else '+'}{int(abs(float(cell))):02}:{abs(float(cell)) % 1 * 60:02.0f}"
+                )
+            else:
+                done.append(unpack(cell, width) if width else whole)
+        return _join(*done)
+
+    return join
+
+
+def _join(day: str, *others: str) -> str:
+    rest = list(others)
     if rest and len(day) == 4 and day.isdecimal():
         month = MONTHS.index(rest[0][:3].lower()) + 1 if rest[0][:3].lower() in MONTHS else rest[0]
         day, rest = f"{day}-{month}-{rest[1] if len(rest) > 1 else 1}", rest[2:]
     if numbers := list(takewhile(lambda part: part[:1].isdecimal() and ":" not in part, rest)):
         rest[: len(numbers)] = [":".join(numbers) + ":00" * (len(numbers) == 1)]
-    return " ".join([day.removesuffix(_MIDNIGHT) if rest and rest[0][:1].isdecimal() else day, *rest])
+    if rest and ":" in day and rest[0][:1].isdecimal():
+        day = _MIDNIGHT.sub("", day)
+    return " ".join([day, *rest])
+
+
+def note_unused(
+    places: Places, parts: list[Part], values: list[list[str]], names: list[str], options: Options, notes: Notes
+) -> None:
+    """Speaks of each column that would place these times more exactly, and is not used."""
+    texts = _examples(places, parts, values)
+    dates = [match for text in texts if (match := match_date(_MIDNIGHT.sub("", text))) and not text.isdigit()]
+    if not dates and parts[places[0]].name not in _FINENESS and not all(len(text) == 8 for text in texts):
+        return
+    shown = {name for match in dates for name, text in match.groupdict().items() if text}
+    used = {parts[place].name for place in places} - {"date"}
+    if not used or parts[places[0]].name == "date":
+        used |= {{"first": "day", "name": "month", "fraction": "millisecond"}.get(name, name) for name in shown} or {
+            "day"
+        }
+    have = max(_FINENESS.get(name, 0) for name in used)
+    own = {"", *(parts[place].qualifier for place in places)}
+    for place, part in enumerate(parts):
+        # A time of day that follows another date belongs to that date.
+        others = place > 0 and place - 1 not in places and parts[place - 1].name == "date"
+        beside = place - 1 in places or (part.qualifier in own and names[place] != str(place + 1))
+        if part.name == "half":
+            unused = "half" not in shown and not any(
+                int(match["hour"] or 0) > 12 for match in dates if "hour" in match.re.groupindex
+            )
+        elif part.name == "zone":
+            unused = have > 4 and not shown & {"sign", "zone"} and not options.timezone
+        else:
+            unused = part.name != "date" and _FINENESS.get(part.name, 0) > have and (beside or part.name == "clock")
+            unused &= part.name not in ("second", "millisecond", "minute") or have > 4
+        if unused and place not in places and not others and any(values[place]):
+            fix = f"If it is one, give {option('column', '+'.join(names[p] for p in (*places, place)))}."
+            if part.name == "zone" and "/" in values[place][0]:
+                fix = f"To place the times in it, give {option('timezone', values[place][0])}."
+            notes.doubt(f"Column {quote(names[place])} looks like a part of the date, and is not used. {fix}")

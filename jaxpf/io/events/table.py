@@ -1,11 +1,13 @@
 """From rows to a table of names and data."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from statistics import mode
 
 from jaxpf.io.events.header import counts_rows, find_header, is_named, trim
+from jaxpf.io.events.names import Counting, counting
 from jaxpf.io.events.options import Options, option
 from jaxpf.io.events.source import MAX_COLUMNS, MAX_ROWS, check_limit
 from jaxpf.io.events.spellings import Kind, clean, kind
@@ -13,6 +15,8 @@ from jaxpf.io.events.spellings import Kind, clean, kind
 Row = tuple[int, list[str]]  # Its number in the file, and its cells.
 
 SAMPLE_ROWS = 200
+
+_REMARK = re.compile(r"of|the|in|from|and|for|by|with|is|are|.*[:=]|(?:\S+ ){3}.*")
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ def find_table(
     options: Options,
     *,
     separator: str | None = None,
-    commented_header: Sequence[str] = (),
+    comment_above: Callable[[int], list[str]] = lambda row: [],
     quoted_labels: bool = False,
 ) -> Table:
     head: list[Row] = []
@@ -68,13 +72,31 @@ def find_table(
             f"Give {option('column')} for the first, or {option('skip_rows', body[0][0] - 1)} for the second."
         )
     check_limit(len(head[-1][1]), MAX_COLUMNS, "columns")
-    above = head[start - 1][1] if start else commented_header
-    if start and separator and header in (None, start - 1) and len(above) == width - 1:
-        if quoted_labels or counts_rows([cells[0] for _, cells in body]):
-            names = ["", *above]  # R's write.table leaves the column of row names out of the header.
-    elif not start and len(above) == width and any(is_named(name, options.column) for name in above):
-        names = list(above)  # numpy.savetxt writes the header as a comment.
+    above = head[start - 1][1] if start else []
+    one_short = start and separator and header in (None, start - 1) and len(above) == width - 1
+    if one_short and (quoted_labels or counts_rows([cells[0] for _, cells in body])):
+        names = ["", *above]  # R's write.table leaves the column of row names out of the header.
+    if names is None or (len(names) != width and not any(is_named(name, options.column) for name in names)):
+        # numpy.savetxt writes the header as a comment, and so do catalogues.
+        comment = _join_date_and_time(comment_above(body[0][0]), width)
+        names = comment if len(comment) == width and _are_names(comment, options) else names
     return Table(None if names is None else [clean(name) for name in names], body, rows, separator)
+
+
+def _join_date_and_time(names: list[str], width: int) -> list[str]:
+    """Between spaces a date and its time of day are one cell, and so their two names are one."""
+    for place in range(len(names) - 1) if len(names) == width + 1 else ():
+        if re.fullmatch(r"(?:[ymd]+[-/.]){2}[ymd]+ h+:m+\S*", " ".join(names[place : place + 2]), re.I):
+            return [*names[:place], " ".join(names[place : place + 2]), *names[place + 2 :]]
+    return names
+
+
+def _are_names(cells: list[str], options: Options) -> bool:
+    """Whether a comment with a word for each column is a header, and not a remark."""
+    if any(is_named(cell, options.column) for cell in cells):
+        return True
+    remark = any(kind(cell) is not Kind.WORD or _REMARK.fullmatch(clean(cell)) for cell in cells)
+    return not remark and (len(cells) > 1 or counting(cells[0]) is Counting.YES)
 
 
 def _all_numbers(cells: list[str]) -> bool:

@@ -22,7 +22,7 @@ class Frame(NamedTuple):
 
     starts: Values
     ends: Values
-    index: Integers
+    of_row: Integers
     unit: str
     noun: str = "period"
 
@@ -70,7 +70,7 @@ def stated_frame(times: Times, ends: Times, rows: Integers) -> Frame:
 
 def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Options, notes: Notes) -> Periods:
     """The periods observed among those `inside`, still in the units of `Times`."""
-    size, noun, index = len(frame.starts), frame.noun, frame.index
+    size, noun, index = len(frame.starts), frame.noun, frame.of_row
     usable = ~np.isnan(table.counts)
     if table.exposure is not None:
         if (bad := (table.exposure == 0) & (table.counts > 0)).any():

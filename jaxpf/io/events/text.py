@@ -11,6 +11,8 @@ from jaxpf.io.events.source import lines
 from jaxpf.io.events.spellings import COMMENT, is_time, kind
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table, find_table
 
+_RULE = re.compile(r"[-=#%/ ]+")
+
 
 def read_text(data: bytes, options: Options) -> Table:
     def filled() -> Iterator[tuple[int, str]]:
@@ -20,13 +22,21 @@ def read_text(data: bytes, options: Options) -> Table:
     sample = dict(islice(((number, line) for number, line in filled() if not COMMENT.match(line)), SAMPLE_ROWS))
     separator = find_separator(sample, options)
     example = sample[max(sample)] if sample else ""
-    comments = ["", *takewhile(COMMENT.match, (line for _, line in filled()))]
-    last_comment = re.sub(r"^ *[#%/]+ *", "", comments[-1])
+
+    def comment_above(row: int) -> list[str]:
+        above = [
+            line for _, line in takewhile(lambda numbered: numbered[0] < row, filled()) if not _RULE.fullmatch(line)
+        ]
+        if not (above and COMMENT.match(above[-1])):
+            return []
+        comment = re.sub(r"^ *[#%/]+ *(?:Fields: *)?", "", above[-1])
+        return split(comment, separator if separator in comment + WHOLE_LINE else SPACES)
+
     return find_table(
         _rows(lines(data, options), separator, split(example, separator)),
         options,
         separator=separator,
-        commented_header=split(last_comment, separator if separator in last_comment + WHOLE_LINE else SPACES),
+        comment_above=comment_above,
         quoted_labels=example.startswith('"'),
     )
 
