@@ -11,8 +11,8 @@ Floats = NDArray[np.float64]
 ERROR_BATCHES = 20
 # Batches of b draws miss about τ/2b of the variance if correlations decay geometrically, and more if the chain sticks.
 TIMES_PER_BATCH = 4
-# With fewer effective draws than this, the autocorrelation time is itself too uncertain to judge by.
-MIN_EFFECTIVE_DRAWS = 400
+# Rare long stays make much of PMMH's variance. Chains with fewer effective draws pass mostly by having missed them.
+MIN_EFFECTIVE_DRAWS = 2000
 # A few stays that outlast a batch can hold most of a modest autocorrelation time. The batches must see this much of it.
 MIN_SHARE_SEEN = 2 / 3
 

@@ -62,9 +62,9 @@ def test_the_autocorrelation_time_of_a_sticky_chain():
 @pytest.mark.parametrize(
     ("length", "stays", "chances", "expected"),
     [
-        (40_000, [1, 20], [0.8, 0.2], True),
-        (40_000, [70], [1], False),
-        (1000, [5], [1], False),
+        (60_000, [1, 20], [0.8, 0.2], True),
+        (600_000, [240], [1], False),
+        (6000, [5], [1], False),
     ],
     ids=["long", "short batches", "few effective draws"],
 )
@@ -74,25 +74,25 @@ def test_a_chain_needs_long_batches_and_many_effective_draws(length, stays, chan
 
 
 def test_a_stay_that_outlasts_the_batches_is_noticed():
-    draws = np.random.default_rng(0).normal(size=(40_000, 3))
+    draws = np.random.default_rng(0).normal(size=(160_000, 3))
     assert supported(draws)
-    # The autocorrelation time becomes 26, an eighth of a batch, and batch means put it at 6.
-    draws[5000:6000] = 1
+    # The autocorrelation time becomes 26, a fifteenth of a batch, and batch means put it at 6.
+    draws[4000:6000] = 1
     assert not supported(10 * draws)
 
 
 def test_supported_estimates_are_near_the_truth_and_the_others_are_not():
     generator, ratios = np.random.default_rng(0), {True: [], False: []}
-    for length in (1500, 6000, 50_000):
+    for length in (1500, 20_000, 80_000):
         for mean in (4, 16, 64, 256):
             stays = np.arange(1, 20 * mean)
             chances = (1 - 1 / mean) ** stays
             for _ in range(4):
                 draws, truth = sticky(generator, length, stays, chances / chances.sum())
                 ratios[supported(draws)].append(efficiency.asymptotic_variance(draws)[0] / truth)
-    # Batches of 4τ miss an eighth, and 77 of them leave a relative error of √(2/(3·77)).
+    # Batches of 4τ miss an eighth, and 141 of them leave a relative error of √(2/(3·141)).
     assert len(ratios[True]) >= 8
-    assert min(ratios[True]) > 7 / 8 * (1 - 4 * np.sqrt(2 / (3 * 77))) > np.nanmin(ratios[False])
+    assert min(ratios[True]) > 7 / 8 * (1 - 4 * np.sqrt(2 / (3 * 141))) > np.nanmin(ratios[False])
 
 
 def test_a_chain_that_never_moves_supports_nothing():
