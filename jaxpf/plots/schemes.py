@@ -52,7 +52,7 @@ def plot_schemes(axes: "Axes", table: "pd.DataFrame", x: str, y: str, *, bars: b
         if doubtful.any():
             axes.plot(position, rows[y].where(doubtful), **hollow)
         if (bounds := rows.get(f"{y}_lower_bound")) is not None and bounds.notna().any():
-            axes.errorbar(position, bounds, ARROW * bounds, lolims=True, fmt="none", ecolor=colour, elinewidth=0.8)
+            axes.errorbar(position, bounds, ARROW * bounds, lolims=True, fmt="none", color=colour, elinewidth=0.8)
             axes.plot(position, bounds, **hollow)
         if bars:
             axes.errorbar(position, rows[y], rows[f"{y}_se"], fmt="none", ecolor=colour, elinewidth=0.8)
