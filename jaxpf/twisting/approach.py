@@ -14,6 +14,7 @@ from jaxpf.runtime.mapping import map_constant
 from jaxpf.runtime.trees import between, select
 from jaxpf.twisting.algebra import times
 from jaxpf.twisting.grids import grid
+from jaxpf.twisting.horizon import map_first
 from jaxpf.twisting.problem import LinearMove, Problem
 from jaxpf.twisting.recursion import LOOSE_TOLERANCE, Site, Sites, backwards, finite_states, forwards, freedom
 from jaxpf.twisting.twisted import Proposal, Twist
@@ -26,16 +27,18 @@ DROP = 10
 
 def approach(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
     """A twist fitted to linear moves, from where `guess` was; and its last change for each degree of freedom."""
-    reach = 2 * guess.tilts.centre.std(axis=0)
+    count, centres = problem.num_moves, guess.tilts.centre
+    reach = 2 * centres.std(axis=0, where=None if count is None else jnp.arange(len(centres))[:, None] < count)
 
     def one_round(so_far: tuple[Array, Sites, Twist, Array]) -> tuple[Array, Sites, Twist, Array]:
         rounds, sites, _, _ = so_far
-        moves = lax.map(lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
+        moves = map_first(count, lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
         linear = problem._replace(moves=moves)
         twist, change = backwards(linear, sites, guess)
         twist = twist._replace(start=_start_towards(problem, sites.first.proposal, twist.start))
         aim = forwards(linear, twist)
-        later = lax.map(lambda at: _towards(problem, reach, *at), (*linear.later_rows, sites.later, aim.later))
+        rows = *linear.later_rows, sites.later, aim.later
+        later = map_first(count, lambda at: _towards(problem, reach, *at), rows, aim.later)
         return rounds + 1, aim._replace(later=later), twist, change / freedom(twist)
 
     start = jnp.int32(0), Sites.of(guess), guess, jnp.full((), jnp.inf, problem.dtype)

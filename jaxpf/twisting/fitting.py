@@ -1,5 +1,6 @@
 """A twist for a model: from nothing, or from one that was fitted at nearby parameters. Neither has a derivative."""
 
+import functools
 from typing import Any
 
 import jax
@@ -34,23 +35,23 @@ def plain_twist(model: Model) -> Twist:
     return each_series(lambda series: Problem.of(series).plain_twist(), model)
 
 
-def fit_twist(key: Array, model: Model) -> Twist:
-    """A twist that pilot runs have borne out, or else the one that changes nothing."""
-    fit = lambda series, key: with_automatic_axes(_fit, key, Problem.of(series))
+def fit_twist(key: Array, model: Model, num_rows: Array | None = None) -> Twist:
+    """A twist that pilot runs have borne out, or else the one that changes nothing. It sees only `num_rows` rows."""
+    fit = lambda series, key: with_automatic_axes(_fit, key, Problem.of(series, num_rows))
     return each_series(fit, model, keys_for(model, key))
 
 
-def follow(twist: Twist, model: Model) -> Twist:
+def follow(twist: Twist, model: Model, num_rows: Array | None = None) -> Twist:
     """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so."""
     if twist.verdict.shape != ((len(model),) if isinstance(model, Panel) else ()):
         raise ValueError("start was twisted for another number of series. Leave it out.")
-    return each_series(_follow_series, model, lax.stop_gradient(twist))
+    return each_series(lambda series, own: _follow_series(series, own, num_rows), model, lax.stop_gradient(twist))
 
 
-def follow_or_drop(twist: Twist, model: Model) -> Twist:
+def follow_or_drop(twist: Twist, model: Model, num_rows: Array | None = None) -> Twist:
     """As `follow`, but a series that is too far for its twist gets the plain filter, since log Z could come out NaN."""
     drop = lambda series, old, new: select(new.is_adrift > old.is_adrift, plain_twist(series), new)
-    return each_series(drop, model, twist, follow(twist, model))
+    return each_series(drop, model, twist, follow(twist, model, num_rows))
 
 
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
@@ -58,8 +59,8 @@ def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
     return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
 
 
-def _follow_series(model: FeynmanKac, twist: Twist) -> Twist:
-    problem, shapes = Problem.of(model), lambda tree: [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None) -> Twist:
+    problem, shapes = Problem.of(model, num_rows), lambda tree: [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
     if shapes(twist) != shapes(jax.eval_shape(problem.plain_twist)):
         raise ValueError(
             "start was twisted for another number of steps, or another state, noise or precision. Leave it out."
@@ -69,17 +70,17 @@ def _follow_series(model: FeynmanKac, twist: Twist) -> Twist:
 
 @jax.jit
 def _fit(key: Array, problem: Problem) -> Twist:
-    plain = problem.plain_twist()
+    plain, pilots = problem.plain_twist(), functools.partial(run_pilots, num_moves=problem.num_moves)
 
     def more_pilots(so_far: tuple[Twist, Evidence]) -> tuple[Twist, Evidence]:
         """The first batch also fits the twist. In one loop, each kind of pilot is compiled once."""
         twist, evidence = so_far
         keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
-        log_z, clouds = run_pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, cloud_of)
+        log_z, clouds = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, cloud_of)
 
         fit = lambda: _from_guess(problem, *first_guesses(problem, plain, log_z, clouds))
         twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
-        twisted_log_z, _ = run_pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
+        twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(clouds))
 
     twist, evidence = lax.while_loop(lambda now: now[1].judge()[1], more_pilots, (plain, Evidence.none(problem.dtype)))

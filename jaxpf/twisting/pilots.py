@@ -12,19 +12,23 @@ from jaxpf.model import row
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.twisting.algebra import as_vector
 from jaxpf.twisting.clouds import Cloud
+from jaxpf.twisting.horizon import scan_first
 from jaxpf.twisting.problem import Problem
 from jaxpf.twisting.twisted import Proposal, Twist, log_mixed_ratio
 
 PRIOR_SHARES = (0, 0.05, 0.25, 0.5, 1)
 
 
-def run_pilots(keys: Array, model: TracedModel, inputs: Any, size: int, keep: Callable[[State], Any]) -> Any:
+def run_pilots(
+    keys: Array, model: TracedModel, inputs: Any, size: int, keep: Callable[[State], Any], num_moves: Array | None
+) -> Any:
     """For each key, a filter's log Z and what `keep` makes of each step."""
     settings = Settings(as_resampler("systematic_partition"), None, 1.0, "pathwise")
 
     def run(key: Array) -> tuple[Array, Any]:
         step = lambda state, u: (next_step(settings, model, state, u)[0], keep(state))
-        last, kept = lax.scan(step, first_step(settings, model, key, size, row(inputs, 0)), row(inputs, slice(1, None)))
+        first = first_step(settings, model, key, size, row(inputs, 0))
+        last, kept = scan_first(num_moves, step, first, row(inputs, slice(1, None)))
         return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier, x[None]]), kept, keep(last))
 
     return lax.map(run, keys)

@@ -63,9 +63,11 @@ class Problem(NamedTuple):
     inputs: Any
     moves: LinearMove | None = None
     """If given, these stand in for the model's own."""
+    num_moves: Array | None = None
+    """If given, only so many rows after the first count. The twist changes nothing in the others."""
 
     @classmethod
-    def of(cls, model: FeynmanKac) -> "Problem":
+    def of(cls, model: FeynmanKac, num_rows: Array | None = None) -> "Problem":
         """It has no derivative, and ignores any twist that the model has. Raises if the model cannot be twisted."""
         check_model(model)
         model = untwisted(model)
@@ -87,7 +89,8 @@ class Problem(NamedTuple):
                 f"The state and the noise have {size} components together, and a twist can fit at most "
                 f"{MAX_DIMENSION}. Filter any independent parts one by one."
             )
-        return lax.stop_gradient(cls(traced, jax.tree.map(jnp.asarray, model.inputs)))
+        num_moves = None if num_rows is None else num_rows - 1
+        return lax.stop_gradient(cls(traced, jax.tree.map(jnp.asarray, model.inputs), None, num_moves))
 
     @property
     def dtype(self) -> Any:

@@ -15,6 +15,7 @@ from jaxpf.runtime.mapping import map_constant
 from jaxpf.runtime.trees import select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
+from jaxpf.twisting.horizon import scan_first
 from jaxpf.twisting.problem import Problem, Step
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
@@ -124,7 +125,9 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
         return fitted[0], fitted
 
     last = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), twist.tilts)
-    first, fitted = lax.scan(back, last, (problem.later_rows, sites.later), reverse=True)
+    plain = None if problem.num_moves is None else problem.plain_twist()
+    rest = plain and (plain.tilts, plain.moves, jnp.zeros_like(plain.moves.log_det))
+    first, fitted = scan_first(problem.num_moves, back, last, (problem.later_rows, sites.later), rest, reverse=True)
     tilts, moves, changes = fitted
     _, start, change = fit_step(problem.first_step, sites.first, first)
     twist = twist._replace(start=start, tilts=tilts, moves=moves, covariances=sites.later.covariance)
@@ -151,7 +154,9 @@ def forwards(problem: Problem, twist: Twist) -> Sites:
 
     first = Site.first(twist.start)
     law, bound = advance(problem.first_step, first) if problem.start_draws.is_whole else problem.sampled_start(twist)
-    later, bounds = lax.scan(ahead, law, (problem.later_rows, twist.tilts.centre, twist.moves))[1]
+    rows = problem.later_rows, twist.tilts.centre, twist.moves
+    rest = Sites.of(twist).later, jnp.zeros_like(twist.moves.log_det)
+    later, bounds = scan_first(problem.num_moves, ahead, law, rows, rest)[1]
     return Sites(first, later, bound + bounds.sum())
 
 
