@@ -12,6 +12,7 @@ from jaxpf.inference.information import Information, observed_information
 from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
 from jaxpf.inference.profiles import Profile, profile, profile_interval
+from jaxpf.inference.sequential import SMC2Result, smc2
 from jaxpf.io import Events, read_events, to_arviz
 from jaxpf.model import FeynmanKac, Panel
 from jaxpf.replicates import replicate
@@ -34,6 +35,7 @@ __all__ = [
     "PMMHResult",
     "Panel",
     "Profile",
+    "SMC2Result",
     "Searches",
     "SmoothResult",
     "VarianceResult",
@@ -58,6 +60,7 @@ __all__ = [
     "read_events",
     "replicate",
     "resampling",
+    "smc2",
     "smooth",
     "smoothing",
     "to_arviz",

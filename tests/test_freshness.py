@@ -85,6 +85,12 @@ class Notebook:
         prior = lambda theta: -self.level * theta**2
         return jaxpf.pmmh(KEY, self.build, prior, 0.0, num_iterations=2, keep_paths=True, **SIZES).paths
 
+    def smc2(self):
+        draw = lambda key: self.level * self.ones[0] + 1e-6 * jax.random.normal(key)
+        prior = lambda theta: jnp.where(jnp.abs(theta - self.level) < 0.5, 0, -jnp.inf)
+        result = jaxpf.smc2(KEY, self.build, prior, draw, num_samples=8, **SIZES)
+        return jnp.r_[result.samples + result.log_evidence[-1], result.forecast(KEY, self.build, 1).particles[0]]
+
     def gibbs(self):
         update = lambda key, theta, path: path[0]
         return jaxpf.particle_gibbs(KEY, self.build, update, 0.0, num_iterations=2, **SIZES).samples
@@ -121,7 +127,7 @@ class Notebook:
 
 QUICK = ["filter", "filter_options", "gradient", "replicate", "online", "forecast", "simulate", "limit", "pmmh", "fit"]
 OTHERS = ["twist", "online_run", "smooth", "conditional", "variance", "gibbs", "information"]
-OTHERS += ["log_likelihood", "iterated", "panel_of_processes"]
+OTHERS += ["log_likelihood", "iterated", "smc2", "panel_of_processes"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])

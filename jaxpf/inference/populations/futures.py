@@ -1,0 +1,46 @@
+"""Forecasts from the filters that the parameter particles own, so that none has to be run again."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.models.simulation import Forecast, forecast
+from jaxpf.runtime.devices import map_on_devices
+
+
+class Posterior(NamedTuple):
+    """Of the parameters and the last state, after `num_steps` rows."""
+
+    samples: Any
+    log_weights: Array
+    particles: Any
+    particle_log_weights: Array
+    num_steps: int
+
+
+def forecast_from(
+    key: Array, build_model: Callable[[Any], FeynmanKac], posterior: Posterior, future: Any, num_draws: int
+) -> Forecast:
+    def one(key: Array) -> Any:
+        member_key, particle_key, future_key = jax.random.split(key, 3)
+        member = jax.random.categorical(member_key, posterior.log_weights)
+        model = build_model(row(jax.tree.map(jnp.asarray, posterior.samples), member))
+        if (count := check_model(model)) != posterior.num_steps:
+            raise ValueError(
+                f"The model has {count} rows, and the run took {posterior.num_steps}. Pass the same build_model, or "
+                "resume the run first."
+            )
+        particles, log_weights = jax.tree.map(lambda x: jnp.asarray(x)[member], posterior[2:4])
+        last = row(particles, jax.random.categorical(particle_key, log_weights, shape=(1,)))
+        ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
+        return row((ahead.particles, ahead.observations), (slice(None), 0))
+
+    futures = map_on_devices(one, jax.random.split(key, num_draws))
+    particles, observations = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), futures)
+    log_weight = jnp.where(jnp.isnan(posterior.log_weights).any(), jnp.nan, -jnp.log(num_draws))
+    return Forecast(particles, jnp.full(num_draws, log_weight), observations)

@@ -1,0 +1,133 @@
+"""SMC² as it is called: against quadrature, resumed, with N raised, and refused. Most tests share one filter."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpf
+from tests.compiles import no_compilation
+from tests.inference.level_evidence import assert_agree, assert_unbiased, draw_prior, quadrature, run
+from tests.inference.level_posterior import SIMULATED
+
+SIZES = {"num_samples": 500, "num_particles": 32, "max_particles": 32}
+# The jump in the last rows moves the posterior so far that it is tempered.
+LEVEL = SIMULATED._replace(y=SIMULATED.y + np.r_[np.zeros(12), np.full(4, 5.0)])
+TRUTH = quadrature(LEVEL)
+first_rows = lambda count: LEVEL._replace(y=LEVEL.y[:count])
+
+
+@pytest.fixture(scope="module")
+def results():
+    return [run(LEVEL, seed, **SIZES) for seed in range(12)]
+
+
+def test_evidence_and_posterior_after_each_row_are_those_of_quadrature(results):
+    assert_agree(results, TRUTH, precision=0.06)
+    means = np.array([np.exp(x.log_weights) @ x.samples for x in results])
+    assert_unbiased((means - TRUTH.means[-1]) / TRUTH.sds[-1], precision=0.04)
+
+
+def test_a_result_describes_its_run(results):
+    result = results[0]
+    result.check()
+    assert result.samples.shape == (500, 2) and jax.nn.logsumexp(result.log_weights) == pytest.approx(0, abs=1e-5)
+    assert result.log_evidence[5] == pytest.approx(float(result.log_evidence[4]), abs=1e-5)  # That row is missing.
+    moved = np.asarray(result.num_moves) > 0
+    np.testing.assert_array_equal(moved, result.ess < 250)
+    np.testing.assert_array_equal(moved, np.isfinite(result.acceptance_rate))
+    assert moved.any() and (result.num_particles == 32).all()
+    np.testing.assert_allclose(result.summary()[["mean", "sd"]].T, [result.means[-1], result.sds[-1]], rtol=1e-3)
+
+
+def test_a_resumed_run_is_the_unbroken_one(results):
+    counts = []
+    result = run(first_rows(1), **SIZES, progress=counts.append)
+    for count in (9, 9, 16):
+        stored = pickle.loads(pickle.dumps(jax.device_get(result.state)))
+        result = run(first_rows(count), **SIZES, resume=stored, progress=counts.append)
+        np.testing.assert_allclose(result.log_evidence, results[0].log_evidence[:count], rtol=1e-6)
+    np.testing.assert_array_equal(result.samples, results[0].samples)
+    assert sum(counts) == 16
+
+
+def test_another_key_or_data_set_needs_no_compile(results):
+    other, key = LEVEL._replace(y=LEVEL.y[::-1]), jax.random.key(1)
+    with no_compilation():
+        result = run(other, key, **SIZES)
+    assert result.log_evidence[0] != results[1].log_evidence[0]
+
+
+def test_a_run_goes_on_only_with_its_own_rows_prior_and_filter(results):
+    options, changed = SIZES | {"resume": results[0].state}, LEVEL.y.copy()
+    changed[5] = 0
+    with pytest.raises(ValueError, match="Row 5 has changed"):
+        run(LEVEL._replace(y=changed), **options)
+    with pytest.raises(ValueError, match="has 9 rows, and the run to resume has taken 16"):
+        run(first_rows(9), **options)
+    with pytest.raises(ValueError, match="The prior, or a fixed parameter, has changed"):
+        run(LEVEL._replace(prior_scale=2 * LEVEL.prior_scale), **options)
+    with pytest.raises(ValueError, match="quasi was False"):
+        run(LEVEL, quasi=True, **options)
+    with pytest.raises(TypeError, match=r"result's \.state"):
+        run(LEVEL, **SIZES, resume=results[0])
+
+
+def test_n_is_raised_when_noise_stops_the_moves(results):
+    counts = []
+    raised = [run(LEVEL, seed, **SIZES | {"num_particles": 4}, min_acceptance=0.3) for seed in range(12)]
+    assert all(x.num_particles[0] == 4 and x.num_particles[-1] > 4 for x in raised)
+    assert_agree(raised, TRUTH, precision=0.1)
+    run(LEVEL, **SIZES | {"num_particles": 4}, min_acceptance=0.3, progress=counts.append)
+    assert sum(counts) == 16
+
+
+def test_a_row_that_no_filter_survives_is_named(results):
+    result = run(LEVEL._replace(y=np.r_[LEVEL.y[:7], 1e30, LEVEL.y[8:]]), **SIZES)
+    np.testing.assert_allclose(result.log_evidence[:7], results[0].log_evidence[:7], rtol=1e-6)
+    assert (result.log_evidence[7:] == -np.inf).all() and np.isnan(result.log_weights).all()
+    assert result.failed_at == 7 and result.num_died == 500
+    with pytest.raises(ValueError, match="had died by step 7"):
+        result.check()
+
+
+KEYED = lambda theta: jaxpf.FeynmanKac(lambda k, u: theta[0], lambda k, x, u: x, lambda _, x, u: x, np.zeros(3))
+REFUSALS = [
+    ({"build_model": lambda theta: jaxpf.models.panel(lambda y: LEVEL.build(theta), np.zeros((2, 3)))}, "Use pmmh"),
+    ({"build_model": LEVEL.build(jnp.zeros(2))}, "build_model is a FeynmanKac"),
+    ({"build_model": KEYED, "quasi": True}, "quasi=True needs a model with noise_shape"),
+    ({"build_model": KEYED, "twist": True}, "A twist needs a model with noise_shape"),
+    ({"draw_prior": None}, "needs draw_prior"),
+    ({"draw_prior": lambda key: np.ones(2)}, "gave the same"),
+    ({"log_prior": lambda theta: theta}, "must return a scalar"),
+    ({"num_samples": 1}, "at least 2"),
+    ({"max_particles": 8}, "at least 32"),
+    ({"move_threshold": 2}, r"must lie in \[0, 1\]"),
+]
+
+
+@pytest.mark.parametrize(("changes", "message"), REFUSALS)
+def test_refusals(changes, message):
+    functions = {"build_model": LEVEL.build, "log_prior": LEVEL.log_prior, "draw_prior": draw_prior(LEVEL)}
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxpf.smc2(jax.random.key(0), **functions | SIZES | changes)
+
+
+def test_n_cannot_be_asked_to_grow_under_jit():
+    with pytest.raises(TypeError, match="cannot work under jit"):
+        jax.jit(lambda key: run(LEVEL, key, **SIZES | {"max_particles": 64}))(jax.random.key(0))
+
+
+@pytest.mark.slow
+def test_a_forecast_has_the_posterior_predictive_law(results):
+    errors = []
+    for seed, result in enumerate(results):
+        forecast = result.forecast(jax.random.key(seed), LEVEL.build, 2, num_draws=4000)
+        forecast.check()
+        z = (forecast.observations[0] - TRUTH.next_mean) / TRUTH.next_variance**0.5
+        errors.append([z.mean(), (z**2).mean() - 1])
+    assert_unbiased(np.array(errors), precision=0.02)
+    with pytest.raises(ValueError, match="has 9 rows"):
+        result.forecast(jax.random.key(0), first_rows(9).build, 2)
