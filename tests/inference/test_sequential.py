@@ -60,6 +60,15 @@ def test_another_key_or_data_set_needs_no_compile(results):
     assert result.log_evidence[0] != results[1].log_evidence[0]
 
 
+def test_jaxs_checking_modes_apply_only_to_the_users_functions(results):
+    level = LEVEL._replace(prior_scale=np.float32(LEVEL.prior_scale))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        result = run(level, **SIZES)
+        with pytest.raises(ValueError, match="rank_promotion"):
+            run(level, build=lambda theta: level.build((theta + jnp.zeros((1, 2)))[0]), **SIZES)
+    np.testing.assert_allclose(result.log_evidence, results[0].log_evidence, rtol=1e-6)
+
+
 def test_a_run_goes_on_only_with_its_own_rows_prior_and_filter(results):
     options, changed = SIZES | {"resume": results[0].state}, LEVEL.y.copy()
     changed[5] = 0

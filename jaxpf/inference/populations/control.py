@@ -9,6 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxpf.runtime.devices import trace_job
+from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced, type_of
 from jaxpf.runtime.traces import is_plain_call
 
@@ -40,7 +41,17 @@ def quick_jit(fn: Function, **options: Any) -> Function:
 
 def call_once(fn: Callable[..., Any], *arguments: Any) -> Any:
     """The same, for a function that refers to a user's."""
-    return _call_quickly(trace_job(fn, *jax.tree.map(type_of, arguments)), *arguments)
+    return _call_quickly(traced(fn, *jax.tree.map(type_of, arguments)), *arguments)
+
+
+def traced(fn: Callable[..., Any], *examples: Any) -> Partial:
+    """One of our functions that refers to a user's, as a program. JAX's checking modes are for the user's alone."""
+
+    def ours(*arguments: Any) -> Any:
+        with own_modes():
+            return fn(*arguments)
+
+    return trace_job(ours, *examples)
 
 
 def call(program: Partial, *arguments: Any) -> Any:

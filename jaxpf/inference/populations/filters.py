@@ -19,13 +19,14 @@ from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, tr
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.engine.reserve import Reserve
 from jaxpf.engine.state_types import cast_like
+from jaxpf.inference.populations import control
 from jaxpf.inference.populations.control import call, quick_jit
 from jaxpf.inference.populations.rows import Rows, ending_at, padded
 from jaxpf.inference.populations.target import Target
 from jaxpf.model import FeynmanKac, row, untwisted, without_inputs
 from jaxpf.models.arrivals import latest_row, look_ahead
 from jaxpf.randomness.noise import Stream
-from jaxpf.runtime.devices import map_on_devices, trace_job
+from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.layout import particle_axes, turned, turned_back
 from jaxpf.runtime.programs import result_of
 from jaxpf.runtime.staging import type_of
@@ -73,8 +74,8 @@ class Filters:
     def __post_init__(self) -> None:
         """Traces the programs. One that was traced inside a compiled loop could not be used after it."""
         position, index = type_of(self.rows.witness.position), jax.ShapeDtypeStruct((), np.int32)
-        self.held_type, self.twist_type = result_of(trace_job(lambda position: self._examples(position), position))
-        trace = lambda fn, *examples: trace_job(lambda *arguments: _pruned(fn, *arguments), *examples)
+        self.held_type, self.twist_type = result_of(control.traced(self._examples, position))
+        trace = lambda fn, *examples: control.traced(functools.partial(_pruned, fn), *examples)
         span, job = Span(index, index, index), (type_of(self.key), position, self.held_type)
         self.programs = {"plain": trace(self._job, span, job)}
         if self.is_twisted:
