@@ -5,7 +5,8 @@ from itertools import chain, compress, islice
 
 import numpy as np
 
-from jaxpf.io.events.columns import Cells, column_names, take_cells
+from jaxpf.io.events.cells import Cells, take_cells
+from jaxpf.io.events.columns import column_names
 from jaxpf.io.events.counts import choose_count, read_amounts, writes_zeros
 from jaxpf.io.events.cutting import cut_period
 from jaxpf.io.events.footer import without_footer
@@ -18,6 +19,7 @@ from jaxpf.io.events.result import Events
 from jaxpf.io.events.selection import Mask, count_trials, lacking, matching, note_pooling, trial_numbers
 from jaxpf.io.events.source import MAX_ROWS, check_limit
 from jaxpf.io.events.spacing import Spacing, spacing_of
+from jaxpf.io.events.spellings import PADDING
 from jaxpf.io.events.table import Table
 from jaxpf.io.events.tally import Counted, regular_frame, stated_frame, tally
 from jaxpf.io.events.times import Times, check_first_number, explain, on_axis, parse_times
@@ -84,7 +86,7 @@ def _choose_rows(cells: Cells, layout: Layout, options: Options, notes: Notes) -
     num_trials = options.num_trials or 1
     if layout.trial:
         trials = trial_numbers(cells, layout.trial)
-        timeless = lacking(cells.times)
+        timeless = np.array([bool(PADDING.fullmatch(cell)) for cell in cells.times])
         if (bad := kept & ~timeless & (trials < 0)).any():
             raise ValueError(f"Row {cells.rows[bad.argmax()]} has no trial. Fill it in, or remove the row.")
         num_trials = count_trials(cells, layout.trial, trials, masks, options.num_trials, notes)

@@ -1,16 +1,11 @@
-"""Choosing the time column and taking its cells."""
+"""Choosing the time column."""
 
 import re
 from collections.abc import Callable
 from functools import partial
-from itertools import chain
 from statistics import mode
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from jaxpf.io.events.footer import SUMMARY
 from jaxpf.io.events.header import counts_rows
 from jaxpf.io.events.names import (
     Counting,
@@ -24,11 +19,11 @@ from jaxpf.io.events.names import (
     words,
 )
 from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.numbers import as_number, marks_shown
+from jaxpf.io.events.numbers import as_number
 from jaxpf.io.events.options import Options, listing, option, quote
 from jaxpf.io.events.parts import Part, find_parts
-from jaxpf.io.events.spellings import Kind, clean, is_time, kind
-from jaxpf.io.events.spread import complete, find_spread_dates, joiner, note_unused
+from jaxpf.io.events.spellings import Kind, is_time, kind
+from jaxpf.io.events.spread import complete, find_spread_dates, joiner, note_unused, repeated_parts
 from jaxpf.io.events.table import Table
 
 _TIME_LIKE = re.compile(r"\W?\d|.*\b\d{4}\b")
@@ -39,20 +34,6 @@ class Column(NamedTuple):
     places: tuple[int, ...]  # Several, when a date is spread over columns.
     join: Callable[[list[str]], str]
     spell: Callable[[list[str]], list[str]] = lambda cells: cells  # Rewrites what only the whole column explains.
-
-
-class Cells(NamedTuple):
-    """Every row's number and time, and its cells in some other columns."""
-
-    rows: NDArray[np.int64]
-    times: list[str]
-    others: dict[int, list[str]]
-    names: list[str]
-    marks: set[str]  # The decimal marks that the file suggests.
-
-    def column(self, place: int) -> list[str]:
-        cleaned = {cell: clean(cell) for cell in set(self.others[place])}
-        return [cleaned[cell] for cell in self.others[place]]
 
 
 def column_names(table: Table) -> list[str]:
@@ -79,6 +60,8 @@ def choose_column(table: Table, options: Options, taken: set[int], notes: Notes,
 
 def _spell_periods(cells: list[str], name: str) -> list[str]:
     """Beside counts, 202103 is a month or a week: as numbers, December and January would be 89 apart."""
+    if "month" in name.lower() and all(re.fullmatch(r"[A-Za-z]{3}-\d\d", cell) for cell in cells):
+        return [f"1-{cell}" for cell in cells]  # A spreadsheet's Jan-21.
     if not all(re.fullmatch(r"(?:1[89]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells):
         return cells
     weekly = bool(re.search("week|wk|ww", name.lower())) or max(cell[4:] for cell in cells) > "12"
@@ -128,23 +111,34 @@ def _infer(
             ranks[place,] = 0
             if parts[days[0]].name == "doy":
                 ranks[place, days[0]] = 0
+    taken = taken | repeated_parts(parts, values)
     ranks = {places: rank for places, rank in ranks.items() if not taken & set(places)}
     dates &= set(ranks)
     if not dates and not any(ranks.values()):
         # Beside `week`, `cases` are not times, although the weeks go up in ones as an index does.
-        periods = [p for p, name in enumerate(header) if is_period(name) and p not in taken and kinds[p] is Kind.NUMBER]
+        periods = [
+            p
+            for p, name in enumerate(header)
+            if is_period(name) and p not in taken and (counted or kinds[p] is Kind.NUMBER)
+        ]
         named = any(counting(name) >= Counting.MAYBE for name in header)
         if len(periods) == 1 and (
             counted or named or (len(values[periods[0]]) > 5 and counts_rows(values[periods[0]]))
         ):
             return (periods[0],)
         if counted:
-            ranks = {p: rank for p, rank in ranks.items() if counting(header[p[0]]) is not Counting.YES} or ranks
+            ranks = {p: rank for p, rank in ranks.items() if counting(header[p[0]]) is not Counting.YES}
     best = max(ranks.values(), default=0)
     likely = [places for places, rank in ranks.items() if rank == best]
     if best == 1 or (best == 2 and not dates & set(likely)):
         # Beside dates, `repair_time` may be a duration; beside year, month and day, `time` may be 1305 for 13:05.
-        likely += [p for p in ranks if p in dates and p not in likely and (best == 1 or len(p) > 1)]
+        likely += [
+            p
+            for p in ranks
+            if p in dates
+            and p not in likely
+            and (best == 1 or (len(p) > 1 and (parts[p[0]].name == "date" or not parts[p[0]].qualifier)))
+        ]
         if best == 2 and len(likely) == 1 and _may_be_durations(values[likely[0][0]]):
             varied = [p for p in ranks if p in dates and 2 * len(set(values[p[0]])) > len(table.sample)]
             likely += [p for p in varied if p not in likely and not is_bookkeeping(header[p[0]])]
@@ -163,7 +157,11 @@ def _infer(
             f"No column holds times from row {row} on. Choose among {listing(names)} with {option('column')}."
         )
     found = listing(["+".join(names[place] for place in places) for places in likely])
-    trials = len(likely) > 2 and not dates and (not table.names or is_trial(names[likely[0][0]].rstrip("0123456789")))
+    trials = (
+        len(likely) > 2
+        and set(kinds) <= {Kind.NUMBER, Kind.BLANK, Kind.MISSING}
+        and (not table.names or is_trial(names[likely[0][0]].rstrip("0123456789")))
+    )
     other = f" If each holds one trial, or each row does, give {option('trial', 'columns', 'rows')}." * trials
     raise ValueError(
         f"From row {row} on, columns {found} could each be the times. Choose with {option('column')}.{other}"
@@ -187,40 +185,3 @@ def _may_be_durations(cells: list[str]) -> bool:
 
 def _is_index(name: str, cells: list[str], place: int, *, named: bool) -> bool:
     return named and is_label(name) and bool(name or place == 0) and all(cell.isdecimal() for cell in cells)
-
-
-def take_cells(table: Table, column: Column, others: list[int]) -> Cells:
-    numbers, texts = [], []
-    kept: dict[int, list[str]] = {other: [] for other in others}
-    appends = [(other, cells.append) for other, cells in kept.items()]
-    width, place, spread = table.width, column.places[0], len(column.places) > 1
-    for number, cells in chain(table.sample, table.rest):
-        if len(cells) != width:
-            _check_ragged(number, cells, width, max(column.places), table.separator)
-            if len(cells) > width and table.separator == " ":
-                cells = [*cells[: width - 1], " ".join(cells[width - 1 :])]
-            cells = cells + [""] * (width - len(cells))
-        numbers.append(number)
-        texts.append(column.join([clean(cells[part]) for part in column.places]) if spread else clean(cells[place]))
-        for other, append in appends:
-            append(cells[other])
-    label = next((cell for cell in cells if cell.strip()), "")
-    if SUMMARY.fullmatch(words(label)) and not any(label in other for _, other in table.sample[:-1]):
-        raise ValueError(f"Row {number} is a summary, {quote(label)}, not an event. Remove it.")
-    marks = marks_shown(clean(cell) for _, cells in table.sample for cell in cells)
-    marks = marks or ({","} if table.separator == ";" else set())
-    return Cells(np.array(numbers, np.int64), texts, kept, column_names(table), marks)
-
-
-def _check_ragged(number: int, cells: list[str], width: int, place: int, separator: str | None) -> None:
-    """A row of another length is refused if its time may have moved to another column, or been cut in two."""
-    if len(cells) < width:
-        harmless = place == 0
-    else:
-        free_text = separator == " " and place < width - 1 and kind(cells[width - 1]) is Kind.WORD
-        harmless = free_text or not "".join(cells[width:]).strip()
-    if separator and not harmless:
-        raise ValueError(
-            f"Row {number} has {len(cells)} cells where the table has {width}. Correct it, quote cells that contain "
-            f"{separator!r}, or pass over a title with {option('skip_rows')}."
-        )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.io.events.columns import Cells
+from jaxpf.io.events.cells import Cells
 from jaxpf.io.events.header import counts_rows
 from jaxpf.io.events.names import Counting, counting, is_cumulative
 from jaxpf.io.events.notes import Notes
@@ -43,7 +43,7 @@ def find_candidates(table: Table, taken: set[int]) -> list[Candidate]:
             serial = whole and len(numbers) > 2 and all(a < b for a, b in pairwise(n for n in numbers if n is not None))
             fits = whole and not decimals and not serial and len(set(numbers)) > (len(cells) < 100) and (name or place)
         else:
-            fits = 2 * numbers.count(None) < len(numbers) or (not filled and len(cells) > 100)
+            fits = 2 * numbers.count(None) < len(numbers) or (not filled and (says is Counting.YES or len(cells) > 100))
         if fits and not (len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True)):
             found.append(Candidate(place, name or str(place + 1), says))
     if any(candidate.counting > Counting.UNKNOWN for candidate in found):
@@ -66,7 +66,9 @@ def choose_count(
     zeros = best is not None and writes_zeros(cells.column(best.place))
     if best is None or not any(_is_table(spacing, says, zeros) for spacing in spacings):
         spacing = spacings[-1]
-        if best and (says is Counting.YES or (says is Counting.MAYBE and spacing.single and spacing.fill >= 0.4)):
+        regular = spacing.usual and (spacing.single or spacing.balanced)
+        likely = says is Counting.YES or (regular and spacing.fill >= (0.4 if says is Counting.MAYBE else 0.85))
+        if best and likely and set(cells.column(best.place)) - {"", "1"} and (says is Counting.YES or spacing.size > 3):
             fix = f"If column {quote(best.name)} counts events, give {option('count', best.name)}"
             notes.doubt(f"Each row is read as one event. {fix}; if not, {option('count', 'none')}.")
         elif spacing.usual and spacing.single and spacing.fill >= 0.9 and spacing.size >= 12 and len(cells.names) > 1:
@@ -102,7 +104,7 @@ def _is_table(spacing: Spacing, says: Counting, zeros: bool) -> bool:
         return (spacing.fill == 1 and spacing.size >= 4) or (
             spacing.size >= 8 and spacing.fill >= (0.5 if zeros else 0.7)
         )
-    return spacing.size >= (5 if zeros else 8) and spacing.fill >= 0.85
+    return spacing.single and spacing.size >= (5 if zeros else 8) and spacing.fill >= 0.85
 
 
 def writes_zeros(cells: list[str]) -> bool:

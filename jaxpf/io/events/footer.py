@@ -36,10 +36,10 @@ def without_footer(table: Table, notes: Notes) -> Table:
     def cut(rows: list[Row]) -> list[Row]:
         end = _end_of_data(rows, kinds, table.separator == " ")
         if end < len(rows):
-            which = f"row {rows[end][0]}" if end == len(rows) - 1 else f"rows {rows[end][0]} to {rows[-1][0]}"
+            top, bottom = rows[end][0], rows[-1][0]
+            which = f"row {top}" if top == bottom else f"rows {top} to {bottom}"
             text = " ".join(filter(None, map(clean, rows[end][1])))
-            doubt = not (_MARKUP.fullmatch(text) or _OPENING.fullmatch(words(text)))
-            notes.tell(f"Passed over a footer in {which}: {quote(text)}.", doubt=doubt)
+            notes.tell(f"Passed over a footer in {which}: {quote(text)}.", doubt=not _is_marked(text))
         return rows[:end]
 
     def held_back(rows: list[Row]) -> Iterator[Row]:
@@ -57,25 +57,37 @@ def without_footer(table: Table, notes: Notes) -> Table:
 
 
 def _end_of_data(rows: list[Row], kinds: list[Kind], spaced: bool) -> int:
-    """Of the last rows that hold no time, the footer starts at the first that could not be a damaged event."""
-    end = len(rows)
+    """Of the last rows that are no events, the footer starts at the first that could not be a damaged one."""
+    end, wanted = len(rows), Kind.DATE if Kind.DATE in kinds else Kind.NUMBER
     for index in range(len(rows) - 1, 0, -1):
         cells = [clean(cell) for cell in rows[index][1]]
         filled = [cell for cell in cells if cell] or [""]
         text, labelled = " ".join(filled), kinds[0] not in _TIMES
-        marked = bool(_MARKUP.fullmatch(text) or text.startswith(("©", "*", "†"))) or (
-            bool(_OPENING.fullmatch(words(text))) and kind(filled[0]) is Kind.WORD
-        )
-        wanted = Kind.DATE if Kind.DATE in kinds else Kind.NUMBER
-        timed = any(usual is wanted and kind(cell) is wanted for usual, cell in zip(kinds, cells, strict=False))
-        same_shape = len(filled) >= sum(usual is not Kind.BLANK for usual in kinds)
-        prose = len(re.findall(r"[^\W\d_]{2,}", text if spaced else filled[0])) >= 3 or bool(re.match(r"\D+: ", text))
-        prose &= not text[:1].isdigit() and not re.search(r"\d:\d\d|\b(?:19|20)\d\d\b", text if len(kinds) == 1 else "")
-        if timed and not (marked and not (labelled and same_shape)) and not (prose and spaced and not labelled):
-            break
+        # What stands where the other rows have numbers or dates.
+        values = [(usual, kind(cell), cell) for usual, cell in zip(kinds, cells, strict=False) if usual in _TIMES]
+        misfits = [cell for _, found, cell in values if found is Kind.WORD]
+        total = any(SUMMARY.fullmatch(words(cell)) for cell in (filled[0], *misfits))
+        marked = total or _is_marked(text)
+        prose = _is_prose(text if spaced else filled[0], alone=len(kinds) == 1) and (spaced or len(filled) == 1)
+        if any(usual is found is wanted for usual, found, _ in values):
+            lacks_time = total and wanted is Kind.NUMBER and any(found is Kind.BLANK for _, found, _ in values)
+            if not (lacks_time or (misfits and (total or not labelled) and (marked or (prose and len(misfits) > 1)))):
+                break
         apart = rows[index][0] > rows[index - 1][0] + 1
-        if marked or (prose and (spaced or len(filled) == 1) and (apart or not labelled)):
+        if marked or (prose and (apart or not labelled)):
             end = index
         elif kind(filled[0]) is not Kind.WORD and end < len(rows) and not apart:
             break
     return end
+
+
+def _is_marked(text: str) -> bool:
+    opens = text[:1].isalpha() and _OPENING.fullmatch(words(text))
+    return bool(opens or _MARKUP.fullmatch(text) or text.startswith(("©", "*", "†")))
+
+
+def _is_prose(text: str, *, alone: bool) -> bool:
+    """In a single column, a phrase with a year or a time of day may be a date in an unknown spelling."""
+    if text[:1].isdigit() or re.search(r"\d:\d\d" + r"|\b(?:19|20)\d\d\b" * alone, text):
+        return False
+    return len(re.findall(r"[^\W\d_]{2,}", text)) >= 3 or bool(re.match(r"\D+: ", text))

@@ -58,7 +58,8 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     ends = [place for place, name in enumerate(names) if is_end(name) and place not in taken]
     starts = [place for place, name in enumerate(names) if is_start(name) and place not in taken]
     stated = counted and len(starts) == len(ends) == 1 and _alike(table, starts[0], ends[0])
-    time = choose_column(table, options, taken | set(ends if stated else ()), notes, counted=counted)
+    labels = {place for place in allowed if is_trial(names[place]) or is_unit_of_recording(names[place])}
+    time = choose_column(table, options, taken | labels | set(ends if stated else ()), notes, counted=counted)
     if set(time.places) & taken:
         raise ValueError(
             f"Column {quote(time.name)} cannot hold both the times and something else. Correct the options."

@@ -20,7 +20,7 @@ _RECORDED = re.compile(rf"(?:spike )?(?:unit|neuron|cell|cluster|channel|electro
 _EXPOSURE = re.compile(r".*\b(?:pop|population|exposure|at risk|person \w+|denominator|effort|einwohner)\b.*")
 _CUMULATIVE = re.compile(r".*\b(?:cum|cumul\w*|cumsum|cumcases|kumul\w*|acumulad\w+|running|to date|ytd)\b.*")
 _COUNTS = re.compile(
-    r"n|n?counts?|n?cases|newcases|n?events|freq|incidence|tally|anzahl|f(?:ä|ae)lle|casos|cas|nombre|aantal|casi"
+    r"n|n?counts?|n?cases|newcases|n?events|cnt|freq|incidence|tally|anzahl|f(?:ä|ae)lle|casos|cas|nombre|aantal|casi"
 )
 _COUNTED = re.compile(
     r"deaths?|died|dead|killed|fatalities|casualties|injur\w+|births|admissions|hospitali[sz]\w+|visits|calls|arrivals"
@@ -32,7 +32,7 @@ _MEASURES = re.compile(
     r"|precip\w*|humidity|pressure|wind|speed|flow|level|height|weight|mass|length|size|area|distance|duration|price"
     r"|cost|amount|amplitude|voltage|energy|score|severity|intensity|grade|class|category|type|kind|status|code|zip"
     r"|fips|sex|gender|rate|ratio|percent|pct|proportion|per|mean|average|avg|median|smoothed|id|flag|holiday|weekday"
-    r"|dow|year|yr|doy|region|district|county|state|site|station|group|ward|stimulus|condition|session|run"
+    r"|dow|year|yr|mnth|mth|hr|doy|season|region|district|county|state|site|station|group|ward|stimulus|condition|session|run"
 )
 
 

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from jaxpf.io.events.names import time_rank, words
-from jaxpf.io.events.spellings import MISSING, Kind
+from jaxpf.io.events.spellings import MISSING, MONTHS, Kind
 
 _NAMES = {
     "doy": "doy|jday|yday|day of (?:the )?year|dayofyear|julian day",
@@ -18,6 +18,7 @@ _NAMES = {
     "minute": "minute|min|mi|mn",
     "second": "second|sec|ss|sekunde",
     "millisecond": "millisecond|msec|millis",
+    "microsecond": "microsecond|usec|nanosecond|nsec",
 }
 _ATTACHED = "start|begin|end|event|origin|onset|epi|iso|mmwr|utc|i"  # As in iyear, or startmonth.
 _PATTERNS = {part: re.compile(rf"(?:(.+) |({_ATTACHED}))?(?:{names})(?: (.+))?") for part, names in _NAMES.items()}
@@ -77,7 +78,9 @@ def _part(name: str, cells: list[str], found: Kind, before: str, after: str) -> 
         return Part("packed", qualifier, shown and (bool(name) or before == "date"))
     if not name and before in ("date", "clock") and cells and all(re.fullmatch(r"[+-][01]\d", cell) for cell in cells):
         return Part("zone", "", False)
-    return _by_name(plain, before, after)
+    part = _by_name(plain, before, after)
+    fits = found is not Kind.WORD or cells[0][:3].lower() in MONTHS or re.fullmatch(r"[qw]\d+|\d.*", cells[0], re.I)
+    return part if fits else Part("")
 
 
 def _by_name(plain: str, before: str, after: str) -> Part:

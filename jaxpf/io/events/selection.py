@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.io.events.columns import Cells, look_up
-from jaxpf.io.events.names import is_trial, is_unit_of_recording
+from jaxpf.io.events.cells import Cells
+from jaxpf.io.events.columns import look_up
+from jaxpf.io.events.names import is_trial, is_unit_of_recording, words
 from jaxpf.io.events.notes import Notes, several
 from jaxpf.io.events.numbers import as_number
 from jaxpf.io.events.options import Options, listing, option, quote
@@ -49,6 +50,11 @@ def matching(cells: Cells, allowed: dict[int, list[str]], options: Options, note
             if not (so_far & masks[place]).any():
                 raise ValueError(f"{fault}. The {known}. Correct {option('where')}.")
             notes.doubt(f"{fault}. The {known}.")
+        spelled = {words(value) for value in values if as_number(value, ".") is None} - {""}
+        if alike := sorted(cell for cell in distinct - wanted if spelled and words(cell) in spelled):
+            notes.doubt(
+                f"Column {name} also has {listing(alike)}, left out. To keep those rows, add to {option('where')}."
+            )
         so_far &= masks[place]
     if allowed:
         terms = (f"{quote(cells.names[p])} is {' or '.join(map(quote, values))}" for p, values in allowed.items())

@@ -51,6 +51,7 @@ COMMENT = re.compile(rf"\s*(?:(?!{_EXCEL_ERROR})#|\"# |%|//|```|sep=.\W*$)")
 MISSING = re.compile(
     rf"[+-]?(?:nan|inf|infinity)|na|nat|n/a|<na>|null|none|missing|[-?.]|{_EXCEL_ERROR}", re.IGNORECASE
 )
+PADDING = re.compile(r"|nan|nat?|<na>|none|null|-", re.IGNORECASE)  # Left empty on purpose, unlike an error.
 
 
 class Kind(Enum):

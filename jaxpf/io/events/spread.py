@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import takewhile
 
 from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.options import Options, option, quote
+from jaxpf.io.events.options import Options, listing, option, quote
 from jaxpf.io.events.parts import Part, packed_width, unpack
 from jaxpf.io.events.spellings import MISSING, MONTHS, match_date
 
@@ -17,7 +17,7 @@ _HOURS = re.compile(r"[+-]?(?:0?\d|1[0-4])(?:\.(?:0|5|75))?")
 _CALENDARS = (("year", "month", "day"), ("yearmonth", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
 # How finely each part places an event.
 _FINENESS = {"year": 0, "quarter": 1, "month": 2, "yearmonth": 2, "week": 3, "day": 4, "doy": 4, "date": 4, "hour": 5}
-_FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8}
+_FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8, "microsecond": 8}
 
 
 def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places]:
@@ -25,6 +25,10 @@ def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places
     qualifiers = list(dict.fromkeys(part.qualifier for part in parts if part.name))
     calendars = [found for qualifier in qualifiers if (found := _calendar(parts, values, qualifier))]
     calendars = [places for places in calendars if not parts[places[0]].qualifier] or calendars
+    if any(part.name == "date" for part in parts):
+        calendars = [
+            places for places in calendars if parts[places[-1]].name == "day" and not parts[places[0]].qualifier
+        ]
     days: list[Places] = [
         (place,)
         for place, cells in enumerate(values)
@@ -48,6 +52,19 @@ def _calendar(parts: list[Part], values: list[list[str]], qualifier: str) -> Pla
             if years or (not qualifier and names[1] == "month"):
                 return places
     return ()
+
+
+def repeated_parts(parts: list[Part], values: list[list[str]]) -> set[int]:
+    """The columns of year, month and the like that only repeat a column of dates."""
+    places = _run(parts, ("year", "month", "day"), "")
+    for dates in (cells for part, cells in zip(parts, values, strict=True) if part.name == "date" and places):
+        agree = [
+            {cell.removesuffix(".0").lstrip("0") for cell in cells} <= set(re.findall(r"[1-9]\d*", date))
+            for date, *cells in zip(dates, *(values[place] for place in places), strict=False)
+        ]
+        if agree and sum(agree) >= 0.9 * len(agree):
+            return set(places)
+    return set()
 
 
 def _run(parts: list[Part], names: tuple[str, ...], qualifier: str) -> Places:
@@ -103,19 +120,27 @@ def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callab
         for place, name in zip(places, names, strict=True)
     ]
 
+    plain = set(names) <= {"date", "clock", "year", "month", "day", "hour", "minute"}
+
     def join(cells: list[str]) -> str:
+        if (
+            plain and all(cells) and min(cells) > "0" and max(cells) < ":" and "00" not in cells[1:3]
+        ):  # Only a shortcut.
+            return _join(*[cell.removesuffix(".0") for cell in cells])
         if not all(cells) or any(not cell[0].isdigit() and MISSING.fullmatch(cell) for cell in cells):
             return ""
         done: list[str] = []
         for name, width, cell in zip(names, widths, cells, strict=True):
             whole = cell.removesuffix(".0")  # pandas writes 2024.0 in a column of floats.
+            if name in ("month", "day") and not whole.strip("0"):  # Catalogues write 0 for unknown.
+                return ""
             if name == "yearmonth":
                 done += [whole[:4], whole[4:]]
             elif name in ("week", "quarter", "doy") and len(done) == 1:
                 letter = name[0].upper()
                 done = [f"{done[0]}-{letter}{whole.upper().removeprefix(letter)}"]
-            elif name == "second" and done and ":" in done[-1]:
-                done[-1] = _CLOCK.sub(lambda clock, text=whole: f"{clock[0]}:{text}", done[-1], 1)  # type: ignore[misc]
+            elif name == "second" and done and (clock := _CLOCK.search(done[-1])):
+                done[-1] = f"{done[-1][: clock.end()]}:{whole}{done[-1][clock.end() :]}"
             elif name == "millisecond" and done:
                 done[-1] += f".{whole:0>3}"
             elif name == "half":
@@ -159,21 +184,30 @@ def note_unused(
         }
     have = max(_FINENESS.get(name, 0) for name in used)
     own = {"", *(parts[place].qualifier for place in places)}
+    late = any(int(match.groupdict().get("hour") or 0) > 12 for match in dates)
+    unused = []
     for place, part in enumerate(parts):
-        # A time of day that follows another date belongs to that date.
-        others = place > 0 and place - 1 not in places and parts[place - 1].name == "date"
-        beside = place - 1 in places or (part.qualifier in own and names[place] != str(place + 1))
         if part.name == "half":
-            unused = "half" not in shown and not any(
-                int(match["hour"] or 0) > 12 for match in dates if "hour" in match.re.groupindex
-            )
+            adds = "half" not in shown and not late
         elif part.name == "zone":
-            unused = have > 4 and not shown & {"sign", "zone"} and not options.timezone
+            adds = have > 4 and not shown & {"sign", "zone"} and not options.timezone
         else:
-            unused = part.name != "date" and _FINENESS.get(part.name, 0) > have and (beside or part.name == "clock")
-            unused &= part.name not in ("second", "millisecond", "minute") or have > 4
-        if unused and place not in places and not others and any(values[place]):
-            fix = f"If it is one, give {option('column', '+'.join(names[p] for p in (*places, place)))}."
-            if part.name == "zone" and "/" in values[place][0]:
-                fix = f"To place the times in it, give {option('timezone', values[place][0])}."
-            notes.doubt(f"Column {quote(names[place])} looks like a part of the date, and is not used. {fix}")
+            beside = place - 1 in places or (part.qualifier in own and names[place] != str(place + 1))
+            adds = part.name != "date" and _FINENESS.get(part.name, 0) > have and (beside or part.name == "clock")
+            adds &= part.name not in ("minute", "second", "millisecond", "microsecond") or have > 4
+        # A time of day that follows another date belongs to that date.
+        anothers = place > 0 and place - 1 not in places and parts[place - 1].name == "date"
+        if adds and place not in places and not anothers and any(values[place]):
+            unused.append(place)
+    for place in [place for place in unused if "/" in values[place][0]]:
+        unused.remove(place)
+        notes.doubt(f"{_unused([names[place]])} To place the times in it, give {option('timezone', values[place][0])}.")
+    if unused := sorted(unused, key=lambda place: _FINENESS.get(parts[place].name, 9)):
+        joined = option("column", "+".join(names[place] for place in (*places, *unused)))
+        notes.doubt(f"{_unused([names[place] for place in unused])} To join a part, name it, as in {joined}.")
+
+
+def _unused(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"Column {quote(names[0])} looks like a part of the date, and is not used."
+    return f"Columns {listing(names)} look like parts of the date, and are not used."

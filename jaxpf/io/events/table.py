@@ -7,7 +7,7 @@ from itertools import islice
 from statistics import mode
 
 from jaxpf.io.events.header import counts_rows, find_header, is_named, trim
-from jaxpf.io.events.names import Counting, counting
+from jaxpf.io.events.names import Counting, counting, same_name
 from jaxpf.io.events.options import Options, option
 from jaxpf.io.events.source import MAX_COLUMNS, MAX_ROWS, check_limit
 from jaxpf.io.events.spellings import Kind, clean, kind
@@ -79,7 +79,8 @@ def find_table(
     if names is None or (len(names) != width and not any(is_named(name, options.column) for name in names)):
         # numpy.savetxt writes the header as a comment, and so do catalogues.
         comment = _join_date_and_time(comment_above(body[0][0]), width)
-        names = comment if len(comment) == width and _are_names(comment, options) else names
+        if len(comment) == width and _are_names(comment, options):
+            names = comment + [""] * (mode(len(cells) for _, cells in body) - width)
     return Table(None if names is None else [clean(name) for name in names], body, rows, separator)
 
 
@@ -95,8 +96,14 @@ def _are_names(cells: list[str], options: Options) -> bool:
     """Whether a comment with a word for each column is a header, and not a remark."""
     if any(is_named(cell, options.column) for cell in cells):
         return True
-    remark = any(kind(cell) is not Kind.WORD or _REMARK.fullmatch(clean(cell)) for cell in cells)
-    return not remark and (len(cells) > 1 or counting(cells[0]) is Counting.YES)
+    if any(kind(cell) is not Kind.WORD or _REMARK.fullmatch(clean(cell)) for cell in cells):
+        return False
+    asked = [options.count, options.exposure, options.trial, *(name for name, _ in options.where or ())]
+    if any(same_name(cell, name) for cell in cells for name in asked):
+        return True
+    if len(cells) == 1:
+        return counting(cells[0]) is Counting.YES
+    return any(counting(cell) is not Counting.UNKNOWN or cell.isupper() for cell in cells)
 
 
 def _all_numbers(cells: list[str]) -> bool:

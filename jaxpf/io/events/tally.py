@@ -7,14 +7,17 @@ from numpy.typing import NDArray
 
 from jaxpf.io.events.counts import check_not_cumulative
 from jaxpf.io.events.grids import DAY, Integers, Values
+from jaxpf.io.events.names import is_period
 from jaxpf.io.events.notes import Notes, several
-from jaxpf.io.events.options import Options, option
+from jaxpf.io.events.options import Options, option, quote
 from jaxpf.io.events.periods import Periods
 from jaxpf.io.events.source import MAX_ROWS
 from jaxpf.io.events.spacing import Spacing, Uneven
 from jaxpf.io.events.times import Times
 
 Floats = NDArray[np.float64]
+
+_FAR_FROM_ZERO = 10  # A table that leaves out its zeros still has small counts.
 
 
 class Frame(NamedTuple):
@@ -45,6 +48,15 @@ def regular_frame(times: Times, spacing: Spacing, name: str, options: Options, n
         raise ValueError(f"Its rows span more than {MAX_ROWS:,} periods of {spacing.unit}. Look for a mistyped time.")
     if isinstance(spacing.grid, Uneven):
         notes.doubt(f"The rows are unevenly spaced, {spacing.unit} apart. Each period is taken to last until the next.")
+    steps = np.diff(index)
+    if (
+        not times.dated
+        and is_period(name)
+        and 2 * (steps == 1).sum() > len(steps)
+        and first < index[0]
+        and (steps < -1).any()
+    ):
+        notes.doubt(f"The numbers in column {quote(name)} start again, and are sorted as they are. Add the year.")
     edges = spacing.edges(np.arange(first, last + 2), times, name, options.timezone)
     return Frame(edges[:-1], edges[1:], index - first, spacing.unit, spacing.noun)
 
@@ -88,8 +100,8 @@ def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Opti
             f"{several(blank.sum(), 'row')} with no {what} (first: row {table.rows[blank.argmax()]}) "
             f"left {several((inside & ~observed & (written > 0)).sum(), noun)} unobserved."
         )
-    zero = (options.missing_periods or ("unobserved" if table.writes_zeros else "zero")) == "zero"
-    _note_rows(written[inside], table, zero, noun, options, notes)
+    zero, why = _missing_are_zero(table, options)
+    _note_rows(written[inside], table, zero, why, noun, notes)
 
     exposure = None
     if table.exposure is not None and observed.any():
@@ -109,16 +121,26 @@ def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Opti
     return Periods(frame.starts[kept], frame.ends[kept], counts[kept], exposure, frame.unit, table.column, rows)
 
 
-def _note_rows(written: Integers, table: Counted, zero: bool, noun: str, options: Options, notes: Notes) -> None:
+def _missing_are_zero(table: Counted, options: Options) -> tuple[bool, str]:
+    """Whether a period with no row had no events, and the reason if that is a guess."""
+    if options.missing_periods:
+        return options.missing_periods == "zero", ""
+    if table.writes_zeros:
+        return False, ", since the table writes its zeros"
+    if not (table.counts < _FAR_FROM_ZERO).any():
+        return False, f", since no count is below {_FAR_FROM_ZERO}"
+    return True, ", since the table writes no zeros"
+
+
+def _note_rows(written: Integers, table: Counted, zero: bool, why: str, noun: str, notes: Notes) -> None:
     """Says how periods with no row, or with several, were taken."""
     if absent := int((written == 0).sum()):
         taken, other = ("having no events", "unobserved") if zero else ("unobserved", "zero")
-        why = "" if options.missing_periods else f", since the table writes {'no' if zero else 'its'} zeros"
         between = ", with an exposure between those of their neighbours" * (zero and table.exposure is not None)
         notes.tell(
             f"{several(absent, noun)} with no row {'is' if absent == 1 else 'are'} taken as {taken}{between}{why}. "
             f"To change that, give {option('missing_periods', other)}.",
-            doubt=options.missing_periods is None and 2 * absent > len(written),
+            doubt=bool(why) and 2 * absent > len(written),
         )
     present = written[written > 0]
     if len(present) and present.max() > table.num_trials:

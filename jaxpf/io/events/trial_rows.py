@@ -11,11 +11,10 @@ from jaxpf.io.events.notes import Notes, several
 from jaxpf.io.events.numbers import as_number
 from jaxpf.io.events.options import Options, option
 from jaxpf.io.events.source import MAX_ROWS, check_limit, lines
-from jaxpf.io.events.spellings import COMMENT, Kind, clean, kind
+from jaxpf.io.events.spellings import COMMENT, PADDING, Kind, clean, kind
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table
 
 TRIAL = "trial"  # The column that the table made here has beside "time".
-_PADDING = (Kind.BLANK, Kind.MISSING)
 
 
 def text_rows(data: bytes, options: Options) -> Iterator[Row]:
@@ -25,7 +24,7 @@ def text_rows(data: bytes, options: Options) -> Iterator[Row]:
     separator = re.compile(r"[;\s]" if commas else r"[,;\s]")
     for number, line in lines(data, options):
         if not COMMENT.match(line):
-            yield number, [cell.strip('"[]') for cell in separator.split(line) if cell]
+            yield number, [cell for text in separator.split(line) if (cell := text.strip('"[]'))]
 
 
 def table_rows(table: Table) -> Iterator[Row]:
@@ -41,23 +40,24 @@ def look_like_trials(rows: Iterable[Row], options: Options) -> bool:
     if options.column or options.count or options.trial:
         return False
     runs: list[tuple[list[Decimal], int]] = []
+    damaged = 0
     for _, cells in rows:
         if len(cells) > 1 and not runs and any(map(time_rank, cells[:50])):
             return False
         times = _times(cells[:1000])
         numbers = [as_number(cell, options.decimal) for cell in times[:20]]
         known = [number for number in numbers if number is not None]
-        if len(known) < len(numbers) and (runs or known):
-            return False
-        if known:
+        if len(known) < len(numbers):
+            damaged += bool(runs)  # A title is passed over, and a damaged row is refused by its number.
+        elif known:
             if known != sorted(known):
                 return False
             runs.append((known, len(times)))
     lengths = Counter(length for _, length in runs)
-    if sum(length > 1 for _, length in runs) < 2 or max(lengths.values()) > 0.75 * len(runs):
+    if 5 * damaged > len(runs) or sum(length > 1 for _, length in runs) < 2 or max(lengths.values()) > 0.75 * len(runs):
         return False
-    if max(lengths) == 2 and options.decimal != "." and not any(number % 1 for run, _ in runs for number in run):
-        return False  # 1,5 may have a decimal comma.
+    if max(lengths) == 2:
+        return False  # They may be two columns with blanks, or one with decimal commas.
     firsts = [run[0] for run, _ in runs]
     # The first column of a table with some cells left out is in order, and trials' first events are not.
     in_order = firsts in (sorted(firsts), sorted(firsts, reverse=True)) and len(lengths) < 3
@@ -66,7 +66,7 @@ def look_like_trials(rows: Iterable[Row], options: Options) -> bool:
 
 def _times(cells: list[str]) -> list[str]:
     """Without padding, or a label such as `trial 3:` in front."""
-    cells = [cell for cell in map(clean, cells) if cell[:1].isdigit() or kind(cell) not in _PADDING]
+    cells = [cell for cell in map(clean, cells) if not PADDING.fullmatch(cell)]
     if len(cells) > 1 and cells[0].lower() == TRIAL:
         return cells[2:]
     return cells[1:] if cells and re.fullmatch(r"(?:trial|sweep|rep|t)[ _]?\d+:?|\d+:", cells[0], re.I) else cells
@@ -79,7 +79,10 @@ def trials_by_row(rows: Iterable[Row], options: Options, notes: Notes) -> Table:
     titles = [index for index, leading in zip(titles, filled, strict=False) if index == leading]
     if len(titles) == len(filled):
         raise ValueError("It holds no events: no row has a time.")
-    written = [index for index, (*_, any_cell) in enumerate(trials) if any_cell and index not in titles]
+    past = titles[-1] if titles else -1
+    written = [index for index, (*_, any_cell) in enumerate(trials) if any_cell and index > past]
+    if titles:
+        notes.tell(f"Passed over a title, as far as row {trials[past][0]}.")
     start = 0 if trials[0][0] == options.skip_rows + 1 and not titles else written[0]
     trailing, trials = len(trials) - written[-1] - 1, trials[start : written[-1] + 1]
     if len(written) > 3 and all(after - before > 1 for before, after in pairwise(written)):
@@ -104,7 +107,7 @@ def trials_by_column(table: Table, notes: Notes) -> Table:
         [
             (number, cell)
             for number, cells in rows
-            if place < len(cells) and kind(cell := clean(cells[place])) not in _PADDING
+            if place < len(cells) and not PADDING.fullmatch(cell := clean(cells[place]))
         ]
         for place in places
     ]

@@ -252,3 +252,19 @@ def test_real_tables(shared, name, column):
     with nullcontext() if column else pytest.warns(ReadingWarning, match="evenly spaced"):
         events = read_events(path)
     assert len(events) == (frame[column].sum() if column else len(frame))
+
+
+def test_large_counts_do_not_fall_to_zero(read):
+    events = read(table("date,cases", days([0, 1, 3, 4]), [950, 1010, 990, 970]))
+    assert events.periods.starts.tolist() == [0, 1, 3, 4] and "no count is below 10" in events.notes[0]
+
+
+def test_counts_are_never_the_times(read, refusal):
+    assert spans(read("month,cases\nJan-20,4\nFeb-20,0\nMar-20,2\n")) == MONTHS
+    assert "No column holds times" in refusal("site,cases\na,4\nb,0\n")
+    assert "zero or blank" in refusal(table("date,cases", days(), [""] * 12))
+
+
+def test_weeks_that_start_again_are_pointed_out(read):
+    with pytest.warns(ReadingWarning, match="start again"):
+        read(table("week,cases", [*range(47, 53), *range(1, 7)], COUNTS), missing_periods="zero")

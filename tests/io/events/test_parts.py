@@ -110,7 +110,7 @@ def test_run_times_are_not_taken_over_timestamps(read, refusal):
 
 def test_a_header_in_a_comment(read):
     assert read(written("#ID,OT,Lat", "p%j,%Y-%m-%dT%H:%M:%S.5Z,-38.5")).column == "OT"
-    assert read("# sorted by hand\n0 a 1.5\n1 b 2.5\n").column == "3"
+    assert read("# a remark here\n0 a 1.5\n1 b 2.5\n").column == "3"
 
 
 @pytest.mark.parametrize("repeats", [1, 15, 50])
@@ -157,3 +157,29 @@ def test_a_damaged_last_event_is_no_footer(refusal, last):
 
 def test_real_catalogue(shared):
     assert len(read_events(shared("data/scedc_catalogue.txt"))) == 2150
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kind,time,note\nopened,1.5,x\nclosed,2.5,y\ncreated,4.5,\n",
+        "Mon Mar 1 22:10:38 2021 disk full\nTue Mar 2 22:10:38 2021 all clear\nWed Mar 3 22:10:38 2021 all clear\n",
+        "Start 2021-03-02T22:10\nStop 2021-03-03T22:10\nEnd 2021-03-05T22:10\n",
+    ],
+)
+def test_a_wordy_last_event_is_no_footer(read, text):
+    assert len(read(text)) == 3
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling", "column"),
+    [
+        ("dateRep,day,month,year", "%d/%m/%Y,~%d,~%m,%Y", "dateRep"),
+        ("time,birth_year,birth_month", "%j.5,1950,3", "time"),
+        ("year,quarter", "%Y,Latin", "year"),
+        ("year,month,tag", "%Y,%m,abc", "year+month"),
+        ("date,response_time", "%Y-%m-%d,1%M", "date"),
+    ],
+)
+def test_what_is_no_further_part_is_left_alone(read, header, spelling, column):
+    assert read(written(header, spelling)).column == column

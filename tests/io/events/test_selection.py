@@ -165,3 +165,13 @@ def test_every_option_has_a_flag():
         1,
         2.5,
     ]
+
+
+def test_another_spelling_of_a_value_is_pointed_out(read):
+    with pytest.warns(ReadingWarning, match="also has 'North', 'north.'"):
+        assert len(read("time,site\n1,north\n2,North\n4,north.\n", where="site=north")) == 1
+
+
+def test_a_damaged_trial_is_refused_by_its_row(refusal):
+    for cell in ("inf", "#DIV/0!", "0.1x"):
+        assert refusal(written(BY_ROW).replace("0.056", cell)).startswith("Row 3")
