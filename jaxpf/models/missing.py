@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.models.columns import ByName, Names
-from jaxpf.runtime.dependence import count_primitive
+from jaxpf.runtime.dependence import Dependence, count_primitive
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.tangents import in_forward_mode
@@ -50,7 +50,7 @@ class SkippingMissing:
         observed = whole = lambda: _observed_sum(*arguments)
         if y.size > 1 and not count_primitive(terms.func.jaxpr, "custom_vjp_call"):
             # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
-            partial = lambda: in_forward_mode(_observed_sum, *arguments) + self._guard(*arguments)
+            partial = lambda: in_forward_mode(_observed_sum, *_only_read(arguments)) + self._guard(*arguments)
             observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
         return unless_missing(y, observed, lambda: jnp.zeros((), result.dtype))
 
@@ -84,6 +84,14 @@ def _observed_sum(terms: Partial, stand_in: Array, x: Any, y: Array, u: Any) -> 
     if result_of(terms).shape:
         return where_observed(y, lambda y: terms(x, y, u), stand_in).sum()
     return terms(x, y, u)
+
+
+def _only_read(arguments: Any) -> Any:
+    """With zeros for what the terms never read, which a derivative rule would make look used, and so look a jump."""
+    leaves, structure = jax.tree.flatten(arguments)
+    read = Dependence(_observed_sum, *arguments).inputs_of()
+    is_idle = lambda i, x: i not in read and jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
+    return jax.tree.unflatten(structure, [jnp.zeros_like(x) if is_idle(i, x) else x for i, x in enumerate(leaves)])
 
 
 @jax.jit

@@ -66,3 +66,18 @@ def test_mistakes():
     model = models.state_space([1.0], log_observation=lambda x, y, u: jnp.zeros(3), **WALK)
     with pytest.raises(ValueError, match=r"log_observation returned shape \(3,\)"):
         jaxpf.particle_filter(jax.random.key(0), model, 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_part_of_the_state_that_several_sensors_never_read_is_not_taken_for_a_jump():
+    def log_z(rate):
+        model = models.state_space(
+            np.ones((3, 2)),
+            initial=lambda key, u: {"level": jax.random.normal(key), "slope": rate},
+            transition=lambda noise, x, u: {"level": x["level"] + x["slope"] + noise, "slope": rate * x["slope"]},
+            noise_shape=(),
+            log_observation=lambda x, y, u: -((y - x["level"]) ** 2),
+        )
+        return jaxpf.particle_filter(jax.random.key(0), model, 4).log_z
+
+    assert jax.eval_shape(jax.grad(log_z), 1.0).shape == ()
