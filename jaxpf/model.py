@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.arguments import check_shape
-from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed, would_wrap
+from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.staging import as_pytree, is_traced
 
 _CHILDREN = ("initial", "transition", "log_potential", "inputs", "log_initial", "log_transition")
@@ -163,6 +163,73 @@ def untwisted(model: FeynmanKac) -> FeynmanKac:
     if not isinstance(model.log_potential, TwistedPotential):
         return model
     return dataclasses.replace(model.log_potential.base, inputs=model.inputs and model.inputs.data)
+
+
+class CollapsedPotential(abc.ABC):
+    """The log potential of a model in which part of the state is integrated out, as by a Kalman filter.
+
+    A state is a named tuple. Its first field is `sampled`, and the others follow from that field's whole path, the data
+    and the parameters. So a particle cannot take another parent, and its state does not hold at other parameters.
+    """
+
+    @abc.abstractmethod
+    def first(self, sampled: Any, data: Any) -> Any:
+        """The state at step 0."""
+
+    @abc.abstractmethod
+    def later(self, x_prev: Any, sampled: Any, data: Any) -> Any:
+        """The state after `x_prev`."""
+
+    @abc.abstractmethod
+    def replay(self, sampled: Any, data: Any) -> Any:
+        """The states along a path of the sampled part."""
+
+    @abc.abstractmethod
+    def complete(self, key: jax.Array, sampled: Any, data: Any) -> Any:
+        """A path of the sampled part, with a draw of what was integrated out, given all the data."""
+
+
+class Replayed(NamedTuple):
+    """What a collapsed model's densities return. It is no number, so nothing can take it for the density of a state."""
+
+    log_density: jax.Array
+    """That of the sampled part."""
+    state: Any
+    """The state that follows from the sampled part, and whose derivatives the score needs."""
+
+
+class Collapsed(NamedTuple):
+    potential: CollapsedPotential
+    data: Any
+
+
+def collapsed(model: FeynmanKac) -> Collapsed | None:
+    """A collapsed model's own potential and inputs, under any proposal or twist. None for any other model."""
+    potential, data = model.log_potential, model.inputs
+    while isinstance(potential, TiltedPotential) and hasattr(potential, "base"):
+        potential, data = potential.base.log_potential, data and data.data
+    return Collapsed(potential, data) if isinstance(potential, CollapsedPotential) else None
+
+
+def sampled_path(model: FeynmanKac, path: Any, name: str) -> Any:
+    """From one path of a collapsed model's states, or of their sampled part, that part."""
+    is_list = lambda node: isinstance(node, list) and all(map(np.isscalar, node))
+    path = jax.tree.map(lambda x: as_array(x, name), getattr(path, "sampled", path), is_leaf=is_list)
+    given = jax.tree.map(lambda x: list(x.shape), path)
+    state = jax.eval_shape(lambda: model.initial(jax.random.key(0), row(model.inputs, 0)))
+    needed = jax.tree.map(lambda x: [model.num_steps, *x.shape], state.sampled)
+    if jax.tree.flatten(given) != jax.tree.flatten(needed):
+        raise ValueError(f"{name} has shape {given}; it must be one path of the sampled part, in arrays of {needed}.")
+    return path
+
+
+def require_own_parents(model: FeynmanKac, purpose: str, remedy: str) -> None:
+    """Raises if the model is collapsed, for a method that weighs other parents than a particle's own."""
+    if collapsed(model) is not None:
+        raise ValueError(
+            f"{purpose} is not valid for a Rao–Blackwellised model: it gives a particle other parents, but the "
+            f"particle's Kalman mean and covariance depend on its whole past. {remedy}"
+        )
 
 
 def check_model(model: Any) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jaxpf.model import FeynmanKac, require
+from jaxpf.model import FeynmanKac, collapsed, require, require_own_parents
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_range
@@ -36,6 +36,8 @@ class Settings:
     ) -> "Settings":
         if gradient not in ESTIMATORS:
             raise ValueError(f"Unknown gradient {gradient!r}. Choose from {', '.join(ESTIMATORS)}.")
+        if gradient == "marginal":
+            require_own_parents(model, 'gradient="marginal"', 'Use "score", or "pathwise" if no regime is affected.')
         if gradient != "pathwise":
             require(model, f'gradient="{gradient}"', "log_initial", "log_transition")
         check_range(discount, "discount", 0, 1)
@@ -44,6 +46,8 @@ class Settings:
         if ess_threshold is not None:
             check_range(ess_threshold, "ess_threshold", 0, 1)
         resampler = as_resampler(resampler)
+        if collapsed(model) is not None:
+            resampler.require_parents("A Rao–Blackwellised model")
         if gradient != "pathwise":
             resampler.require_parents(f'gradient="{gradient}"')
         if is_traced(discount) or discount != 1:

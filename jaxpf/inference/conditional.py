@@ -15,7 +15,7 @@ from jaxpf.engine import Randomness, Settings, State, TracedModel, next_step, st
 from jaxpf.engine.population import draw_initial
 from jaxpf.filter import FilterResult
 from jaxpf.inference.chains.sweep import sweep
-from jaxpf.model import FeynmanKac, check_model, row, untwisted
+from jaxpf.model import FeynmanKac, check_model, collapsed, require_own_parents, row, sampled_path, untwisted
 from jaxpf.randomness.noise import Purpose, Stream, draw_noise, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name
 from jaxpf.resampling.protocol import identity
@@ -80,13 +80,18 @@ def conditional_filter(
     Args:
         key: A PRNG key.
         model: The model.
-        reference: The current path: a pytree like one state, with time in front.
+        reference: The current path: a pytree like one state, with time in front. For a Rao–Blackwellised model only
+            the sampled part is read, and will do alone.
         num_particles: N, at least 2. One of them follows the reference.
         resampler: "multinomial", "killing" or "systematic_partition", whose conditional form is used.
         backward_sampling: Draw each parent anew, which mixes far better and needs the model's `log_transition`.
             If false, the new path is one particle's line of ancestors.
     """
     check_model(model)
+    if backward_sampling:
+        require_own_parents(model, "Backward sampling", "Set backward_sampling=False, or use pmmh.")
+    if collapsed(model) is not None:
+        reference = sampled_path(model, reference, "reference")
     if backward_sampling and model.log_transition is None:
         raise ValueError(
             "Backward sampling needs the model's log_transition. Pass it when you build the model, "
@@ -136,6 +141,9 @@ def _run(
 ) -> ConditionalResult:
     # A twist weights a move by its noise, which a reference path does not have.
     scheme, model = CONDITIONAL_SCHEMES[name], untwisted(model)
+    if (found := collapsed(model)) is not None:
+        # The Kalman moments that came with the path belong to the parameters at which it was drawn.
+        reference = found.potential.replay(reference, found.data)
     forward_key, backward_key = jax.random.split(key)
     run, old_slots = follow_reference(forward_key, model, reference, num_particles, scheme)
     assert run.history is not None

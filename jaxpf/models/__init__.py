@@ -6,20 +6,25 @@ from jaxpf.models.autoregressive import local_level, stochastic_volatility
 from jaxpf.models.cox_process import CoxData, cox, simulate_cox
 from jaxpf.models.diffusions import SDEMesh, sde, sde_mesh
 from jaxpf.models.gaussian import log_gaussian
+from jaxpf.models.kalman_states import JointState, KalmanState
 from jaxpf.models.linear import linear_gaussian
 from jaxpf.models.ou import ou_box
 from jaxpf.models.panel_data import panel
 from jaxpf.models.path_integrals import path_integral
 from jaxpf.models.processes import markov_process
+from jaxpf.models.rao_blackwell import draw_linear, rao_blackwellised
 from jaxpf.models.simulation import Simulation, simulate
 from jaxpf.models.state_spaces import state_space
 
 __all__ = [
     "CoxData",
+    "JointState",
+    "KalmanState",
     "SDEMesh",
     "Simulation",
     "auxiliary",
     "cox",
+    "draw_linear",
     "filtering_log_weights",
     "guided",
     "linear_gaussian",
@@ -29,6 +34,7 @@ __all__ = [
     "ou_box",
     "panel",
     "path_integral",
+    "rao_blackwellised",
     "sde",
     "sde_mesh",
     "simulate",

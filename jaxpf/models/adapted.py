@@ -10,7 +10,17 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, TiltedPotential, check_model, require, row, takes_no_time, untwisted
+from jaxpf.model import (
+    CollapsedPotential,
+    FeynmanKac,
+    Replayed,
+    TiltedPotential,
+    check_model,
+    require,
+    row,
+    takes_no_time,
+    untwisted,
+)
 from jaxpf.models.missing import skipping_missing, unless_missing
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
 from jaxpf.resampling.weights import log_product
@@ -29,7 +39,7 @@ class Row(NamedTuple):
 
 class Proposal(NamedTuple):
     draw: Callable[..., Any]
-    log_density: Callable[..., Array]
+    log_density: Callable[..., Any]
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +89,7 @@ class Adapted(TiltedPotential):
         if proposal is None:
             return _real(0)
         y, covariates = split(data)
-        ratio = lambda: _real(log_prior(*states, data) - proposal.log_density(*states, y, covariates))
+        ratio = lambda: _real(_number(log_prior(*states, data)) - _number(proposal.log_density(*states, y, covariates)))
         return _if_proposed(data, ratio, lambda: _real(0))
 
 
@@ -95,6 +105,7 @@ def guided(
     """A state-space model whose particles move by a proposal that sees the observation.
 
     A row that is all missing uses the model's own law. A partial row reaches these functions with its NaNs.
+    For a `rao_blackwellised` model the new `x` is the sampled part alone, and the old is a `KalmanState`.
 
     Args:
         model: A state-space model with `log_transition`.
@@ -112,6 +123,9 @@ def guided(
         check_functions(initial_proposal=initial_proposal, log_initial_proposal=log_initial_proposal)
         first = Proposal(with_names(initial_proposal), with_names(log_initial_proposal))
     later = Proposal(with_names(proposal), with_names(log_proposal))
+    if isinstance(law := adapted.base.log_potential, CollapsedPotential):
+        of_states = lambda given: Proposal(Partial(_draw_state, law, given), Partial(_log_state, law, given))
+        first, later = first and of_states(first), of_states(later)
     return dataclasses.replace(adapted, first_proposal=first, proposal=later).build(data)
 
 
@@ -182,6 +196,25 @@ def _in_use(prior: Callable[..., Any], proposal: Callable[..., Any] | None, *arg
         return prior(*given, u.data)
     y, covariates = split(u.data)
     return _either(u.data, lambda: proposal(*given, y, covariates), lambda: prior(*given, u.data))
+
+
+def _draw_state(law: CollapsedPotential, proposal: Proposal, noise: Any, *given: Any) -> Any:
+    """A collapsed model's state, from a proposal of its sampled part. `given` is any parent, y and the covariates."""
+    return _state_of(law, proposal.draw(noise, *given), *given)
+
+
+def _log_state(law: CollapsedPotential, proposal: Proposal, *arguments: Any) -> Replayed:
+    *parent, x, y, covariates = arguments
+    log_density = proposal.log_density(*parent, x.sampled, y, covariates)
+    return Replayed(log_density, _state_of(law, x.sampled, *parent, y, covariates))
+
+
+def _state_of(law: CollapsedPotential, sampled: Any, *given: Any) -> Any:
+    return law.first(sampled, given) if len(given) == 2 else law.later(given[0], sampled, given[1:])
+
+
+def _number(log_density: Any) -> Array:
+    return log_density.log_density if isinstance(log_density, Replayed) else log_density
 
 
 def _either(data: Any, proposed: Callable[[], Any], prior: Callable[[], Any]) -> Any:

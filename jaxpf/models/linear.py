@@ -42,7 +42,7 @@ def linear_gaussian(
     `y` has shape (T,) or (T, m), and any of its values may be NaN. The state has the shape of `initial_mean`.
     R must be positive definite. Q and the initial covariance may be singular, but then have no density.
     """
-    (y, columns), mean = as_observations(y), _finite(initial_mean, "initial_mean")
+    (y, columns), mean = as_observations(y), finite(initial_mean, "initial_mean")
     if y.ndim > 2:
         raise ValueError(f"y has shape {y.shape}; it must be (T,) or (T, m).")
     if mean.ndim > 1 or not mean.size:
@@ -50,9 +50,9 @@ def linear_gaussian(
     d, m = mean.size, y.size // len(y)
     f = _matrix(transition_matrix, "transition_matrix", (d, d))
     h = _matrix(observation_matrix, "observation_matrix", (m, d))
-    start = _checked_root(initial_covariance, "initial_covariance", d)
-    move = Affine(f, _checked_root(transition_covariance, "transition_covariance", d))
-    sight = Affine(h, _checked_root(observation_covariance, "observation_covariance", m))
+    start = checked_root(initial_covariance, "initial_covariance", d)
+    move = Affine(f, checked_root(transition_covariance, "transition_covariance", d))
+    sight = Affine(h, checked_root(observation_covariance, "observation_covariance", m))
     if _is_singular(sight.root):
         raise ValueError("observation_covariance is singular, so no particle could explain y. Add some noise to it.")
     draw = Partial(_vector if y.ndim == 2 else _number, sight)
@@ -68,7 +68,7 @@ def linear_gaussian(
     )
 
 
-def _finite(value: Any, name: str) -> Array:
+def finite(value: Any, name: str) -> Array:
     value = as_real_array(value)
     if not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
@@ -76,13 +76,13 @@ def _finite(value: Any, name: str) -> Array:
 
 
 def _matrix(value: Any, name: str, shape: tuple[int, int]) -> Array:
-    value = _finite(value, name)
+    value = finite(value, name)
     if (1,) * (2 - value.ndim) + value.shape != shape:
         raise ValueError(f"{name} has shape {value.shape}; to match y and initial_mean it must be {shape}.")
     return value.reshape(shape)
 
 
-def _checked_root(value: Any, name: str, size: int) -> Array:
+def checked_root(value: Any, name: str, size: int) -> Array:
     root = _root(covariance := _matrix(value, name, (size, size)))
     if not is_traced(root):
         matrix = np.asarray(covariance)

@@ -16,6 +16,7 @@ from jaxpf.model import FeynmanKac, Model, Panel, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
 from jaxpf.models.arrivals import clock_of, in_order, is_timed, law_of, like_rows
 from jaxpf.models.clock import unpacked
+from jaxpf.models.kalman_states import KalmanLaw, draw_joint
 from jaxpf.models.state_spaces import ObservationLaw, split
 from jaxpf.panels import each_series, keys_for
 from jaxpf.randomness.noise import Stream, draw_noise
@@ -38,7 +39,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         particles: The states, with axes (step, particle) in front. Step 0 is one step ahead. For a model with times,
-            there is one for each of the times asked for.
+            there is one for each of the times asked for. A Rao–Blackwellised model's are of `JointState`.
         log_weights: The particles' normalised log weights, which hold for every step.
         observations: A draw of y for each state, or None if the model has no `observation`.
     """
@@ -114,6 +115,9 @@ def _future_inputs(model: FeynmanKac, future: Any) -> Any:
 
 @compiled_afresh
 def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tuple[Any, Any]:
+    if isinstance(law := model.log_potential, KalmanLaw):
+        key, linear_key = jax.random.split(key)
+        model, particles = law.joint(model), draw_joint(linear_key, particles)
     move_key, observation_key = jax.random.split(key)
     transition = trace_move(model.transition, model.noise_shape, one_row(particles), one_row(model.inputs))
     states = _propagate(move_key, dataclasses.replace(model, transition=transition), particles)
@@ -124,6 +128,8 @@ def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tupl
 
 @compiled_afresh
 def _simulate(key: Array, model: FeynmanKac) -> Simulation:
+    if isinstance(law := model.log_potential, KalmanLaw):
+        model = law.joint(model)
     start_key, move_key, observation_key = jax.random.split(key, 3)
     first_row = row(model.inputs, 0)
     initial, transition = trace_dynamics(model, first_row)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.engine import State
-from jaxpf.model import FeynmanKac, require
+from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count
@@ -46,6 +46,7 @@ class Paris(Smoother):
     num_draws: int = dataclasses.field(metadata={"static": True})
 
     def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+        require_own_parents(model, "paris", 'Use fixed_lag, or sum along the paths of smooth(method="genealogy").')
         require(model, "paris", "log_transition")
         sums = self._terms(state.particles, state.particles, u)
         if self.first_term is None:

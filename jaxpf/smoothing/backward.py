@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpf.engine.population import evaluate
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, require, row
+from jaxpf.model import FeynmanKac, require, require_own_parents, row
 from jaxpf.randomness.noise import Purpose, Stream, index_below, uniform
 from jaxpf.resampling.cumulative import categorical, take
 
@@ -26,6 +26,7 @@ Kernel = Callable[[Stream, FeynmanKac, Any, Any, Any, Array, Any], Array]
 
 def backward_path(key: Array, model: FeynmanKac, history: History) -> Any:
     """One path, with time in front, by exact backward sampling at O(N) a step. NaN if a draw failed."""
+    require_own_parents(model, "Backward sampling", "Trace the ancestors with history.paths.")
     require(model, "Backward sampling", "log_transition")
     return row(states_at(history.particles, backward_slots(key, model, history, 1, exact_parents)), 0)
 

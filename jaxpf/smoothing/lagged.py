@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.engine import State
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, collapsed
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count, check_function_of_state
+from jaxpf.runtime.dependence import Dependence
+from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother
 
@@ -38,6 +40,12 @@ class FixedLag(Smoother):
     lag: int = dataclasses.field(metadata={"static": True})
 
     def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+        if self.lag and collapsed(model) is not None and self._reads_moments(one_row(state.particles)):
+            raise ValueError(
+                "fixed_lag can smooth only the sampled part of a Rao–Blackwellised model: an earlier step's Kalman "
+                "mean has not seen the later rows. Pass of=lambda x: x.sampled. For the linear part, use "
+                'smooth(method="genealogy"), or add its lags to the linear state.'
+            )
         return jax.tree.map(lambda x: jnp.repeat(x[:, None], self.lag + 1, axis=1), self._values(state))
 
     def update(
@@ -50,6 +58,9 @@ class FixedLag(Smoother):
         exists = state.stream.step + jnp.arange(-self.lag, 1) >= 0
         blank = lambda x: jnp.where(exists.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan)
         return jax.tree.map(blank, super().estimate(carried, state))
+
+    def _reads_moments(self, x: Any) -> bool:
+        return self.of is None or max(Dependence(self.of, x).inputs_of(), default=-1) >= len(jax.tree.leaves(x.sampled))
 
     def _values(self, state: State) -> Any:
         return state.particles if self.of is None else map_living(self.of, state.weights.log, state.particles)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
-from jaxpf.model import FeynmanKac, check_model, require
+from jaxpf.model import FeynmanKac, check_model, collapsed, require, require_own_parents
 from jaxpf.resampling.protocol import Resampler, Scheme
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
@@ -68,7 +68,8 @@ def smooth(
         num_paths: M, the number of paths. They share one run of the filter, so they are not independent.
         method: "mcmc" takes a Metropolis step from each ancestor, at O(N + M) a step. "exact" weighs every
             possible parent, at O(N·M). Both need `log_transition`. "genealogy" follows the ancestors and needs
-            nothing, but its paths merge as they go back.
+            nothing, but its paths merge as they go back. A Rao–Blackwellised model takes only "genealogy", and
+            its paths are of `JointState`, with the linear part drawn given the sampled part and all the data.
         resampler: As in `particle_filter`.
         ess_threshold: As in `particle_filter`.
     """
@@ -76,6 +77,7 @@ def smooth(
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     if method != "genealogy":
+        require_own_parents(model, f'Smoothing by method="{method}"', 'Pass method="genealogy".')
         require(model, f'Smoothing by method="{method}", unlike "genealogy",', "log_transition")
     settings = Settings.checked(model, resampler, ess_threshold)
     settings.resampler.require_parents("Smoothing")
@@ -98,4 +100,8 @@ def _smooth(
     # A failed draw marks every earlier slot, so their number is the step that it was drawn from.
     lost = (slots.min(axis=1) < 0).sum(dtype=jnp.int32)
     paths = states_at(history.particles, jnp.where(lost > 0, -1, slots).T)
+    if (found := collapsed(lax.stop_gradient(model))) is not None:
+        keys = jax.random.split(jax.random.fold_in(key, 2), num_paths)
+        paths = jax.vmap(lambda key, path: found.potential.complete(key, path, found.data))(keys, paths.sampled)
+        paths = paths._replace(linear=jnp.where(lost > 0, jnp.nan, paths.linear))
     return SmoothResult(paths, run.log_z, jnp.where((run.failed_at < 0) & (lost > 0), lost, run.failed_at))

@@ -4,6 +4,7 @@ Each reweights the particles that were drawn at θ₀ so that Ẑ(θ) is unbiase
 order, are then unbiased for those of Z. The values of a surrogate are never used.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -12,17 +13,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxpf.engine.gradients.refusals import watch_for_jumps, watch_for_omissions, watch_states
 from jaxpf.engine.population import evaluate, log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.model import row, takes_no_time
+from jaxpf.model import Replayed, row, takes_no_time
 from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.branches import computed_once
 from jaxpf.runtime.dependence import Dependence
+from jaxpf.runtime.programs import result_of
 from jaxpf.runtime.tangents import borrow, only_living
 
 Weighted = tuple[Any, Array]
@@ -33,8 +36,9 @@ def start_surrogate(model: TracedModel, particles: Any, u: Any) -> Any:
     """The particles of step 0, for the estimators that use densities."""
     key, x = jax.random.key(0, impl=KEY_KIND), row(particles, 0)
     fixed = _without_noise(lambda key: model.initial(key, u), key)
-    watch_for_omissions("initial", model.initial, model.log_initial, list(fixed), key, (), x, u)
-    return _replacing(fixed, particles)
+    log_initial, unseen = _densities(model).log_initial, [*fixed, *_replayed_leaves(model, x)]
+    watch_for_omissions("initial", model.initial, log_initial, unseen, key, (), x, u)
+    return _replayed(model.log_initial, _replacing(fixed, particles), u=u)
 
 
 def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_weights: Array, u: Any) -> Array:
@@ -42,7 +46,7 @@ def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_
     alive = log_weights != -jnp.inf
     particles = borrow(alive, particles)
     if settings.uses_densities:
-        log_density = evaluate(model, "log_initial", particles, u=u)
+        log_density = evaluate(_densities(model), "log_initial", particles, u=u)
     else:
         log_density = jnp.zeros_like(log_weights)
         watch_states("initial", model, model.initial.draw, row(particles, 0), u, jax.random.key(0, impl=KEY_KIND), u)
@@ -89,10 +93,42 @@ def _held_states(model: TracedModel, noise: Any, parents: Any, particles: Any, a
     noise, parents = borrow(alive, (noise, parents))
     fixed = _without_noise(lambda noise: move(model, noise, parents, u), noise)
     first_noise, x_prev, x = row((noise, parents, particles), 0)
-    watch_for_omissions("transition", model.transition, model.log_transition, list(fixed), first_noise, (x_prev,), x, u)
+    log_transition, unseen = _densities(model).log_transition, [*fixed, *_replayed_leaves(model, x)]
+    watch_for_omissions("transition", model.transition, log_transition, unseen, first_noise, (x_prev,), x, u)
     if (stays := takes_no_time(u)) is not False:
         particles = jax.tree.map(lambda x, x_prev: jnp.where(stays, x_prev, x), particles, parents)
-    return only_living(alive, _replacing(fixed, particles))
+    particles = _replacing(fixed, particles)
+    if _is_collapsed(model.log_transition):
+        particles = _replayed(model.log_transition, parents, borrow(alive, particles), u=u)
+    return only_living(alive, particles)
+
+
+def _is_collapsed(log_density: Any) -> bool:
+    return isinstance(result_of(log_density), Replayed)
+
+
+def _replayed(log_density: Any, *states: Any, u: Any) -> Any:
+    """The last of `states`. A collapsed model's Kalman moments follow the parameters, and the rest is held."""
+    return (
+        jax.vmap(lambda *states: log_density(*states, u).state)(*states) if _is_collapsed(log_density) else states[-1]
+    )
+
+
+def _replayed_leaves(model: TracedModel, x: Any) -> range:
+    size = len(jax.tree.leaves(x))
+    return range(len(jax.tree.leaves(x.sampled)) if _is_collapsed(model.log_transition) else size, size)
+
+
+def _densities(model: TracedModel) -> TracedModel:
+    """`model`, with densities that return only a number."""
+    if not _is_collapsed(model.log_transition):
+        return model
+    bare = lambda fn: fn and Partial(_log_density, fn)
+    return dataclasses.replace(model, log_initial=bare(model.log_initial), log_transition=bare(model.log_transition))
+
+
+def _log_density(fn: Callable[..., Replayed], *arguments: Any) -> Array:
+    return fn(*arguments).log_density
 
 
 def _replacing(fixed: dict[int, Array], particles: Any) -> Any:
@@ -112,7 +148,7 @@ def _score(model: TracedModel, parents: Any, particles: Any, alive: Array, u: An
     """The states are fixed, and derivatives come from the density of the move: Fisher's identity."""
     parents, particles = borrow(alive, (parents, particles))
     log_g = _log_potentials(model, None, parents, particles, u)
-    return only_living(alive, log_g + evaluate(model, "log_transition", parents, particles, u=u))
+    return only_living(alive, log_g + evaluate(_densities(model), "log_transition", parents, particles, u=u))
 
 
 def _could_be_parent(model: TracedModel, noise: Any, previous: Any, ancestors: Array, u: Any) -> Any:

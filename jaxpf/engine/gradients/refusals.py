@@ -16,7 +16,10 @@ from jaxpf.runtime.primitives import refuse_derivative
 from jaxpf.runtime.programs import stop_sharing
 from jaxpf.runtime.surrogates import varied_part
 
-_USE_DENSITIES = 'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal".'
+_USE_DENSITIES = (
+    'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal". '
+    'A Rao–Blackwellised model takes only "score".'
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

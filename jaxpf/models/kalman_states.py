@@ -1,0 +1,142 @@
+"""Particles that carry a Kalman filter, and the way back from them to draws of the linear part."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxpf.filter import prepend
+from jaxpf.model import CollapsedPotential, FeynmanKac, row
+from jaxpf.models.gaussian import times
+from jaxpf.models.linear_part import LinearPart
+from jaxpf.models.square_root import Normal, Update, earlier_error, predict, update
+from jaxpf.models.state_spaces import ObservationLaw, split
+from jaxpf.randomness.noise import noise_dtype
+from jaxpf.runtime.modes import own_modes
+
+
+class KalmanState(NamedTuple):
+    """A particle of a `rao_blackwellised` model.
+
+    Attributes:
+        sampled: The sampled part.
+        mean: The mean of the linear part, given this particle's path of the sampled part and the rows so far.
+        root: A square root of its `covariance`: a matrix, or a number if the mean is one.
+        log_predictive: The log density of the latest row, given that path and the earlier rows.
+    """
+
+    sampled: Any
+    mean: Array
+    root: Array
+    log_predictive: Array
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance that goes with `mean`, for one particle or many."""
+        is_number = jnp.ndim(self.root) == jnp.ndim(self.mean)
+        return self.root**2 if is_number else times(self.root, jnp.swapaxes(self.root, -1, -2))
+
+
+class JointState(NamedTuple):
+    """A draw of both parts of a `rao_blackwellised` model's state: the `sampled` and the `linear`."""
+
+    sampled: Any
+    linear: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KalmanLaw(ObservationLaw, CollapsedPotential):
+    """The log potential of a Rao–Blackwellised model. Its `draw` takes a `JointState`."""
+
+    linear: LinearPart
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    """These two are the sampled part's."""
+
+    def first(self, sampled: Any, data: Any) -> KalmanState:
+        y, u = split(data)
+        start = self.linear.start(sampled, u)
+        return _as_state(sampled, self._update(Normal(start.mean.ravel(), start.root), sampled, y, u), start.mean.shape)
+
+    def later(self, x_prev: KalmanState, sampled: Any, data: Any) -> KalmanState:
+        return _as_state(sampled, self._step(x_prev, sampled, data), x_prev.mean.shape)
+
+    def replay(self, sampled: Any, data: Any) -> KalmanState:
+        first = self.first(*row((sampled, data), 0))
+        step = lambda x, given: 2 * (self.later(x, *given),)
+        if len(split(data)[0]) > 1:  # A move may widen the types.
+            like = jax.eval_shape(self.later, first, *row((sampled, data), 1))
+            first = jax.tree.map(lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), first, like)
+        return prepend(first, lax.scan(step, first, row((sampled, data), slice(1, None)))[1])
+
+    def complete(self, key: Array, sampled: Any, data: Any) -> JointState:
+        path, keys = self.replay(sampled, data), jax.random.split(key, len(split(data)[0]))
+
+        def back(error: Array, given: tuple[Any, ...]) -> tuple[Array, Array]:
+            error = earlier_error(given[0], self._step(*given[1:]), error)
+            return error, error
+
+        last = jax.random.normal(keys[0], (path.mean[0].size,), path.mean.dtype)
+        rows = keys[1:], row(path, slice(-1)), *row((path.sampled, data), slice(1, None))
+        errors = jnp.vstack([lax.scan(back, last, rows, reverse=True)[1], last])
+        return jax.vmap(_at_error)(path, errors)
+
+    def joint(self, model: FeynmanKac) -> FeynmanKac:
+        """`model` with its linear part drawn too, to run forwards with no weights."""
+        initial, transition = Partial(_joint_initial, self), Partial(_JointMove(model.noise_shape), self)
+        return FeynmanKac(initial, transition, self, model.inputs)
+
+    def _step(self, x_prev: KalmanState, sampled: Any, data: Any) -> Update:
+        (y, u), size = split(data), x_prev.mean.size
+        move = self.linear.move(sampled, u, size)
+        with own_modes():
+            predicted = predict(Normal(x_prev.mean.ravel(), x_prev.root.reshape(size, size)), move)
+        return self._update(predicted, sampled, y, u)
+
+    def _update(self, predicted: Normal, sampled: Any, y: Array, u: Any) -> Update:
+        sight = self.linear.sight(sampled, u, predicted.mean.size, ~jnp.isnan(y.ravel()))
+        with own_modes():
+            return update(predicted, sight, y.ravel())
+
+
+@own_modes()
+def draw_joint(key: Array, particles: KalmanState) -> JointState:
+    """One draw of the linear part from each particle's law."""
+    errors = jax.random.normal(key, particles.mean.shape, particles.mean.dtype)
+    return jax.vmap(_at_error)(particles, errors.reshape(len(errors), -1))
+
+
+def _as_state(sampled: Any, step: Update, shape: tuple[int, ...]) -> KalmanState:
+    mean, root = step.filtered
+    return KalmanState(sampled, mean.reshape(shape), root.reshape(2 * shape), step.log_density)
+
+
+def _at_error(x: KalmanState, error: Array) -> JointState:
+    return JointState(x.sampled, x.mean + times(x.root.reshape(2 * error.shape), error).reshape(x.mean.shape))
+
+
+def _joint_initial(law: KalmanLaw, key: Array, data: Any) -> JointState:
+    (own_key, linear_key), u = jax.random.split(key), split(data)[1]
+    sampled = law.initial(own_key, u)
+    mean, root = law.linear.start(sampled, u)
+    with own_modes():
+        return JointState(sampled, mean + times(root, jax.random.normal(linear_key, (mean.size,))).reshape(mean.shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class _JointMove:
+    noise_shape: tuple[int, ...] | None
+
+    def __call__(self, law: KalmanLaw, key: Array, x: JointState, data: Any) -> JointState:
+        (noise, linear_key), u = jax.random.split(key), split(data)[1]
+        if self.noise_shape is not None:
+            noise = jax.random.normal(noise, self.noise_shape, noise_dtype(x))
+        sampled = law.transition(noise, x.sampled, u)
+        move = law.linear.move(sampled, u, x.linear.size)
+        with own_modes():
+            return JointState(sampled, move.draw(linear_key, x.linear.ravel()).reshape(x.linear.shape))
