@@ -30,6 +30,11 @@ def test_evidence_and_posterior_after_each_row_are_those_of_quadrature(results):
     assert_unbiased((means - TRUTH.means[-1]) / TRUTH.sds[-1], precision=0.04)
 
 
+def test_rows_far_out_in_the_priors_tail_are_tempered():
+    level = SIMULATED._replace(y=5 * SIMULATED.y, initial_variance=100.0)
+    assert_agree([run(level, seed, **SIZES) for seed in range(12)], quadrature(level), precision=0.15)
+
+
 def test_a_result_describes_its_run(results):
     result = results[0]
     result.check()
