@@ -70,7 +70,8 @@ def update(predicted: Normal, sight: Link, y: Array) -> Update:
         log_density = jnp.where(seen, -0.5 * (innovation**2 + LOG_TWO_PI) - jnp.log(sd), 0)
         return (mean + column * innovation, rows), (direction, innovation, log_density)
 
-    (mean, rows), (directions, innovations, log_densities) = lax.scan(observe, (mean, rows), jnp.arange(m))
+    scanned = lax.scan(observe, (mean, rows), jnp.arange(m))
+    (mean, rows), (directions, innovations, log_densities) = scanned
     root, later = _square(rows[m:], predicted.root)
     return Update(Normal(mean[m:], root), log_densities.sum(), jnp.vstack([directions, later]), innovations)
 

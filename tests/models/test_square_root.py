@@ -35,11 +35,16 @@ def moments(x):
     [
         {"initial_covariance": 1e8 * np.eye(2)},
         {"initial_covariance": 1e12 * np.eye(2)},
+        {
+            "initial_covariance": 1e12 * np.array([[1.3, 0.4], [0.4, 0.9]]),
+            "transition_matrix": np.array([[0.9, 0.7], [-0.2, 0.8]]),
+            "observation_matrix": np.array([[1, 0.3], [0.4, 1.1]]),
+        },
         {"initial_covariance": np.zeros((2, 2))},
         {"transition_covariance": np.zeros((2, 2)), "transition_matrix": 0.5 * np.eye(2)},
         {"transition_covariance": np.outer([1, 0.4], [1, 0.4]), "observation_covariance": np.diag([0, 1.0])},
     ],
-    ids=["vague", "vaguer", "known", "dying away", "no observation noise"],
+    ids=["vague", "vaguer", "vague and oblique", "known", "dying away", "no observation noise"],
 )
 def test_float32_follows_the_exact_filter_over_a_long_series(changes):
     rng = np.random.default_rng(0)
