@@ -48,7 +48,7 @@ def assemble(table: Table, options: Options, notes: Notes) -> Events:
         if options.needs_counts:
             name = "exposure" if options.exposure else "missing_periods"
             raise ValueError(
-                f"{option(name)} is for a table with a row for each period, but these rows read as a list of events. "
+                f"These rows read as a list of events, but {option(name)} is for a table with a row for each period. "
                 f"Name the column of counts with {option('count')}, or leave the option out."
             )
         events = _as_list(cells, kept, times, count, layout, options, notes)

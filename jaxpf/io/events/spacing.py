@@ -90,7 +90,9 @@ def spacing_of(times: Times, name: str) -> Spacing:
 
 def _grid(values: Values, weights: Integers, name: str, dated: bool) -> Grid | Uneven | None:
     if len(values) == 1:
-        if dated and values[0] % DAY:
+        # A lone time shows no spacing, unless it is a plain date or numbers its period.
+        whole = values[0] % DAY == 0 if dated else values[0] % 1 == 0 and abs(values[0]) < 1e12
+        if not whole:
             return None
         return Steps("day", DAY, int(values[0])) if dated else Steps("1", 1.0, values[0], 0, 1e-6)
     some = slice(2000)  # Enough to suggest grids, and to rule out most of them.
