@@ -21,6 +21,7 @@ import numpy as np  # noqa: E402
 from accuracy import accuracy  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
+from mixing import mixing  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility  # noqa: E402
 from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
@@ -156,7 +157,7 @@ def devices(options: argparse.Namespace) -> None:
 
 
 SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices, draws, measles, cholera
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, accuracy)}
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,7 +13,8 @@ from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
 from jaxpf.inference.profiles import Profile, profile, profile_interval
 from jaxpf.inference.sequential import SMC2Result, smc2
-from jaxpf.io import Events, read_events, to_arviz
+from jaxpf.inference.tuning import ParticleChoice, choose_particles
+from jaxpf.io import Events, load_chains, read_events, save_chains, to_arviz
 from jaxpf.model import FeynmanKac, Panel
 from jaxpf.replicates import replicate
 from jaxpf.smoothing.paths import SmoothResult, smooth
@@ -34,11 +35,13 @@ __all__ = [
     "LogLikelihood",
     "PMMHResult",
     "Panel",
+    "ParticleChoice",
     "Profile",
     "SMC2Result",
     "Searches",
     "SmoothResult",
     "VarianceResult",
+    "choose_particles",
     "compare_gradients",
     "conditional_filter",
     "distributions",
@@ -46,6 +49,7 @@ __all__ = [
     "fit",
     "iterated_filter",
     "limit",
+    "load_chains",
     "log_likelihood",
     "log_z_variance",
     "models",
@@ -60,6 +64,7 @@ __all__ = [
     "read_events",
     "replicate",
     "resampling",
+    "save_chains",
     "smc2",
     "smooth",
     "smoothing",

@@ -11,6 +11,8 @@ from jax import Array
 from jaxpf.inference.chains.diagnostics import disagreement, frozen_paths
 from jaxpf.inference.chains.driver import Schedule, run_chains
 from jaxpf.inference.chains.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
+from jaxpf.inference.chains.results import ChainsResult, state_of
+from jaxpf.inference.chains.starts import starting_points
 from jaxpf.inference.conditional import explain
 from jaxpf.inference.parameters import as_parameters
 from jaxpf.model import FeynmanKac
@@ -24,9 +26,9 @@ from jaxpf.runtime.staging import as_pytree
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class GibbsResult:
-    """What `particle_gibbs` returns.
+@dataclasses.dataclass(frozen=True, repr=False)
+class GibbsResult(ChainsResult):
+    """What `particle_gibbs` returns. It prints as its `summary()`.
 
     Attributes:
         samples: A pytree like `initial`, with axes (chain, draw) in front and the burn-in removed.
@@ -81,8 +83,9 @@ def particle_gibbs(
     num_chains: int = 1,
     keep_paths: bool = False,
     thin_paths: int = 1,
-    resume: GibbsState | None = None,
+    resume: GibbsResult | GibbsState | None = None,
     progress: Progress | None = None,
+    starts: Any = None,
 ) -> GibbsResult:
     """Samples the joint posterior of a model's parameters and its latent path.
 
@@ -102,12 +105,17 @@ def particle_gibbs(
         thin_paths: As in `pmmh`.
         resume: As in `pmmh`.
         progress: As in `pmmh`.
+        starts: As in `pmmh`, except that there is no prior to draw from.
     """
     if not callable(update):
         raise TypeError(f"update is {update!r}; it must be a function (key, params, path) -> params.")
     options = conditional_name(resampler), check_count(num_particles, "num_particles", 2), backward_sampling, keep_paths
     sampler = GibbsSampler(as_pytree(build_model), as_pytree(update), *options)
-    schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, resume)
-    initial = as_parameters(initial, _as_parameter)
-    (samples, has_path), paths, path_draws, state = run_chains(key, sampler, initial, schedule, progress)
-    return GibbsResult(samples, state.num_changes / state.iteration[:, None], paths, path_draws, state, has_path)
+    convert = lambda point, name="": as_parameters(point, _as_parameter)
+    starts, num_chains = starting_points(key, starts, None, initial, num_chains, convert)
+    schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, state_of(resume))
+    (samples, has_path), paths, path_draws, state = run_chains(
+        key, sampler, convert(initial), starts, schedule, progress
+    )
+    result = GibbsResult(samples, state.num_changes / state.iteration[:, None], paths, path_draws, state, has_path)
+    return result._after(resume, "_has_path")

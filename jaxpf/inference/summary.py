@@ -38,6 +38,12 @@ def summarise(samples: Any, num_leading: int, log_weights: Any = None) -> "pd.Da
     return pd.DataFrame(table, index=pd.Index(names, name="parameter"))
 
 
+def as_text(table: "pd.DataFrame") -> str:
+    """With every column, which pandas would drop to fit a narrow terminal."""
+    formats = dict(zip(MIXING, ("{:.0f}".format, "{:.0f}".format, "{:.3f}".format), strict=True))
+    return table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-", index_names=False, max_rows=30)
+
+
 def chain_columns(draws: Floats) -> dict[str, Floats]:
     """The table's columns, from draws with axes (chain, draw, parameter)."""
     pooled = draws.reshape(-1, draws.shape[-1])

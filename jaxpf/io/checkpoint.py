@@ -4,7 +4,7 @@ import json
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.format import read_array, write_array
@@ -13,6 +13,16 @@ from numpy.typing import NDArray
 from jaxpf.io.atomic import replacing
 
 _HEADER = "header.json"
+
+
+class Advice(NamedTuple):
+    """What to do about a file of another kind, and about a damaged one."""
+
+    other_kind: str
+    damaged: str
+
+
+FOR_A_COMMAND = Advice("Choose another --out.", "Restore a copy, or start again with --overwrite.")
 
 
 def write_checkpoint(
@@ -27,7 +37,9 @@ def write_checkpoint(
                 write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_checkpoint(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+def read_checkpoint(
+    path: Path, kind: str, version: int, advice: Advice = FOR_A_COMMAND
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """The header and the arrays, or a ValueError if the file is damaged, of another kind, or newer than `version`."""
     with path.open("rb") as file:
         try:
@@ -41,14 +53,14 @@ def read_checkpoint(path: Path, kind: str, version: int) -> tuple[dict[str, Any]
         except MemoryError:
             raise
         except Exception as error:  # zipfile, json and NumPy each fail in many ways on a damaged file.
-            raise damaged(path, error) from None
+            raise damaged(path, error, advice) from None
     if header["format"] != kind:
-        raise ValueError(f"{path} is not a {kind}. Choose another --out.")
+        raise ValueError(f"{path} is not a {kind} file. {advice.other_kind}")
     raise ValueError(
         f"{path} has format version {header['version']}, newer than the {version} that this jaxpf reads. Upgrade jaxpf."
     )
 
 
-def damaged(path: Path, cause: Exception) -> ValueError:
+def damaged(path: Path, cause: Exception, advice: Advice = FOR_A_COMMAND) -> ValueError:
     detail = ascii(str(cause)[:80])[1:-1]
-    return ValueError(f"{path} is damaged ({detail}). Restore a copy, or start again with --overwrite.")
+    return ValueError(f"{path} is damaged ({detail}). {advice.damaged}")

@@ -19,7 +19,7 @@ from jaxpf.twisting.approach import approach
 from jaxpf.twisting.clouds import has_two_modes
 from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guesses, run_pilots
 from jaxpf.twisting.problem import Problem
-from jaxpf.twisting.recursion import LOOSE_TOLERANCE, TOLERANCE, refine
+from jaxpf.twisting.recursion import ANCHORED_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE, refine
 from jaxpf.twisting.twisted import Twist, with_twist
 from jaxpf.twisting.verdict import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 
@@ -41,17 +41,21 @@ def fit_twist(key: Array, model: Model, num_rows: Array | None = None) -> Twist:
     return each_series(fit, model, keys_for(model, key))
 
 
-def follow(twist: Twist, model: Model, num_rows: Array | None = None) -> Twist:
-    """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so."""
+def follow(twist: Twist, model: Model, num_rows: Array | None = None, is_anchor: bool = False) -> Twist:
+    """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so.
+
+    If `twist` is an anchor, from which many are made and then thrown away, the move may be rougher.
+    """
     if twist.verdict.shape != ((len(model),) if isinstance(model, Panel) else ()):
         raise ValueError("start was twisted for another number of series. Leave it out.")
-    return each_series(lambda series, own: _follow_series(series, own, num_rows), model, lax.stop_gradient(twist))
+    one = lambda series, own: _follow_series(series, own, num_rows, is_anchor)
+    return each_series(one, model, lax.stop_gradient(twist))
 
 
 def follow_or_drop(twist: Twist, model: Model, num_rows: Array | None = None) -> Twist:
-    """As `follow`, but a series that is too far for its twist gets the plain filter, since log Z could come out NaN."""
+    """As `follow` from an anchor. A series too far from it gets the plain filter, since log Z could come out NaN."""
     drop = lambda series, old, new: select(new.is_adrift > old.is_adrift, plain_twist(series), new)
-    return each_series(drop, model, twist, follow(twist, model, num_rows))
+    return each_series(drop, model, twist, follow(twist, model, num_rows, is_anchor=True))
 
 
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
@@ -59,13 +63,13 @@ def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
     return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
 
 
-def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None) -> Twist:
+def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None, is_anchor: bool) -> Twist:
     problem, shapes = Problem.of(model, num_rows), lambda tree: [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
     if shapes(twist) != shapes(jax.eval_shape(problem.plain_twist)):
         raise ValueError(
             "start was twisted for another number of steps, or another state, noise or precision. Leave it out."
         )
-    return with_automatic_axes(_follow, twist, problem)
+    return with_automatic_axes(functools.partial(_follow, is_anchor=is_anchor), twist, problem)
 
 
 @jax.jit
@@ -99,13 +103,13 @@ def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
     return twist._replace(prior_share=best_prior_share(problem, twist), **flags)
 
 
-@jax.jit
-def _follow(twist: Twist, problem: Problem) -> Twist:
-    is_kept = twist.verdict < Outcome.NOISY
+@jax.jit(static_argnames="is_anchor")
+def _follow(twist: Twist, problem: Problem, is_anchor: bool) -> Twist:
+    is_kept, tolerance = twist.verdict < Outcome.NOISY, ANCHORED_TOLERANCE if is_anchor else LOOSE_TOLERANCE
     moved, change = lax.cond(
         twist.is_linear > 0,
         lambda: approach(problem, twist, FEW_ROUNDS),
-        lambda: refine(problem, twist, True, LOOSE_TOLERANCE, jnp.where(is_kept, FEW_ROUNDS, 0)),
+        lambda: refine(problem, twist, True, tolerance, jnp.where(is_kept, FEW_ROUNDS, 0), may_stay=is_anchor),
     )
     return moved._replace(is_adrift=(is_kept & ~(change < ADRIFT)).astype(problem.dtype))
 

@@ -22,6 +22,8 @@ from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 # Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
 # one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
 TOLERANCE, LOOSE_TOLERANCE = 0.003, 0.1
+# One that is moved from a fixed anchor hands no error on. Up to this change, more rounds would gain little variance.
+ANCHORED_TOLERANCE = 0.25
 # A point at which the potential is zero or NaN counts as this much worse, in log, than the worst of the others.
 PENALTY = 3
 # A round may lower the bound by this much for each degree of freedom, since the forward pass is approximate.
@@ -171,11 +173,14 @@ class _Progress(NamedTuple):
     change: Array
 
 
-def refine(problem: Problem, twist: Twist, is_stale: Any, tolerance: float, max_rounds: Any) -> tuple[Twist, Array]:
+def refine(
+    problem: Problem, twist: Twist, is_stale: Any, tolerance: float, max_rounds: Any, may_stay: bool = False
+) -> tuple[Twist, Array]:
     """Rounds, until the change for each degree of freedom is small. That change is returned too.
 
     A twist that `is_stale`, as one for other parameters is, may have unstable proposals, so it is first fitted again
-    where it was. A later round that lowers the bound on log Z is tried again with half the step.
+    where it was. If it `may_stay`, that can be enough. A later round that lowers the bound on log Z is tried again with
+    half the step.
     """
 
     def one_round(old: _Progress) -> _Progress:
@@ -185,7 +190,8 @@ def refine(problem: Problem, twist: Twist, is_stale: Any, tolerance: float, max_
 
         def accept() -> _Progress:
             fitted, change = backwards(problem, sites, old.twist)
-            change = jnp.where(is_first, jnp.inf, change / freedom(fitted))
+            change /= freedom(fitted)
+            change = jnp.where(is_first & ~(may_stay & (change <= tolerance)), jnp.inf, change)
             return _Progress(old.rounds + 1, jnp.minimum(2 * old.step_size, 1), sites, tried, fitted, change)
 
         reject = lambda: old._replace(rounds=old.rounds + 1, step_size=old.step_size / 2)

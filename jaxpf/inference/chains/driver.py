@@ -15,6 +15,7 @@ from jaxpf.runtime.arguments import check_count, check_key, check_resume
 from jaxpf.runtime.devices import map_on_devices, trace_job
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.staging import is_traced, one_row
+from jaxpf.runtime.trees import arranged_like
 
 # A chunk has room for this many iterations, or fewer if their paths would hold more than PATH_BUFFER numbers.
 CHUNK = 1000
@@ -52,14 +53,18 @@ class Schedule(NamedTuple):
         )
 
 
-def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, progress: Progress | None) -> Chains:
+def run_chains(
+    key: Array, kernel: Kernel, initial: Any, starts: Any, schedule: Schedule, progress: Progress | None
+) -> Chains:
+    """`starts` is like `initial` with an axis of chains in front, or is None."""
     num_iterations, burn_in, num_chains, thin, resume = schedule
     keys = jax.random.split(check_key(key), num_chains)
-    state = _start(kernel, initial, num_chains=num_chains)
+    state = _start(kernel, initial, starts, num_chains=num_chains)
     done: Any = 0
     if resume is not None:
-        same = "sampler, parameters, num_chains, keep_paths, twist and precision; with correlation, num_particles too"
-        state = check_resume(resume, state, same)
+        same = "sampler, parameters, num_chains, keep_paths, proposal, twist and precision"
+        same += "; with correlation, num_particles too"
+        state = check_resume(arranged_like(resume, state), state, same)
         done = state.iteration[0] if is_traced(state) else int(state.iteration[0])
     keep_paths = kernel.record(state).paths is not None
     if keep_paths and thin > 1 and is_traced(done):
@@ -82,8 +87,12 @@ def run_chains(key: Array, kernel: Kernel, initial: Any, schedule: Schedule, pro
 
 
 @compiled_afresh
-def _start(kernel: Kernel, params: Any, *, num_chains: int) -> Any:
-    return jax.tree.map(lambda x: jax.lax.broadcast(x, (num_chains,)), kernel.start(params))
+def _start(kernel: Kernel, params: Any, starts: Any, *, num_chains: int) -> Any:
+    state = kernel.start(params)
+    if starts is None:
+        return jax.tree.map(lambda x: jax.lax.broadcast(x, (num_chains,)), state)
+    starts = jax.tree.map(lambda x, like: x.astype(like.dtype), starts, state.params)
+    return jax.vmap(kernel.moved_to, (None, 0))(state, starts)
 
 
 def _room(kernel: Kernel, state: Any, thin: int) -> int:

@@ -53,6 +53,9 @@ class GibbsSampler:
         num_changes = jnp.zeros(len(jax.tree.leaves(path)[0]), jnp.int32)
         return GibbsState(zero - 1, params, path, no, no, num_changes, zero, ConditionalResult(None, zero - 1, zero))
 
+    def moved_to(self, state: GibbsState, params: Any) -> GibbsState:
+        return state._replace(params=params)
+
     def iterate(self, key: Array, state: GibbsState) -> GibbsState:
         """The parameters given the path, then the path given the parameters. An ordinary filter gives the first."""
         update_key, path_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1))

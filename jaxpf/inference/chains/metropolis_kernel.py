@@ -14,19 +14,23 @@ from jax.typing import ArrayLike
 from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
 from jaxpf.inference.chains.adaptation import HOPELESS_LOG_RATIO, RandomWalk
+from jaxpf.inference.chains.anchors import Anchors
 from jaxpf.inference.chains.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
+from jaxpf.inference.chains.mixture import Mixture, Move
 from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
 from jaxpf.model import Model
 from jaxpf.resampling.protocol import Resampler
+from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.trees import select, zeros_like_result
 from jaxpf.twisting.fitting import follow_or_drop, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist, with_twist
 
-# The twist is fitted afresh where the chain stands before these iterations. After the last it no longer depends on the
-# chain's past, so each proposal's estimate has a law that its parameters alone decide, as PMMH requires.
+# The twist is fitted afresh before these iterations. After the last it no longer depends on the chain's past, so each
+# proposal's estimate has a law that its parameters alone decide, as PMMH requires.
 TWIST_ITERATIONS = (-1, 20, 100, 500)
+ANCHOR_ITERATIONS = (*TWIST_ITERATIONS, 2000)
 
 
 class ChainState(NamedTuple):
@@ -46,6 +50,16 @@ class ChainState(NamedTuple):
     """The random numbers behind `log_z`, in a correlated chain."""
     twist: Twist | None = None
     """The twist that each proposal's own is made from."""
+    mixture: Mixture | None = None
+    anchors: Anchors | None = None
+    """With a mixture, these take the place of `twist`."""
+
+    @property
+    def twist_outcome(self) -> Array | None:
+        """For a batch of chains: how the twist in the middle of each was judged."""
+        if self.anchors is not None:
+            return jnp.take(self.anchors.twists.outcome, 0, axis=self.iteration.ndim)
+        return self.twist and self.twist.outcome
 
 
 @jax.tree_util.register_dataclass
@@ -62,13 +76,20 @@ class Sampler:
     keep_paths: bool = dataclasses.field(metadata={"static": True})
     is_twisted: bool = dataclasses.field(default=False, metadata={"static": True})
     quasi: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_mixture: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def start(self, params: Any) -> ChainState:
         position, _ = ravel_pytree(params)
         twist = plain_twist(self.build_model(params)) if self.is_twisted else None
         log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
         zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
-        return ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary, twist)
+        state = ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary)
+        if not self.has_mixture:
+            return state._replace(twist=twist)
+        return state._replace(mixture=Mixture.start(position), anchors=twist and Anchors.start(position, twist))
+
+    def moved_to(self, state: ChainState, params: Any) -> ChainState:
+        return state._replace(params=params, walk=RandomWalk.start(ravel_pytree(params)[0]))
 
     def estimate(
         self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike, twist: Twist | None = None
@@ -106,20 +127,19 @@ class Sampler:
         walk_key, estimate_key, accept_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1), 3)
         starting = state.iteration < 0
         position, unravel = ravel_pytree(state.params)
-        params = unravel(jnp.where(starting, position, state.walk.propose(walk_key, position)))
+        move = _propose(walk_key, state, position)
+        params = unravel(jnp.where(starting, position, move.position))
         log_prior = self._log_prior(params).astype(state.log_prior.dtype)
         current, held = state.log_prior + state.log_z, (state.path, state.auxiliary)
-        twist = state.twist
-        if twist is not None:
-            due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
-            twist = refit_if(due, jax.random.fold_in(estimate_key, 2), twist, self.build_model(state.params))
+        state = self._with_twists_refitted(jax.random.fold_in(estimate_key, 2), state)
+        twist = state.twist if state.anchors is None else state.anchors.nearest(move.position)
 
         def try_proposal() -> tuple[Array, Array, Any]:
             afresh = starting | ~jnp.isfinite(current)
             log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, afresh, twist)
             # A chain at zero or NaN density accepts anything better.
             level = jnp.where(jnp.isfinite(current), current - jax.random.exponential(accept_key), -jnp.inf)
-            accept = starting | (log_prior + log_z > level)
+            accept = starting | (log_prior + log_z + move.log_ratio.astype(log_z.dtype) > level)
             return log_z, accept, lax.cond(accept, to_hold, lambda: held)
 
         outside_prior = lambda: (jnp.full_like(state.log_z, -jnp.inf), starting, held)
@@ -128,10 +148,16 @@ class Sampler:
         proposed = log_prior + log_z
         # A filter that dies says more about the number of particles than about the step.
         hopeless = ~jnp.isfinite(log_prior) | (jnp.isfinite(log_z) & (proposed - current < HOPELESS_LOG_RATIO))
+        # The heavy tails of the mixture reach values that overflow, and that the prior has all but ruled out.
+        is_far = move.is_independent & (log_prior - state.log_prior < HOPELESS_LOG_RATIO)
         kept = state.params, state.log_prior, state.log_z
         params, log_prior, log_z = select(accept, (params, log_prior, log_z), kept)
-        walk = state.walk.learn(ravel_pytree(params)[0], state.iteration, hopeless & jnp.isfinite(current))
-        return ChainState(
+        position, mixture = ravel_pytree(params)[0], state.mixture
+        walk = state.walk.learn(position, state.iteration, hopeless & jnp.isfinite(current) & ~move.is_independent)
+        if mixture is not None:
+            fit_key = jax.random.fold_in(estimate_key, 3)
+            mixture = mixture.learn(fit_key, move, accept, position, walk, state.iteration + 1)
+        return state._replace(
             iteration=state.iteration + 1,
             params=params,
             log_prior=log_prior,
@@ -139,10 +165,10 @@ class Sampler:
             path=path,
             walk=select(starting, state.walk, walk),
             num_accepted=state.num_accepted + (accept & ~starting),
-            num_invalid=state.num_invalid + jnp.isnan(proposed),
+            num_invalid=state.num_invalid + (jnp.isnan(proposed) & ~is_far),
             bad_start=state.bad_start | (starting & ~jnp.isfinite(proposed)),
             auxiliary=auxiliary,
-            twist=twist,
+            mixture=mixture,
         )
 
     def record(self, state: ChainState) -> Record:
@@ -151,11 +177,27 @@ class Sampler:
     def start_problem(self, state: ChainState) -> str | None:
         return zero_density(state)
 
+    def _with_twists_refitted(self, key: Array, state: ChainState) -> ChainState:
+        if state.twist is not None:
+            due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
+            return state._replace(twist=refit_if(due, key, state.twist, self.build_model(state.params)))
+        if (old := state.anchors) is None or (mixture := state.mixture) is None:
+            return state
+        (position, unravel), due = ravel_pytree(state.params), jnp.isin(state.iteration, jnp.array(ANCHOR_ITERATIONS))
+        refit = lambda: select(due, old.refitted(key, lambda x: self.build_model(unravel(x)), position, mixture), old)
+        return state._replace(anchors=lax.cond(any_in_batch(due), refit, lambda: old))
+
     def _log_prior(self, params: Any) -> Array:
         value = jnp.asarray(self.log_prior(params))
         if value.shape != ():
             raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
         return value
+
+
+def _propose(key: Array, state: ChainState, position: Array) -> Move:
+    if state.mixture is not None:
+        return state.mixture.propose(key, position, state.walk)
+    return Move(state.walk.propose(key, position), jnp.zeros((), position.dtype), jnp.zeros((), bool))
 
 
 def _first_estimate(

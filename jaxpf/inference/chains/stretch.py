@@ -22,6 +22,9 @@ class Kernel(Protocol):
     def start(self, params: Any) -> Any:
         """The state at iteration −1."""
 
+    def moved_to(self, state: Any, params: Any) -> Any:
+        """That state, for a chain that starts at other parameters."""
+
     def iterate(self, key: Array, state: Any) -> Any:
         """The next state. `key` is the chain's own, the same at every iteration."""
 
