@@ -16,7 +16,7 @@ PUBLIC += [".distributions"]
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
 LONGEST |= {"volatility.py", "tracking.py", "ou_box.py", "own_model.py", "neural_sde.py", "cox_gradient.py"}
 LONGEST |= {"twisting.md", "twisted.py", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md", "cox_pmmh.py"}
-LONGEST |= {"smc2.md", "evidence.py"}
+LONGEST |= {"smc2.md", "evidence.py", "rao-blackwell.md", "other-samplers.md", "cox.md"}
 
 
 def name_of(page):

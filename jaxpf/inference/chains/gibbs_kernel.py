@@ -13,6 +13,7 @@ from jaxpf.inference.chains.stretch import Record
 from jaxpf.inference.chains.sweep import trace_path
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
 from jaxpf.model import FeynmanKac
+from jaxpf.models.kalman_states import KalmanState
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.trees import select, zeros_like_result
 
@@ -121,6 +122,7 @@ def no_first_path(state: GibbsState) -> str | None:
 
 
 def _differs(path: Any, other: Any) -> Array:
-    """For each step, whether its state differs."""
+    """For each step, whether its state differs. Kalman moments follow the parameters, and so show no mixing."""
+    path, other = (x.sampled if isinstance(x, KalmanState) else x for x in (path, other))
     flags = jax.tree.map(lambda x, y: (x != y).any(axis=range(1, x.ndim)), path, other)
     return jnp.stack(jax.tree.leaves(flags)).any(axis=0)
