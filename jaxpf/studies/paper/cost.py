@@ -19,6 +19,7 @@ SKIPPING_COST = 1.4
 INFORMATIVE = 8
 # What a step costs whatever N is, in particles.
 STEP_OVERHEAD = 4
+COX_STEP_OVERHEAD = 24
 
 TRIAL_LOG2_DT = -10
 TRIAL_ITERATIONS = 100
@@ -66,9 +67,9 @@ def describe_duration(seconds: float) -> str:
 
 def _work(cell: Cell) -> float:
     """The relative cost of one replicate, or of one iteration."""
-    particles = cell.num_particles + STEP_OVERHEAD
     if isinstance(cell, CoxCell):
-        return particles
+        return cell.num_particles + COX_STEP_OVERHEAD
+    particles = cell.num_particles + STEP_OVERHEAD
     if cell.ess_threshold is not None:
         return particles * cell.num_steps
     weak, share = WEAK_COST.get(cell.scheme, SKIPPING_COST), min(1, cell.num_particles * 2**cell.log2_dt / INFORMATIVE)
