@@ -8,8 +8,7 @@ PARTICLES_VENV = .venv-particles
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxpf
-	$(BIN)/jaxpf ou --out results/demo/ou
-	$(BIN)/jaxpf cox --out results/demo/cox --overwrite
+	@$(BIN)/jaxpf demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)

@@ -16,6 +16,8 @@ from jaxpf.inference.sequential import SMC2Result, smc2
 from jaxpf.inference.tuning import ParticleChoice, choose_particles
 from jaxpf.io import Events, load_chains, read_events, save_chains, to_arviz
 from jaxpf.model import FeynmanKac, Panel
+from jaxpf.rates.fit import fit_rate
+from jaxpf.rates.result import RateFit
 from jaxpf.replicates import replicate
 from jaxpf.smoothing.paths import SmoothResult, smooth
 from jaxpf.twisting import twist
@@ -37,6 +39,7 @@ __all__ = [
     "Panel",
     "ParticleChoice",
     "Profile",
+    "RateFit",
     "SMC2Result",
     "Searches",
     "SmoothResult",
@@ -47,6 +50,7 @@ __all__ = [
     "distributions",
     "exact",
     "fit",
+    "fit_rate",
     "iterated_filter",
     "limit",
     "load_chains",

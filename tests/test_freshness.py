@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -91,6 +92,19 @@ class Notebook:
         result = jaxpf.smc2(KEY, self.build, prior, draw, num_samples=8, **SIZES)
         return jnp.r_[result.samples + result.log_evidence[-1], result.forecast(KEY, self.build, 1).particles[0]]
 
+    def predictions(self):
+        state = SimpleNamespace(iteration=jnp.ones(1))
+        result = jaxpf.PMMHResult(jnp.zeros((1, 2)), None, None, None, None, state)
+        ahead = result.forecast(KEY, self.build, 1, num_draws=2, **SIZES)
+        return jnp.r_[ahead.particles[0], result.simulate(KEY, self.build, num_draws=2).states[0]]
+
+    def draw_linear(self):
+        still = {"initial": lambda key, u: 0.0, "transition": lambda key, s, u: s, "initial_covariance": 0.0}
+        laws = {"transition_matrix": 1.0, "transition_covariance": 0.0, "observation_covariance": 1.0}
+        mean = lambda s, u: self.level * self.ones[0]
+        model = models.rao_blackwellised(Y, initial_mean=mean, observation_matrix=1.0, **still, **laws)
+        return models.draw_linear(KEY, model, jnp.zeros(len(Y)))
+
     def gibbs(self):
         update = lambda key, theta, path: path[0]
         return jaxpf.particle_gibbs(KEY, self.build, update, 0.0, num_iterations=2, **SIZES).samples
@@ -126,7 +140,17 @@ class Notebook:
 
 
 QUICK = ["filter", "filter_options", "gradient", "replicate", "online", "forecast", "simulate", "limit", "pmmh", "fit"]
-OTHERS = ["twist", "online_run", "smooth", "conditional", "variance", "gibbs", "information"]
+OTHERS = [
+    "twist",
+    "online_run",
+    "smooth",
+    "conditional",
+    "variance",
+    "gibbs",
+    "information",
+    "predictions",
+    "draw_linear",
+]
 OTHERS += ["log_likelihood", "iterated", "smc2", "panel_of_processes"]
 
 

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from jaxpf.cli import cox, ou, paper
+from jaxpf.cli import cox, demo, ou, paper
 from jaxpf.cli.options import seed
 from jaxpf.cli.runtime import prepare_jax
 
 __all__ = ["main"]
 
-COMMANDS = {"ou": ou, "cox": cox, "paper": paper}
+COMMANDS = {"demo": demo, "ou": ou, "cox": cox, "paper": paper}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -9,7 +9,8 @@ import jax
 from jaxpf.cli.cluster import add_distributed, output_folder
 from jaxpf.cli.comparison import format_errors
 from jaxpf.cli.options import integer
-from jaxpf.cli.runtime import is_writer, progress_bar
+from jaxpf.cli.runtime import is_writer
+from jaxpf.io.progress import progress_bar
 from jaxpf.io.tables import write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.schemes import FIGURE_SIZE, draw_errors
@@ -46,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     axes = options.schemes, options.particles, options.log2_dt, [options.ess_threshold]
     cells = list(dict.fromkeys(itertools.starmap(OUCell, itertools.product(*axes))))
     with output_folder(options.out):
-        results = _run_cells(cells, options.replicates, options.seed)
+        results = run_cells(cells, options.replicates, options.seed)
         if not is_writer():
             return
         table = error_table(results)
@@ -57,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
     print(f"{format_errors(table)}\n\nWrote {table_path} and {figure_path}.")
 
 
-def _run_cells(cells: list[OUCell], replicates: int, seed: int) -> dict[OUCell, Estimates]:
+def run_cells(cells: list[OUCell], replicates: int, seed: int) -> dict[OUCell, Estimates]:
     results, work = {}, lambda cell: cell.num_particles * cell.num_steps
     with progress_bar(replicates * sum(map(work, cells)), "ou", unit=" particle steps", unit_scale=True) as bar:
         for cell in cells:

@@ -12,8 +12,9 @@ from jaxpf.cli.chains import compute_chains
 from jaxpf.cli.cluster import add_distributed, failing_together, output_folder, writers_flags
 from jaxpf.cli.comparison import format_autocorrelations, format_efficiency, format_errors
 from jaxpf.cli.options import integer
-from jaxpf.cli.runtime import is_writer, progress_bar
+from jaxpf.cli.runtime import is_writer
 from jaxpf.io import read_events
+from jaxpf.io.progress import progress_bar
 from jaxpf.io.tables import format_table, write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.paper import MEANS, draw

@@ -1,9 +1,8 @@
-"""What a command sets that a library may not: JAX's devices and cache, and progress bars."""
+"""What a command sets that a library may not: JAX's devices and cache."""
 
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -32,13 +31,6 @@ def prepare_jax(distributed: bool = False) -> None:
 def is_writer() -> bool:
     """Whether this is the one process of the job that writes files and tables."""
     return jax.process_index() == 0
-
-
-def progress_bar(total: float, description: str, **options: Any) -> Any:
-    """A tqdm bar on standard error, if that is a terminal."""
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=description, disable=None if is_writer() else True, leave=False, **options)
 
 
 def _tune_xla() -> None:

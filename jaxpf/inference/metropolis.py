@@ -120,7 +120,8 @@ def pmmh(
             With the same key and arguments, the draws are those of an unbroken run.
         progress: Called between compiled chunks with the number of iterations just finished. Not under `jit`.
         twist: Twist each proposal's model, as `jaxpf.twist` does but at the cost of a few small filters. Far fewer
-            particles then do. The twist adapts to the chain for its first 500 iterations, so burn those in.
+            particles then do. The twist adapts to the chain for its first 500 iterations, or 2,000 with the mixture
+            proposal, so burn those in.
         quasi: As in `particle_filter`.
         constraints: For any of the parameters' names: "positive", "unit_interval", "simplex", `(lower, upper)` or
             "fixed". The functions and the result have the natural scale. So has the prior: the Jacobian is added
@@ -169,7 +170,7 @@ def pmmh(
 def _check_same_scale(earlier: PMMHResult, space: Space, start: Any) -> None:
     """A state holds free parameters, which other constraints would read as other values."""
     free = arranged_like(earlier.state.params, start)
-    if is_traced((earlier, space)) or jax.tree.structure(free) != jax.tree.structure(start):
+    if is_traced((earlier, space)) or leaves_by_name(free).keys() != leaves_by_name(start).keys():
         return
     now, last = leaves_by_name(space.natural(jax.device_put(free), 1)), leaves_by_name(earlier.samples)
     if now.keys() != last.keys() or not all(np.allclose(now[name], last[name][:, -1], 1e-4, 1e-6) for name in now):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,7 +23,7 @@ from jaxpf.inference.populations.resuming import resumed, size_of
 from jaxpf.inference.populations.rows import Rows
 from jaxpf.inference.populations.state import Population, SMC2State
 from jaxpf.inference.populations.target import Target
-from jaxpf.inference.summary import summarise
+from jaxpf.inference.summary import as_text, summarise
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.simulation import Forecast
 from jaxpf.replicates import Progress
@@ -40,7 +41,7 @@ GROWTH = 32
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class SMC2Result:
     """What `smc2` returns. What is given for each step covers all the model's rows, those of a resumed run included.
 
@@ -71,6 +72,15 @@ class SMC2Result:
     num_died: Array
     failed_at: Array
     state: SMC2State = dataclasses.field(repr=False)
+
+    def __repr__(self) -> str:
+        weights: Any = self.log_weights
+        if not isinstance(weights, jax.Array | np.ndarray) or is_traced(weights) or weights.ndim != 1:
+            return f"SMC2Result(log_weights={getattr(weights, 'shape', weights)}, ...)"
+        if self.failed_at >= 0:
+            return f"SMC2Result: failed at step {self.failed_at}"
+        heading = f"{weights.size:,} samples after {len(self.ess):,} rows, log evidence {self.log_evidence[-1]:.2f}"
+        return f"SMC2Result: {heading}\n{as_text(self.summary())}"
 
     def check(self) -> None:
         """Raises if every filter failed. Warns of collapsed weights, stuck moves, NaNs and draws outside the prior.
@@ -193,7 +203,7 @@ def _options(target: Target, num_samples: int, resampler: Any, threshold: Any, t
         ("set of parameters", str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", target.natural))),
         ("set of constraints", str(dict(target.space.bounds))),
         ("resampler", resampler if isinstance(resampler, str) else "a function"),
-        ("ess_threshold", "not given" if threshold is None else "given"),
+        ("ess_threshold", "traced" if is_traced(threshold) else threshold and float(threshold)),
         ("twist", twist),
         ("quasi", quasi),
     )

@@ -46,8 +46,10 @@ def _read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
     if not ((folder / "run.json").is_file() and (folder / "samples.csv").is_file()):
         raise ValueError(f"{folder} holds no finished run of jaxpf cox. Finish an interrupted one with --resume.")
     record = (folder / "run.json").read_text(encoding="utf-8")
-    if json.loads(record)["version"] > 1:
+    if json.loads(record)["version"] > 2:
         raise ValueError(f"{folder} was written in a newer format. Upgrade jaxpf.")
-    chain, _, *columns = np.loadtxt(folder / "samples.csv", delimiter=",", skiprows=1, usecols=range(5), ndmin=2).T
+    with (folder / "samples.csv").open(encoding="utf-8") as file:
+        _, _, *names = file.readline().strip().split(",")
+        chain, _, *columns = np.loadtxt(file, delimiter=",", ndmin=2).T
     draws = (column.reshape(int(chain[-1]) + 1, -1) for column in columns)
-    return {"posterior": dict(zip(("sigma", "alpha", "beta"), draws, strict=True))}, {"run": record}
+    return {"posterior": dict(zip(names, draws, strict=True))}, {"run": record}

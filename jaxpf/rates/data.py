@@ -1,7 +1,6 @@
 """The events to fit: read from a file, or simulated as in the paper."""
 
 import hashlib
-import math
 from typing import NamedTuple
 
 import jax
@@ -26,11 +25,20 @@ class Data(NamedTuple):
     events: Events
     file: str | None = None
     truth: Floats | None = None
+    digest: str | None = None
+    """The fingerprint of the events that these stand in for."""
 
     def fingerprint(self) -> str:
         """The same for the same events, however their file is named, ordered or encoded."""
-        origin = self.events.origin.isoformat() if self.events.origin else ""
-        return hashlib.sha256(self.events.times.astype("<f8").tobytes() + origin.encode()).hexdigest()
+        if self.digest:
+            return self.digest
+        events, periods = self.events, self.events.periods
+        columns = (
+            [events.times] if periods is None else [periods.starts, periods.ends, periods.counts, periods.exposure]
+        )
+        text = (events.origin.isoformat() if events.origin else "") + f"*{events.num_trials}" * (events.num_trials > 1)
+        content = b"".join(x.astype("<f8").tobytes() for x in columns if x is not None)
+        return hashlib.sha256(content + text.encode()).hexdigest()
 
 
 def as_events(times: Floats) -> Events:
@@ -51,23 +59,3 @@ def simulate(seed: int, window: tuple[float, float]) -> Data:
 def seeded_key(seed: int, use: str) -> jax.Array:
     words = np.array([("data", "pilot", "chains").index(use), seed], np.uint32)
     return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
-
-
-def rounding(times: Floats) -> float:
-    """The interval to which sorted times were rounded, or 0 if ties are too few for that to matter."""
-    gaps = np.diff(times)
-    # Fewer ties than this cannot move the Kolmogorov–Smirnov test of fit.
-    many = max(3, math.sqrt(times.size) / 2)
-    return float(gaps[gaps > 0].min()) if gaps.any() and (gaps == 0).sum() >= many else 0.0
-
-
-def offsets(times: Floats, window: tuple[float, float]) -> Floats:
-    """Sorted times since the window's start. Rounded ones are spread over their interval, as a date is over its day.
-
-    Left tied, they would pass for bursts, and beat against the mesh.
-    """
-    span, interval, since_start = window[1] - window[0], rounding(times), times - window[0]
-    if not interval:
-        return since_start
-    interval = min(interval, span)
-    return np.sort(np.minimum(since_start, span - interval) + interval * np.random.default_rng(0).random(times.size))

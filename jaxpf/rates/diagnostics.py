@@ -1,21 +1,21 @@
-"""Whether the chains have mixed, and whether the model fits the events."""
+"""Whether the model fits the events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxpf.inference.summary import chain_columns
 from jaxpf.rates.data import Floats
-from jaxpf.rates.settings import PARAMETERS
 
 FEWEST_GAPS = 10
 
 
 class Fit(NamedTuple):
-    """The check by time rescaling, for the path whose distance is the median.
+    """The check of fit, for the path whose distance is the median.
 
     Attributes:
-        gaps: The integrals of the intensity between events. Under the model they are independent Exp(1).
+        gaps: The integrals of the intensity between events, or for a table what stands for each count. Under the model
+            they are independent Exp(1).
         distance: Their Kolmogorov–Smirnov distance from that law.
         p_value: The chance of so large a distance.
     """
@@ -25,27 +25,37 @@ class Fit(NamedTuple):
     p_value: float
 
 
-def summarise(samples: Floats) -> dict[str, Any]:
-    """A table with a row for each parameter, from draws with axes (chain, draw, parameter)."""
-    return {"parameter": PARAMETERS} | chain_columns(samples)
-
-
-def check_fit(events: Floats, edges: Floats, intensities: Floats) -> Fit | None:
-    """None if the events are too few. Row i of `intensities` is constant between successive `edges`.
+def paths_to_check(num_paths: int, size: int) -> NDArray[np.int64]:
+    """Which paths to use, for this many events or pieces.
 
     Under the model a posterior path is as good as the true one, so its p-value is uniform although it was fitted to
     these events. That of the posterior mean would flatter the fit.
     """
+    return np.linspace(0, num_paths - 1, min(num_paths, int(np.clip(5e6 // size, 5, 201)))).astype(int)
+
+
+def check_events(events: Floats, edges: Floats, expected: Floats) -> Fit | None:
+    """By time rescaling. A row of `expected` has a path's number of events between each two `edges`."""
+    return _median_fit([np.diff(np.interp(events, edges, np.r_[0, np.cumsum(path)])) for path in expected])
+
+
+def check_counts(counts: NDArray[np.int64], expected: Floats) -> Fit | None:
+    """By each count's randomised quantile (Dunn and Smyth, 1996), which is uniform under its Poisson law."""
+    from scipy.stats import poisson
+
+    jitter = np.random.default_rng(0).random(counts.size)
+    above = poisson.sf(counts, expected) + jitter * poisson.pmf(counts, expected)
+    return _median_fit(list(-np.log(above.clip(1e-300, 1))))
+
+
+def _median_fit(gaps: list[Floats]) -> Fit | None:
     from scipy.stats import kstwo
 
-    if events.size <= FEWEST_GAPS:
+    if gaps[0].size < FEWEST_GAPS:
         return None
-    count = min(len(intensities), int(np.clip(5e6 // events.size, 5, 201)))
-    paths = intensities[np.linspace(0, len(intensities) - 1, count).astype(int)]
-    gaps = lambda path: np.diff(np.interp(events, edges, np.r_[0, np.cumsum(path * np.diff(edges))]))
-    distances = [_distance(gaps(path)) for path in paths]
-    median = np.argsort(distances)[count // 2]
-    return Fit(gaps(paths[median]), distances[median], float(kstwo.sf(distances[median], events.size - 1)))
+    distances = [_distance(one) for one in gaps]
+    median = np.argsort(distances)[len(gaps) // 2]
+    return Fit(gaps[median], distances[median], float(kstwo.sf(distances[median], gaps[0].size)))
 
 
 def _distance(gaps: Floats) -> float:

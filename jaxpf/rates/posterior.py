@@ -1,8 +1,7 @@
-"""The posterior, in coordinates in which a random walk does well.
+"""The posterior, in coordinates in which chains do well.
 
-The events pin down β·exp(−α·X), so the spread of log β grows with α: a funnel. The third coordinate is therefore
-log β standardised by a normal approximation to its law given α; the first two are log σ and log α. A chain's position
-maps linearly onto these coordinates. Checkpoints store positions, so this map is part of their format.
+Three coordinates stand for the latent law's parameters, and any others are the cycles' coefficients. A chain's position
+maps linearly onto the coordinates. Checkpoints store positions, so this map is part of their format.
 """
 
 import math
@@ -14,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.cox_process import cox_on_points
 from jaxpf.models.path_integrals import MeshPoint, mesh_points
+from jaxpf.rates import cycles
 from jaxpf.rates.data import Floats
+from jaxpf.rates.latents import Gaussian, Latent, Reflected
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.settings import Settings
 
@@ -29,52 +29,63 @@ class Frame(NamedTuple):
 
     def coordinates(self, position: Any) -> Any:
         # A matrix product could round differently for different numbers of positions.
-        return self.centre + sum(position[..., k, None] * self.root[k] for k in range(3))
+        return self.centre + sum(position[..., k, None] * self.root[k] for k in range(len(self.root)))
 
 
 class Posterior(NamedTuple):
-    """In the mesh's unit of time. It is a pytree, so other events on as many points need no new compilation."""
+    """In the mesh's units. It is a pytree, so other events on as many points need no new compilation."""
 
+    latent: Latent
     points: MeshPoint
-    bounds: Any
+    exposure: Any
+    waves: Any
+    """With axes (coefficient, cell, piece)."""
+    wave_totals: Any
+    """Each wave's sum over the events."""
     prior_mean: Any
     prior_sd: Any
-    rate_error: Any
     log_units: Any
     frame: Frame
 
     @classmethod
     def build(cls, mesh: Mesh, settings: Settings, frame: Frame | None = None) -> "Posterior":
-        points = mesh_points(mesh.times / mesh.unit)
-        points = points._replace(step_after=np.diff(mesh.edges) / mesh.unit, num_events=mesh.counts.astype(float))
+        latent, pieces = latent_of(mesh, settings), mesh.pieces
+        points = mesh_points(mesh.times / mesh.unit)._replace(num_events=mesh.counts.astype(float))
+        waves = np.moveaxis(cycles.waves(pieces.starts, pieces.ends, settings.cycles), -1, 0)
         medians, sds = np.array(settings.priors).T
-        log_units = -math.log(mesh.unit) * np.array([0.5, 0, 1])
-        error = 2 / math.sqrt(mesh.counts.sum())
-        frame = frame or Frame(np.zeros(3), np.eye(3))
-        return cls(points, np.array(settings.bounds), np.log(medians) - log_units, sds, error, log_units, frame)
+        log_units, size = latent.log_units(mesh.unit, mesh.mean_rate), len(settings.parameters)
+        data = points, pieces.exposure * mesh.mean_rate, waves, (waves * pieces.counts).sum(axis=(1, 2))
+        frame = frame or Frame(np.zeros(size), np.eye(size))
+        return cls(latent, *data, np.log(medians) - log_units, sds, log_units, frame)
 
     def on_device(self) -> "Posterior":
         return jax.device_put(jax.tree.map(np.asarray, self))
 
     def model(self, position: Array) -> FeynmanKac:
-        sigma, alpha, beta = jnp.exp(self._logs(position)[0])
-        return cox_on_points(self.points, sigma=sigma, alpha=alpha, beta=beta, bounds=tuple(self.bounds))
+        logs, coefficients, _ = self._parts(position)
+        exposure = (self.exposure * jnp.exp((coefficients[:, None, None] * self.waves).sum(axis=0))).sum(axis=1)
+        return self.latent.model(logs, self.points._replace(step_after=exposure))
 
     def log_prior(self, position: Array) -> Array:
-        logs, log_jacobian = self._logs(position)
-        return log_jacobian - 0.5 * (((logs - self.prior_mean) / self.prior_sd) ** 2).sum()
+        """With the cycles' factor at each event, which is a part of the likelihood that needs no filter."""
+        logs, coefficients, log_jacobian = self._parts(position)
+        squares = (((logs - self.prior_mean) / self.prior_sd) ** 2).sum() + (
+            (coefficients / cycles.PRIOR_SD) ** 2
+        ).sum()
+        return log_jacobian - squares / 2 + (coefficients * self.wave_totals).sum()
 
     def parameters(self, positions: Floats) -> Floats:
-        """σ, α and β in the file's units, on the last axis."""
-        return np.exp(self._logs(positions)[0] + self.log_units)
+        """In the file's units, on the last axis."""
+        logs, coefficients, _ = self._parts(positions)
+        return np.concatenate([np.exp(logs + self.log_units), coefficients], axis=-1)
 
-    def _logs(self, position: Any) -> tuple[Any, Any]:
-        """The logs of the parameters, and the log Jacobian up to a constant, in NumPy or JAX as `position` is."""
-        xp = position.__array_namespace__()
-        log_sigma, log_alpha, z = xp.moveaxis(self.frame.coordinates(position), -1, 0)
-        lower, third = self.bounds[0], (self.bounds[1] - self.bounds[0]) / 3
-        # The mean rate is 1, so the events put log β near α times a typical state.
-        guess, error = xp.exp(log_alpha) * (lower + third), xp.exp(log_alpha) * third + self.rate_error
-        variance = 1 / (error**-2 + self.prior_sd[2] ** -2)
-        mean = variance * (guess / error**2 + self.prior_mean[2] / self.prior_sd[2] ** 2)
-        return xp.stack([log_sigma, log_alpha, mean + xp.sqrt(variance) * z], axis=-1), xp.log(variance) / 2
+    def _parts(self, position: Any) -> tuple[Any, Any, Any]:
+        coordinates = self.frame.coordinates(position)
+        logs, log_jacobian = self.latent.logs(coordinates[..., :3], self.prior_mean, self.prior_sd)
+        return logs, coordinates[..., 3:], log_jacobian
+
+
+def latent_of(mesh: Mesh, settings: Settings) -> Latent:
+    if settings.latent == "gaussian":
+        return Gaussian()
+    return Reflected(np.array(settings.bounds), 2 / math.sqrt(mesh.counts.sum()))

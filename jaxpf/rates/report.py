@@ -1,117 +1,125 @@
-"""What a run found, and what to be wary of, in words."""
+"""A run's data, plan and findings, in words."""
 
 import textwrap
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
+from jaxpf.io.events import Events, rounding_of
 from jaxpf.io.tables import format_table
-from jaxpf.rates.data import ALPHA, BETA, SIGMA, Data, Floats, offsets, rounding
-from jaxpf.rates.diagnostics import Fit, check_fit, summarise
+from jaxpf.rates.cautions import POOR_FIT, cautions, cautions_of_pilot, p_text
+from jaxpf.rates.cycles import Effect
+from jaxpf.rates.data import ALPHA, BETA, SIGMA, Data
+from jaxpf.rates.findings import Findings
+from jaxpf.rates.forecast import Future
 from jaxpf.rates.run import Run
-from jaxpf.rates.settings import PARAMETERS
 
-# The usual advice for rank-normalised diagnostics is R-hat under 1.01 and an ESS of 400. Past the second pair of
-# limits the estimates are not rough but unreliable.
-GOOD_R_HAT, GOOD_ESS = 1.01, 400
-BAD_R_HAT, BAD_ESS = 1.05, 100
-POOR_FIT = 0.01
-SHORT_GAP = 0.25
-NOISY_LOG_Z = 3
-COARSE_STEP = 0.5
-FEW_PATHS = 100
-
-
-class Findings(NamedTuple):
-    """What is computed from a finished run."""
-
-    summary: dict[str, Any]
-    intensities: Floats
-    fit: Fit | None
-
-    @classmethod
-    def of(cls, run: Run) -> "Findings":
-        intensities, events = run.intensities(), offsets(run.data.events.times, run.settings.window)
-        return cls(summarise(run.samples()), intensities, check_fit(events, run.mesh.edges, intensities))
+WIDTH = 110
+# A silence is pointed out if it is this many times the mean gap of the events on each side of it.
+LONG_SILENCE, NEIGHBOURS = 25, 20
 
 
 def describe_data(data: Data) -> str:
     source = f"Simulated with sigma {SIGMA:g}, alpha {ALPHA:g} and beta {BETA:g}"
     lines = [f"{source if data.file is None else printable(data.file)}: {data.events.describe()}"]
-    if interval := rounding(data.events.times):
-        length = f"{interval:.4g}{_days(data, interval)}"
-        lines.append(
-            f"Many times are tied, so each is taken as rounded down, and placed at random in the next {length}."
-        )
-    return "\n".join(lines)
+    notes = list(data.events.notes)
+    if rounding := rounding_of(data.events):
+        unit = rounding.unit if rounding.unit.isalpha() else f"interval of {rounding.unit}"
+        notes.append(f"Many times are tied, so each is taken as rounded, and placed at random in its own {unit}.")
+    return "\n".join([*lines, *(textwrap.fill(note, WIDTH) for note in notes)])
 
 
 def describe_plan(run: Run) -> str:
-    settings, length = run.settings, run.length
-    start, end = map(run.data.events.format_time, settings.window)
-    priors = ", ".join(f"{name} {m:.3g} ({sd:.3g})" for name, (m, sd) in zip(PARAMETERS, settings.priors, strict=True))
-    return (
-        f"Window: {start} to {end}, in steps of {settings.dt:.4g}{_days(run.data, settings.dt)} "
-        f"({run.mesh.times.size:,} mesh points)\n"
-        f"Priors: log-normal with median (sd of log) {priors}\n"
-        f"Filter: {settings.particles:,} particles, {settings.resampler}, variance of log Z {run.pilot.variance:.3g}\n"
-        f"Chains: {settings.chains} of {length.iterations:,} iterations, the first {length.burn_in:,} dropped"
+    settings, length, events = run.settings, run.length, run.data.events
+    start, end = map(events.format_time, settings.window)
+    priors = ", ".join(
+        f"{x} {m:.3g} ({sd:.3g})" for x, (m, sd) in zip(settings.parameters, settings.priors, strict=False)
     )
+    is_refined = settings.mesh == "adaptive" and run.mesh.times.size > run.mesh.edges[-1] / settings.dt + 2
+    steps = _length(events, settings.dt) + ", less in bursts" * bool(is_refined)
+    lines = [
+        f"Window: {start} to {end}, in steps of {steps} ({run.mesh.times.size:,} mesh points)",
+        *(f"Not observed: {' to '.join(map(events.format_time, gap))}" for gap in settings.gaps),
+        *_silence(run),
+        f"Priors: log-normal with median (sd of log) {priors}",
+        f"Filter: {settings.particles:,} particles, {'twisted, ' * run.pilot.twist}{settings.resampler}, "
+        f"variance of log Z {run.pilot.variance:.3g}",
+        f"Chains: {settings.chains} of {length.iterations:,} iterations, the first {length.burn_in:,} dropped",
+    ]
+    return "\n".join([*lines, *_warnings(cautions_of_pilot(run))])
 
 
 def describe_findings(run: Run, findings: Findings) -> str:
     table = format_table(findings.summary, {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"})
-    rates = ", ".join(f"{rate:.2f}" for rate in acceptance_rates(run))
-    fit = findings.fit
-    check = "too few events to check" if fit is None else f"KS distance {fit.distance:.3f}, {_p(fit)}"
+    rates, fit, events = ", ".join(f"{rate:.2f}" for rate in run.acceptance_rates()), findings.fit, run.data.events
+    method = "time rescaling" if events.periods is None else "the counts' quantiles"
+    check = "too few events to check" if fit is None else f"KS distance {fit.distance:.3f}, {p_text(fit)}"
     verdict = "" if fit is None else ", a poor fit" if fit.p_value < POOR_FIT else ", no sign of a poor fit"
-    notes = ["\n" + textwrap.fill(f"Warning: {text}", 110) for text in cautions(run, findings)]
-    return "\n".join([table, "", f"Acceptance rates: {rates}", f"Fit by time rescaling: {check}{verdict}", *notes])
+    sentences = [f"Rates are in {rate_unit(events)}."] if events.num_trials > 1 or _has_exposure(events) else []
+    if run.settings.latent == "gaussian" and findings.summary["q95"][1] < run.settings.dt:
+        sentences.append("tau is shorter than a step, so read sigma and tau as describing this mesh, and no finer one.")
+    sentences += [_cycle(run, effect) for effect in findings.effects]
+    sentences += [] if findings.future is None else [_forecast(run, findings.future)]
+    lines = [table, "", f"Acceptance rates: {rates}", f"Fit by {method}: {check}{verdict}"]
+    return "\n".join([*lines, *(textwrap.fill(x, WIDTH) for x in sentences), *_warnings(cautions(run, findings))])
 
 
-def acceptance_rates(run: Run) -> list[float]:
-    return (run.state["accepted"] / run.done).tolist()
-
-
-def cautions(run: Run, findings: Findings) -> Iterator[str]:
-    summary, fit = findings.summary, findings.fit
-    r_hat, ess = summary["r_hat"].max(), np.min([summary["ess_bulk"], summary["ess_tail"]])
-    if not (r_hat <= GOOD_R_HAT and ess >= GOOD_ESS):
-        verdict = "have not mixed, so do not trust these results"
-        if r_hat <= BAD_R_HAT and ess >= BAD_ESS:
-            verdict = "have not mixed fully, so the results are rough"
-        evidence = f"R-hat is up to {r_hat:.3f} and ESS down to {ess:.0f}; aim for {GOOD_R_HAT} and {GOOD_ESS}"
-        if np.isnan(r_hat + ess):
-            evidence = "They moved too little for R-hat and ESS"
-        yield f"the chains {verdict}. {evidence}. Go on with --resume --iterations {max(3 * run.done, 3000)}."
-    if run.pilot.variance > NOISY_LOG_Z:
-        yield (
-            f"the likelihood estimate is noisy, which makes chains stick: the variance of log Z is "
-            f"{run.pilot.variance:.3g}, and about 1 is best. Start again with more --particles."
-        )
-    if fit is not None and fit.p_value < POOR_FIT:
-        short, expected = (fit.gaps < SHORT_GAP).mean(), -np.expm1(-SHORT_GAP)
-        manner = "more evenly spaced" if short < expected else "more clustered"
-        yield (
-            f"the model fits poorly ({_p(fit)}). The events are {manner} than it allows: {short:.0%} of the rescaled "
-            f"gaps are under {SHORT_GAP}, where it expects {expected:.0%}. Read the intensity as a smoothed rate, and "
-            "do not rely on its bands."
-        )
-    sigma, alpha, _ = np.moveaxis(run.samples(), -1, 0)
-    if (change := np.median(sigma * alpha) * np.sqrt(run.mesh.times[1:] - run.mesh.times[:-1]).max()) > COARSE_STEP:
-        yield f"the rate changes by a factor of about {np.exp(min(change, 20)):.2g} in one step. Try a smaller --dt."
-    if len(findings.intensities) < FEW_PATHS:
-        yield f"the bands rest on only {len(findings.intensities)} paths. Raise --iterations, or lower --burn-in."
+def rate_unit(events: Events) -> str:
+    unit = "events per day" if events.origin else "events per unit of time"
+    return unit + " and unit of exposure" * _has_exposure(events) + " in one trial" * (events.num_trials > 1)
 
 
 def printable(text: str) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def _days(data: Data, amount: float) -> str:
-    return "" if data.events.origin is None else " day" if amount == 1 else " days"
+def _has_exposure(events: Events) -> bool:
+    return events.periods is not None and events.periods.exposure is not None
 
 
-def _p(fit: Fit) -> str:
-    return f"p = {fit.p_value:.2g}" if fit.p_value >= 1e-6 else "p < 1e-6"
+def _warnings(texts: Iterable[str]) -> list[str]:
+    return ["\n" + textwrap.fill(f"Warning: {text}", WIDTH, break_on_hyphens=False) for text in texts]
+
+
+def _length(events: Events, amount: float) -> str:
+    return f"{amount:.4g}" + ("" if events.origin is None else " day" if amount == 1 else " days")
+
+
+def _silence(run: Run) -> list[str]:
+    """The model cannot tell a pause in recording from a fall in the rate, so the user is asked."""
+    events, n = run.data.events, NEIGHBOURS
+    if events.periods is not None or len(events) < 2 * n + 2:
+        return []
+    times = events.times
+    starts, ends = (rounding_of(events) or (times, times))[:2]
+    since, until = ends[n : -n - 1], starts[n + 1 : -n]
+    paces = np.maximum(since - starts[: -2 * n - 1], ends[2 * n + 1 :] - until) / n
+    is_marked = np.any([(low < until) & (high > since) for low, high in run.settings.gaps], axis=0)
+    ratios = np.where(is_marked | (paces <= 0), 0, (until - since) / np.where(paces > 0, paces, 1))
+    # Quiet spells between bursts are many, and a pause in recording stands alone.
+    if not 0 < (ratios > LONG_SILENCE).sum() <= 3:
+        return []
+    low, high = (events.format_time(x[ratios.argmax()]) for x in (since, until))
+    return [f"Note: there are no events from {low} to {high}. If nothing was observed then, give --gap START END."]
+
+
+def _cycle(run: Run, effect: Effect) -> str:
+    events, (low, ratio, high) = run.data.events, effect.ratio
+    name = f"Cycle of {_length(events, effect.period)}"
+    if not effect.is_clear:
+        return f"{name}: no clear sign of it. Its peak is at most {high:.3g} times its trough (95%)."
+    peak = run.settings.window[0] + effect.peak[1]
+    when = f"{peak:.6g}" if events.origin is None else events.format_time(round(peak * 1440) / 1440)
+    return (
+        f"{name}: its peak is {ratio:.3g} times its trough (90%: {low:.3g} to {high:.3g}). It first peaks at {when}, "
+        f"give or take {_length(events, float(f'{np.ptp(effect.peak) / 2:.2g}'))}."
+    )
+
+
+def _forecast(run: Run, future: Future) -> str:
+    events, (low, middle, high) = run.data.events, np.quantile(future.counts, [0.05, 0.5, 0.95], method="inverted_cdf")
+    given = " in one trial" * (events.num_trials > 1) + ", at the last exposure" * _has_exposure(events)
+    return (
+        f"Forecast: expect {middle:,.0f} events in the next {_length(events, run.length.forecast or 0)}{given} "
+        f"(90%: {low:,.0f} to {high:,.0f}; mean {future.expected.mean():,.1f})."
+    )

@@ -11,7 +11,6 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from jaxpf.inference.chains.adaptation import RandomWalk
 from jaxpf.inference.chains.metropolis_kernel import ChainState
 from jaxpf.inference.metropolis import pmmh
 from jaxpf.randomness.noise import STREAM_VERSION
@@ -25,17 +24,27 @@ from jaxpf.replicates import Progress
 MAX_DRAWS = 20_000_000
 # The stored paths hold about this many numbers, but are never fewer or more than these.
 PATH_BUDGET, FEWEST_PATHS, MOST_PATHS = 2**22, 256, 4096
+# Chains start at draws from the pilot's normal law, made this much wider.
+START_SPREAD = 2
+# Mesh points × particles.
+COSTLY = 60_000
 
 
 class Length(NamedTuple):
-    """How far each chain is to run, and the burn-in if the user chose one. Neither changes a draw."""
+    """How far each chain is to run, and any burn-in and forecast that the user chose. None changes a draw."""
 
     iterations: int
     chosen_burn_in: int | None = None
+    forecast: float | None = None
 
     @classmethod
     def default(cls, mesh: Mesh) -> "Length":
         return cls(20_000 if mesh.times.size <= 400 else 10_000)
+
+    def shortened(self, mesh: Mesh, pilot: Pilot) -> "Length":
+        """For a costly filter. The mixture proposal still leaves an ESS in the thousands."""
+        is_costly = pilot.twist or mesh.times.size * pilot.particles > COSTLY
+        return self._replace(iterations=min(self.iterations, 8000)) if is_costly else self
 
     @property
     def burn_in(self) -> int:
@@ -58,7 +67,7 @@ class Run:
         history: The versions that ran the chains, each with the iteration that it started from.
         draws: Pieces with axes (chain, iteration, parameter), in the file's units, burn-in included.
         paths: The latent state, with axes (chain, path, point), at iterations 0, `thin`, 2·`thin`, …
-        state: What the chains go on from, under the checkpoint's names. It is empty before the first iteration.
+        state: What the chains go on from, or None before the first iteration.
     """
 
     data: Data
@@ -70,17 +79,18 @@ class Run:
     draws: tuple[Floats, ...]
     paths: NDArray[np.float32]
     thin: int
-    state: dict[str, NDArray[Any]]
+    state: ChainState | None
     done: int
 
     @classmethod
     def start(cls, data: Data, settings: Settings, mesh: Mesh, length: Length, progress: Progress) -> "Run":
         with jax.enable_x64(settings.precision == "float64"):
             pilot = run_pilot(mesh, settings, progress)
-        settings = dataclasses.replace(settings, particles=pilot.particles)
-        draws, paths = np.empty((settings.chains, 0, 3)), np.empty((settings.chains, 0, mesh.times.size), np.float32)
+        settings = dataclasses.replace(settings, particles=pilot.particles, twist=pilot.twist)
+        draws = np.empty((settings.chains, 0, len(settings.parameters)))
+        paths = np.empty((settings.chains, 0, mesh.times.size), np.float32)
         history = ({"from_iteration": 0, **versions()},)
-        return cls(data, settings, mesh, pilot, length, history, (draws,), paths, 1, {}, 0)
+        return cls(data, settings, mesh, pilot, length, history, (draws,), paths, 1, None, 0)
 
     def version_changes(self) -> str:
         """How this installation differs from the one that last ran the chains, if it does."""
@@ -89,18 +99,21 @@ class Run:
 
     def stretches(self) -> Iterator["Run"]:
         """The run after each further stretch of about a second, until it has its length."""
-        run, size = self, 1
+        run, size, overhead = self, 1, np.inf
         if self.version_changes():
             run = dataclasses.replace(self, history=(*self.history, {"from_iteration": self.done, **versions()}))
         largest = int(np.clip(2 * PATH_BUDGET // (self.settings.chains * self.mesh.times.size), 1, 1000))
         while run.done < self.length.iterations:
             began = time.monotonic()
             run = run.advance(min(size, self.length.iterations - run.done))
-            size = int(np.clip(size / (time.monotonic() - began + 1e-3), 1, largest))
+            # A call has a cost of its own, which the shortest shows. It should stay a small part of the time.
+            overhead = min(overhead, seconds := time.monotonic() - began + 1e-3)
+            size = int(np.clip(size * max(1, 5 * overhead) / seconds, 1, largest))
             yield run
 
     def advance(self, iterations: int) -> "Run":
-        settings = self.settings
+        settings, size = self.settings, len(self.settings.parameters)
+        starts = START_SPREAD * np.random.default_rng([settings.seed, 1]).standard_normal((settings.chains, size))
         with jax.enable_x64(settings.precision == "float64"):
             posterior = Posterior.build(self.mesh, settings, self.pilot.frame)
             on_device = posterior.on_device()
@@ -109,31 +122,37 @@ class Run:
                 seeded_key(settings.seed, "chains"),
                 Partial(Posterior.model, on_device),
                 Partial(Posterior.log_prior, on_device),
-                np.zeros(3, settings.precision),
+                np.zeros(size, settings.precision),
                 num_iterations=iterations,
                 num_particles=self.pilot.particles,
                 resampler=settings.resampler,
                 burn_in=0,
                 num_chains=settings.chains,
                 keep_paths=True,
-                resume=_chain_state(self.state, self.done) if self.done else None,
+                resume=self.state,
+                twist=self.pilot.twist,
+                proposal=settings.proposal,
+                starts=starts.astype(settings.precision),
             )
         draws = (*self.draws, posterior.parameters(np.asarray(result.samples, float)))
         paths, thin = self._with_paths(np.asarray(result.paths, np.float32))
-        state, done = _named(jax.device_get(result.state)), self.done + iterations
+        state, done = jax.device_get(result.state), self.done + iterations
         return dataclasses.replace(self, draws=draws, paths=paths, thin=thin, state=state, done=done)
 
     def samples(self) -> Floats:
         """The draws after the burn-in."""
         return np.concatenate(self.draws, axis=1)[:, self.length.burn_in :]
 
-    def intensities(self) -> Floats:
-        """Events per unit of the file's time, with axes (path, point), for the paths after the burn-in."""
+    def posterior_paths(self) -> tuple[Floats, Floats]:
+        """The paths after the burn-in, with axes (path, point), behind the parameters that each was drawn with."""
         first = -(-self.length.burn_in // self.thin)
         draws, paths = self.samples()[:, first * self.thin - self.length.burn_in :: self.thin], self.paths[:, first:]
-        if paths.size == 0:
-            draws, paths = self.samples()[:, -1:], self.state["path"][:, None]
-        return np.exp(np.log(draws[..., 2:]) - draws[..., 1:2] * paths).reshape(-1, self.mesh.times.size)
+        if paths.size == 0 and self.state is not None:
+            draws, paths = self.samples()[:, -1:], self.state.path
+        return draws.reshape(-1, draws.shape[-1]), paths.reshape(-1, self.mesh.times.size).astype(float)
+
+    def acceptance_rates(self) -> list[float]:
+        return [] if self.state is None else (np.asarray(self.state.num_accepted) / self.done).tolist()
 
     def _with_paths(self, new: NDArray[np.float32]) -> tuple[NDArray[np.float32], int]:
         """When the store is full, every second path goes. What is left does not depend on where the run paused."""
@@ -148,33 +167,3 @@ def versions() -> dict[str, Any]:
     """All that can change the draws that a seed gives, short of the processor's model."""
     packages = {name: importlib.metadata.version(name) for name in ("jaxpf", "jax", "jaxlib")}
     return packages | {"random_stream": STREAM_VERSION, "backend": jax.default_backend()}
-
-
-# These two functions alone know the fields of `ChainState`, which may change while the checkpoint's names stay.
-def _named(state: ChainState) -> dict[str, Any]:
-    return {
-        "position": state.params,
-        "log_prior": state.log_prior,
-        "log_z": state.log_z,
-        "path": state.path,
-        "walk_mean": state.walk.mean,
-        "walk_root": state.walk.root,
-        "walk_streak": state.walk.streak,
-        "accepted": state.num_accepted,
-        "invalid": state.num_invalid,
-        "bad_start": state.bad_start,
-    }
-
-
-def _chain_state(named: dict[str, Any], done: int) -> ChainState:
-    return ChainState(
-        iteration=np.full_like(named["accepted"], done),
-        params=named["position"],
-        log_prior=named["log_prior"],
-        log_z=named["log_z"],
-        path=named["path"],
-        walk=RandomWalk(named["walk_mean"], named["walk_root"], named["walk_streak"]),
-        num_accepted=named["accepted"],
-        num_invalid=named["invalid"],
-        bad_start=named["bad_start"],
-    )

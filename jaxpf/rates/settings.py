@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf.io.events import Events
-from jaxpf.rates.data import rounding
+from jaxpf.io.events import Events, rounding_of
+from jaxpf.rates.observed import Observed, Pair, check_gaps
+from jaxpf.rates.rounded import covering, kept_period
 
-Pair = tuple[float, float]
-
-PARAMETERS = ("sigma", "alpha", "beta")
+LATENTS = {"reflected": ("sigma", "alpha", "beta"), "gaussian": ("sigma", "tau", "beta")}
+MESHES = ("grid", "events", "adaptive")
 _PAPER_PRIOR = (1.0, math.sqrt(2.5))
-PAPER: dict[str, Any] = {"dt": 0.1, "mesh": "events", "bounds": (0.0, 3.0)} | {
-    f"prior_{name}": _PAPER_PRIOR for name in PARAMETERS
+PAPER: dict[str, Any] = {"latent": "reflected", "dt": 0.1, "mesh": "events", "bounds": (0.0, 3.0)} | {
+    f"prior_{name}": _PAPER_PRIOR for name in LATENTS["reflected"]
 }
 
 # log Z is about as large as the number of events, and float32 must resolve it to a hundredth.
 MAX_EVENTS_IN_FLOAT32 = 100_000
+# The default mesh is made finer to show a cycle, or to give each period of a table a point, up to this many steps.
+MOST_STEPS = 1000
+STEPS_A_CYCLE = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +31,19 @@ class Settings:
 
     window: Pair
     dt: float
-    bounds: Pair
     prior_sigma: Pair
-    prior_alpha: Pair
     prior_beta: Pair
     precision: str
+    latent: str = "reflected"
+    bounds: Pair | None = None
+    prior_alpha: Pair | None = None
+    prior_tau: Pair | None = None
+    gaps: tuple[Pair, ...] = ()
+    cycles: tuple[float, ...] = ()
     mesh: str = "grid"
     particles: int | None = None
+    twist: bool | None = None
+    proposal: str = "mixture"
     chains: int = 4
     resampler: str = "systematic_partition"
     seed: int = 0
@@ -42,57 +51,142 @@ class Settings:
     @classmethod
     def choose(cls, events: Events, given: Mapping[str, Any]) -> "Settings":
         """The `given` settings, and defaults for the rest."""
-        start, end = window = given.get("window") or _span(events)
-        events.check_window(window)
-        span, count = end - start, len(events)
-        if not 1e-100 < span < 1e100:
+        start, end = window = window_for(events, given.get("window"))
+        if not 1e-100 < (span := end - start) < 1e100:
             raise ValueError(f"The window is {span:.3g} long. Give the times in another unit.")
-        lower, upper = bounds = given.get("bounds", (0.0, 3.0))
-        width = upper - lower
-        if not (1e-3 <= width <= 1e3 and abs(lower) <= 10 * width):
-            raise ValueError(
-                f"--bounds {lower:g} {upper:g} will not do. Give the lower one first, 0.001 to 1000 below the upper, "
-                "and within ten times that distance of 0."
-            )
-        defaults: dict[str, Any] = {
-            "window": window,
-            "dt": span / int(np.clip(math.isqrt(count), 200, 500)),
-            "bounds": bounds,
-            # The state crosses its range about once in the window, and moves the rate by a factor of about e³.
-            "prior_sigma": (width / math.sqrt(span), 1.5),
-            "prior_alpha": (3 / width, 1.0),
-            "prior_beta": (count / span * math.exp(1 + 3 * lower / width), 1.5),
-            "precision": "float32" if count <= MAX_EVENTS_IN_FLOAT32 else "float64",
+        if not len(events):
+            raise ValueError("Every count is zero, so there is no rate to estimate.")
+        gaps, cycles = given.get("gaps", ()), given.get("cycles", ())
+        _check_gaps(events, window, gaps)
+        _check_cycles(events, span, cycles)
+        defaults = _gaussian if given.get("latent") == "gaussian" else _reflected
+        chosen: dict[str, Any] = defaults(given, span, len(events) / _exposure(events, window, gaps)) | {
+            "dt": _step(events, span, cycles),
+            "precision": "float32" if len(events) <= MAX_EVENTS_IN_FLOAT32 else "float64",
         }
-        settings = cls(**(defaults | dict(given)))
-        for name, (median, sd) in zip(PARAMETERS, settings.priors, strict=True):
+        if events.periods is not None:
+            if given.get("mesh", "grid") != "grid":
+                raise ValueError("A table of counts is on the mesh of its own periods. Leave out --mesh and --paper.")
+            chosen["mesh"] = "grid"
+        chosen |= {**given, "window": window}
+        settings = cls(**chosen)
+        for name, (median, sd) in zip(settings.parameters, settings.priors, strict=False):
             if not (median > 0 and 1e-3 <= sd <= 100):
                 raise ValueError(f"--prior-{name} {median:g} {sd:g} needs a positive median and an sd of 0.001 to 100.")
         return settings
 
     @property
-    def priors(self) -> tuple[Pair, Pair, Pair]:
-        return self.prior_sigma, self.prior_alpha, self.prior_beta
+    def parameters(self) -> tuple[str, ...]:
+        waves = (f"cycle{k}_{wave}" for k in range(1, len(self.cycles) + 1) for wave in ("cos", "sin"))
+        return (*LATENTS[self.latent], *waves)
+
+    @property
+    def priors(self) -> tuple[Pair, ...]:
+        return tuple(getattr(self, f"prior_{name}") for name in LATENTS[self.latent])
 
     def check_same(self, given: Mapping[str, Any], events: Events) -> None:
         """Raises if an option differs from this run's."""
         for name, value in given.items():
-            if value != (stored := getattr(self, name)):
-                show = events.format_time if name == "window" else str
-                old, new = (" ".join(map(show, x if isinstance(x, tuple) else [x])) for x in (stored, value))
-                flag = "--" + name.replace("_", "-")
+            stored = getattr(self, name)
+            if value != stored and not (name == "window" and covering(events, value) == stored):
+                show = events.format_time if name in ("window", "gaps") else str
+                flag = "--" + {"gaps": "gap", "cycles": "cycle"}.get(name, name).replace("_", "-")
+                old, new = (" ".join(map(show, np.ravel(x).tolist())) or "None" for x in (stored, value))
                 raise ValueError(f"The run to resume has {flag} {old}, not {new}. Give that, or choose another --out.")
 
 
 def with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON and the command line give pairs as lists."""
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+    """JSON gives pairs as lists."""
+    convert: Any = lambda value: tuple(map(convert, value)) if isinstance(value, list) else value
+    return {name: convert(value) for name, value in values.items()}
+
+
+def _reflected(given: Mapping[str, Any], span: float, rate: float) -> dict[str, Any]:
+    if "prior_tau" in given:
+        raise ValueError("--prior-tau is for --latent gaussian. Add that, or leave it out.")
+    lower, upper = bounds = given.get("bounds", (0.0, 3.0))
+    if not (1e-3 <= (width := upper - lower) <= 1e3 and abs(lower) <= 10 * width):
+        raise ValueError(
+            f"--bounds {lower:g} {upper:g} will not do. Give the lower one first, 0.001 to 1000 below the upper, "
+            "and within ten times that distance of 0."
+        )
+    # The state crosses its range about once in the window, and moves the rate by a factor of about e³.
+    return {
+        "bounds": bounds,
+        "prior_sigma": (width / math.sqrt(span), 1.5),
+        "prior_alpha": (3 / width, 1.0),
+        "prior_beta": (rate * math.exp(1 + 3 * lower / width), 1.5),
+    }
+
+
+def _gaussian(given: Mapping[str, Any], span: float, rate: float) -> dict[str, Any]:
+    if "bounds" in given or "prior_alpha" in given:
+        raise ValueError("--latent gaussian has no bounds and no alpha. Leave out --bounds, --prior-alpha and --paper.")
+    # Where there are bursts, the usual rate is far below the mean and changes within a small part of the window.
+    return {"mesh": "adaptive", "prior_sigma": (1.0, 0.8), "prior_tau": (span / 10, 2.0), "prior_beta": (rate, 2.0)}
+
+
+def window_for(events: Events, given: Pair | None) -> Pair:
+    if given is None:
+        return _span(events)
+    events.check_window(given)
+    if events.periods is None and (period := events.period) and not period[0] <= given[0] < given[1] <= period[1]:
+        raise ValueError("--window reaches outside --period, where the events were left out. Leave out --window.")
+    return covering(events, given)
 
 
 def _span(events: Events) -> Pair:
-    first, last = map(float, events.times[[0, -1]])
-    if first == last:
+    if (periods := events.periods) is not None:
+        return float(periods.starts[0]), float(periods.ends[-1])
+    if events.period is not None:
+        return kept_period(events, events.period)
+    starts, ends = (rounding_of(events) or (events.times, events.times))[:2]
+    if starts.min() == ends.max():
         raise ValueError(
-            f"There is only one event time, {events.format_time(first)}. Give the period observed: --window START END."
+            f"There is only one event time, {events.format_time(starts[0])}. "
+            "Give the period observed: --window START END."
         )
-    return first, last + rounding(events.times)
+    return float(starts.min()), float(ends.max())
+
+
+def _step(events: Events, span: float, cycles: tuple[float, ...]) -> float:
+    if events.periods is not None:
+        usual = float(np.median(events.periods.ends - events.periods.starts))
+        return usual * math.ceil(span / usual / MOST_STEPS - 1e-6)
+    steps, to_show = int(np.clip(math.isqrt(len(events)), 200, 500)), STEPS_A_CYCLE * span / min(cycles, default=span)
+    return span / (max(steps, math.ceil(to_show)) if to_show <= MOST_STEPS else steps)
+
+
+def _exposure(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> float:
+    clock = Observed.of(window, gaps).clock
+    if (periods := events.periods) is None:
+        return events.num_trials * float(clock(window[1] - window[0]))
+    lengths = clock(periods.ends - window[0]) - clock(periods.starts - window[0])
+    return events.num_trials * float((lengths * (1 if periods.exposure is None else periods.exposure)).sum())
+
+
+def _check_gaps(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> None:
+    for gap in gaps:
+        if gap[1] <= window[0] or gap[0] >= window[1]:
+            low, high, start, end = map(events.format_time, (*gap, *window))
+            raise ValueError(f"--gap {low} {high} is outside the window from {start} to {end}. Correct or remove it.")
+    check_gaps(events, gaps)
+
+
+def _check_cycles(events: Events, span: float, cycles: tuple[float, ...]) -> None:
+    if not cycles:
+        return
+    intervals = events.periods or rounding_of(events)
+    coarseness = 0 if intervals is None else np.median(intervals.ends - intervals.starts)
+    unit = " days" if events.origin else ""
+    if len(set(cycles)) < len(cycles):
+        raise ValueError("The same --cycle is given twice. For a sharper peak, add one of half the period.")
+    if min(cycles) <= 2.001 * coarseness:
+        raise ValueError(
+            f"Times are known only to {coarseness:.4g}{unit}, which hides a cycle of {min(cycles):.4g}{unit}. "
+            "Give a --cycle more than twice as long as that."
+        )
+    if max(cycles) > 1.02 * span:
+        raise ValueError(
+            f"A cycle of {max(cycles):.4g}{unit} is longer than the window, {span:.4g}{unit}. Check its unit."
+        )

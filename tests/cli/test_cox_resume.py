@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -10,11 +11,11 @@ import time
 import numpy as np
 import pytest
 
-from jaxpf.cli.cox import command
 from jaxpf.io.checkpoint import read_checkpoint, write_checkpoint
-from jaxpf.io.events import read_events
+from jaxpf.io.events import Events, Periods, read_events
+from jaxpf.rates import folder as folders
+from jaxpf.rates import request, stored
 from jaxpf.rates import run as runs
-from jaxpf.rates import stored
 from jaxpf.rates.data import Data
 from jaxpf.rates.posterior import Posterior
 from tests.cli.cox_runs import EVENTS, SMALL, STORED, contents, cox, refusal, table
@@ -23,7 +24,7 @@ from tests.cli.cox_runs import EVENTS, SMALL, STORED, contents, cox, refusal, ta
 LAUNCHER = """
 import resource, sys
 from jaxpf.cli import main
-from jaxpf.cli.cox import sampling
+from jaxpf.rates import sampling
 sampling.SECONDS_BETWEEN_SAVES = sampling.WAIT_PER_SAVING_TIME = 0
 if limit := int(sys.argv[1]):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
@@ -107,10 +108,10 @@ def test_the_burn_in_can_be_changed_afterwards_even_past_the_last_stored_path(tm
 
 def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(earlier, capsys, monkeypatch):
     draws = np.load(STORED / "version-1.npz")["draws"]
-    run = stored.load(earlier, Data(read_events(EVENTS), "events.csv"))
+    run = stored.load(earlier).with_data(Data(read_events(EVENTS), "events.csv"))
     posterior = Posterior.build(run.mesh, run.settings, run.pilot.frame)
-    np.testing.assert_allclose(posterior.parameters(run.state["position"].astype(float)), draws[:, -1], rtol=1e-9)
-    np.testing.assert_allclose([posterior.log_prior(u) for u in run.state["position"]], run.state["log_prior"], 1e-4)
+    np.testing.assert_allclose(posterior.parameters(run.state.params.astype(float)), draws[:, -1], rtol=1e-9)
+    np.testing.assert_allclose([posterior.log_prior(u) for u in run.state.params], run.state.log_prior, 1e-4)
 
     monkeypatch.setattr(runs, "STREAM_VERSION", 99)
     assert cox(earlier, EVENTS, "--resume", "--iterations", 300, "--burn-in", 0) == 0
@@ -120,6 +121,19 @@ def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(earlier, capsys, monk
     assert all(np.unique(chain[40:, 0]).size > 10 for chain in found)
     history = json.loads((earlier / "run.json").read_text())["history"]
     assert [(entry["from_iteration"], entry["random_stream"]) for entry in history] == [(0, 1), (40, 99)]
+
+
+@pytest.mark.parametrize("change", ["counts", "times"])
+def test_a_run_of_version_1_goes_on_though_its_file_is_now_read_differently(earlier, capsys, monkeypatch, change):
+    now = Events.from_periods(Periods(np.arange(2.0), np.arange(1.0, 3), np.array([5, 6])), None, "time")
+    then = read_events(EVENTS)
+    then = then if change == "counts" else dataclasses.replace(then, times=then.times + 0.5)
+    monkeypatch.setattr(request, "read_events", lambda path, count=None, column=None: then if count is False else now)
+    for length in 50, 60:
+        assert cox(earlier, "events.csv", "--resume", "--iterations", length, "--burn-in", 0, figures=length == 60) == 0
+        assert "is now read in another way" in capsys.readouterr().out
+    found = np.loadtxt(earlier / "samples.csv", delimiter=",", skiprows=1)[:, 2:].reshape(2, 60, 3)
+    assert (found[:, :40] == np.load(STORED / "version-1.npz")["draws"]).all()
 
 
 @pytest.mark.parametrize(
@@ -134,6 +148,9 @@ def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(earlier, capsys, monk
         ("--prior-alpha 2 1", "--prior-alpha 1.0 1.0, not 2.0 1.0"),
         ("--bounds 0 2", "--bounds 0.0 3.0, not 0.0 2.0"),
         ("--paper", "--dt 40.0, not 0.1"),
+        ("--latent gaussian", "--latent reflected, not gaussian"),
+        ("--gap 1 2", "--gap None, not 1 2"),
+        ("--cycle 50", "--cycle None, not 50.0"),
         ("--iterations 39", "has done 40 iterations"),
     ],
 )
@@ -180,17 +197,17 @@ def test_a_result_is_replaced_only_on_request(earlier, capsys):
 @pytest.mark.parametrize("failing", ["sample", "write_outputs"])
 def test_the_old_run_stays_whole_until_its_replacement_is(earlier, capsys, monkeypatch, failing):
     (earlier / "samples.csv").write_text("old")
-    before, real = contents(earlier), getattr(command, failing)
+    before, real = contents(earlier), getattr(folders, failing)
 
     def then_fail(*arguments):
         real(*arguments)
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(command, failing, then_fail)
+        patch.setattr(folders, failing, then_fail)
         assert cox(earlier, *SMALL, "--iterations", 10, "--overwrite") != 0
     assert "No space left" in capsys.readouterr().err
     assert {name: (earlier / name).read_bytes() for name in before} == before
     assert cox(earlier, *SMALL, "--resume") == 0
     assert done(earlier) == 10 and len(table(earlier, "samples")) > 0
-    assert not (earlier / command.REPLACEMENT).exists()
+    assert not (earlier / folders.REPLACEMENT).exists()

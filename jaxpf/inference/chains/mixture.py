@@ -64,7 +64,9 @@ class Mixture(NamedTuple):
         stepped = position + scale * walk.propose(walk_key, jnp.zeros_like(position))
         drawn, is_independent = self.law.draw(law_key), kind < self.share
         here, there = self.law.log_density(jnp.stack([position, drawn]))
-        return Move(*select(is_independent, (drawn, here - there), (stepped, 0 * kind)), is_independent)
+        return Move(
+            jnp.where(is_independent, drawn, stepped), jnp.where(is_independent, here - there, 0), is_independent
+        )
 
     def learn(
         self, key: Array, move: Move, accepted: Array, position: Array, walk: RandomWalk, done: Array
@@ -95,4 +97,5 @@ class Mixture(NamedTuple):
         jumps = jnp.array([WALK_JUMP, 2 * self.draws.shape[1]], self.draws.dtype)
         merits = (jumps * (self.accepted + 0.1) / (self.tried + 1)) ** 2
         share = jnp.clip(merits[1] / merits.sum(), LEAST_SHARE, GREATEST_SHARE)
-        return *select(is_sound, (law, share), (self.law, self.share)), self.tried / 4, self.accepted / 4
+        law, share = select(is_sound, (law, share), (self.law, self.share))
+        return law, share, self.tried / 4, self.accepted / 4

@@ -60,7 +60,7 @@ def _unstacked(starts: Any) -> list[Any]:
 
 
 def _draw_of(prior: Any, initial: Any, word: str) -> Callable[[Array], Any]:
-    laws = prior if isinstance(prior, Mapping) else {None: prior}
+    laws: Any = prior if isinstance(prior, Mapping) else {None: prior}
     if word != "prior" or not all(hasattr(law, "sample") for law in laws.values()):
         raise ValueError(
             f'starts is {word!r}. "prior" is the only word that it takes, and that needs a prior of NumPyro '

@@ -19,18 +19,18 @@ class Rounding(NamedTuple):
     unit: str
 
 
-def rounding_of(events: Events) -> Rounding | None:
+def rounding_of(events: Events, *, however_few_ties: bool = False) -> Rounding | None:
     """How most times of a list of events were rounded.
 
-    None if ties are too few for that to matter, if the times lie on no grid, and for a table of counts, whose
-    `periods` say the same.
+    None if the times lie on no grid, and for a table of counts, whose `periods` say the same. Unless
+    `however_few_ties`, it is also None if ties are too few for the rounding to matter to a smooth rate.
     """
     if events.periods is not None:
         return None
     times = np.asarray(events.times, np.float64)
     gaps = np.diff(times)
     # Fewer ties than this cannot move the Kolmogorov–Smirnov test of fit.
-    if not gaps.any() or (gaps == 0).sum() < max(3, math.sqrt(times.size) / 2):
+    if not gaps.any() or (not however_few_ties and (gaps == 0).sum() < max(3, math.sqrt(times.size) / 2)):
         return None
     values: Values = times
     if events.origin is not None:

@@ -1,0 +1,149 @@
+"""`fit_rate`: how the rate of some events changed over time. `jaxpf cox` is a shell over it."""
+
+import inspect
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpf.io.events import read_events
+from jaxpf.rates.findings import Findings
+from jaxpf.rates.folder import fit_in_folder
+from jaxpf.rates.outputs import SUFFIXES
+from jaxpf.rates.request import Request
+from jaxpf.rates.result import RateFit
+from jaxpf.rates.sampling import sample
+from jaxpf.rates.settings import LATENTS, MESHES
+from jaxpf.resampling import SCHEMES
+from jaxpf.runtime.arguments import check_count
+
+MAX_CHAINS = 64
+Pair = Sequence[Any]
+
+
+def fit_rate(
+    data: Any,
+    *,
+    latent: str | None = None,
+    window: Pair | None = None,
+    gaps: Sequence[Pair] | None = None,
+    cycles: Any = None,
+    forecast: Any = None,
+    dt: Any = None,
+    mesh: str | None = None,
+    bounds: Pair | None = None,
+    prior_sigma: Pair | None = None,
+    prior_alpha: Pair | None = None,
+    prior_tau: Pair | None = None,
+    prior_beta: Pair | None = None,
+    paper: bool = False,
+    particles: int | None = None,
+    twist: bool | None = None,
+    iterations: int | None = None,
+    burn_in: int | None = None,
+    chains: int | None = None,
+    resampler: str | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    format: str = "png",
+    title: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    verbose: bool = False,
+    **reading: Any,
+) -> RateFit:
+    """Fits a Cox process to event times or counts, by PMMH, with defaults that follow the data.
+
+    Each option is that of `jaxpf cox` with the same name, and an error may speak of it as a flag. Times and lengths
+    are in the data's unit. For dates, times may be dates, and lengths are days, timedeltas or text such as "12h".
+
+    Args:
+        data: A file, an array or a DataFrame, as in `read_events`; or the `Events` that it gave. None simulates the
+            paper's events.
+        latent: "reflected", the paper's model and the default; or "gaussian", a log rate that is an OU process.
+        window: The start and end of the time observed. The default is the first event and the last.
+        gaps: The start and end of each stretch that was not observed.
+        cycles: The period of a periodic term, or several.
+        forecast: How far past the window to carry the rate.
+        dt: The time step.
+        mesh: "grid", "events" or "adaptive".
+        bounds: The range of the reflected state.
+        prior_sigma: The median of a log-normal prior, and the standard deviation of its log.
+        prior_alpha: The same, for the reflected model.
+        prior_tau: The same, for the Gaussian model.
+        prior_beta: The same.
+        paper: Use the paper's priors, step and mesh.
+        particles: Their number. By default a pilot run chooses it.
+        twist: Whether to twist the filter. By default it is twisted if the plain one is too noisy.
+        iterations: The length of each chain.
+        burn_in: The iterations to drop.
+        chains: Their number, 4 by default. They spread over JAX's devices.
+        resampler: A name in `jaxpf.resampling.SCHEMES`.
+        seed: The random seed.
+        out: A folder for a checkpoint, and then the tables and figures. By default nothing is written.
+        resume: Go on with the run in `out`, or extend it. Options that are left out are that run's.
+        overwrite: Replace the run in `out`.
+        format: That of the figures in `out`: "png", "pdf" or "svg".
+        title: The title of the rate's figure in `out`.
+        xlabel: The label of its time axis.
+        ylabel: The label of its rate axis.
+        verbose: Print the report as the fit goes, with progress bars on a terminal.
+        **reading: The options of `read_events`, such as `column`, `count`, `where` and `trial`.
+    """
+    if unknown := [name for name in reading if name not in list(inspect.signature(read_events).parameters)[1:]]:
+        raise TypeError(f"fit_rate has no option {unknown[0]!r}.")
+    for name, value, allowed in ("latent", latent, LATENTS), ("mesh", mesh, MESHES), ("resampler", resampler, SCHEMES):
+        _check_choice(name, value, list(allowed))
+    _check_choice("format", format, list(SUFFIXES))
+    if (resume and overwrite) or ((resume or overwrite) and out is None):
+        raise ValueError("resume and overwrite say what to do with the run in a folder. Give one of them, with out.")
+    priors = {"prior_sigma": prior_sigma, "prior_alpha": prior_alpha, "prior_tau": prior_tau, "prior_beta": prior_beta}
+    settings = {name: _numbers(name, pair) for name, pair in (priors | {"bounds": bounds}).items() if pair is not None}
+    settings |= {
+        "window": None if window is None else _pair("window", window),
+        "gaps": None if gaps is None else [_pair("Each of gaps", gap) for gap in gaps],
+        "cycles": cycles if cycles is None or np.ndim(cycles) else [cycles],
+        "particles": _count("particles", particles, 1),
+        "chains": _count("chains", chains, 1, MAX_CHAINS),
+        "seed": _count("seed", seed, 0, 2**32 - 1),
+        "twist": None if twist is None else bool(twist),
+    } | {"latent": latent, "dt": dt, "mesh": mesh, "resampler": resampler}
+    settings = {name: value for name, value in settings.items() if value is not None}
+    lengths = _count("iterations", iterations, 1), _count("burn_in", burn_in, 0)
+    request = Request(data, reading, settings, paper, *lengths, forecast, verbose)
+    if out is None:
+        run = sample(request.announced(request.start()), None, verbose)
+        result = RateFit(run, Findings.of(run))
+    else:
+        labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
+        result = fit_in_folder(request, Path(out), resume, overwrite, format, labels)
+    request.say(f"\n{result}")
+    return result
+
+
+def _check_choice(name: str, value: str | None, allowed: list[str]) -> None:
+    if value is not None and value not in allowed:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
+
+
+def _count(name: str, value: Any, least: int, most: float = math.inf) -> int | None:
+    if value is not None and (value := check_count(value, name, least)) > most:
+        raise ValueError(f"{name} is {value}; it must be at most {most}.")
+    return value
+
+
+def _pair(name: str, value: Any) -> Any:
+    if np.shape(np.asarray(value, object)) != (2,):
+        raise ValueError(f"{name} must be a pair, not {value!r}.")
+    return tuple(value)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    if not np.isfinite(pair := np.array(_pair(name, value), float)).all():
+        raise ValueError(f"{name} is {value!r}; both must be finite numbers.")
+    return tuple(pair.tolist())

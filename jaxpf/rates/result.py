@@ -1,0 +1,182 @@
+"""A finished fit, as tables and plots."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpf.io.events import Events
+from jaxpf.plots import plot_intensity, plot_rescaled_gaps, plot_trace
+from jaxpf.plots.figure import panels_or_new
+from jaxpf.rates.cautions import cautions
+from jaxpf.rates.data import Floats
+from jaxpf.rates.findings import Findings
+from jaxpf.rates.report import describe_findings, printable, rate_unit
+from jaxpf.rates.rounded import offsets
+from jaxpf.rates.run import Run
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+# The axis is logarithmic if the median rate spans more than this factor.
+WIDE_RANGE = 100
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class RateFit:
+    """What `fit_rate` returns. It prints as the command's report, and its tables are the command's files."""
+
+    _run: Run
+    _findings: Findings
+
+    def __repr__(self) -> str:
+        return describe_findings(self._run, self._findings)
+
+    @property
+    def events(self) -> Events:
+        """The data as they were read."""
+        return self._run.data.events
+
+    @property
+    def warnings(self) -> list[str]:
+        """The report's warnings."""
+        return list(cautions(self._run, self._findings))
+
+    def check(self) -> None:
+        """Raises each of `warnings` as a RuntimeWarning."""
+        for text in self.warnings:
+            warnings.warn(text[0].upper() + text[1:], RuntimeWarning, stacklevel=2)
+
+    def summary(self) -> "DataFrame":
+        """Each parameter's posterior, with its ESS and R-hat."""
+        return _frame(self._findings.summary).set_index("parameter")
+
+    def samples(self) -> "DataFrame":
+        """Every draw of the parameters after the burn-in."""
+        samples = self._run.samples()
+        chain, draw = np.indices(samples.shape[:2]).reshape(2, -1)
+        columns = dict(zip(self._run.settings.parameters, np.concatenate(samples).T, strict=True))
+        return _frame({"chain": chain, "draw": draw, **columns})
+
+    def intensity(self) -> "DataFrame":
+        """The rate's mean and quantiles at each mesh point, and on through any forecast."""
+        times, rates = self._rates()
+        bands = dict(zip(QUANTILES, np.quantile(rates, list(QUANTILES.values()), axis=0), strict=True))
+        return self._zoned(_frame({"time": times, "mean": rates.mean(axis=0), **bands}))
+
+    def cycles(self) -> "DataFrame":
+        """For each cycle, quantiles of its peak's rate over its trough's, and of the time of its first peak."""
+        effects, levels = self._findings.effects, ("q05", "q50", "q95")
+        table: dict[str, Any] = {"period": [x.period for x in effects], "clear": [x.is_clear for x in effects]}
+        table |= {f"ratio_{level}": [x.ratio[k] for x in effects] for k, level in enumerate(levels)}
+        peaks = {f"peak_{level}": np.array([x.peak[k] for x in effects]) for k, level in enumerate(levels)}
+        return self._zoned(_frame(table | {name: self._on_axis(x) for name, x in peaks.items()}))
+
+    def forecast(self) -> "DataFrame":
+        """One row: the start and end of the forecast, and the mean and quantiles of its number of events."""
+        if (future := self._findings.future) is None:
+            raise ValueError("This fit has no forecast. Give fit_rate a forecast=, with resume=True if it has an out=.")
+        start, end = self._on_axis(self._run.mesh.edges[-1] + np.array([[0], [self._run.length.forecast or 0]]))
+        counts = np.quantile(future.counts, list(QUANTILES.values()), method="inverted_cdf").astype(np.int64)
+        table = {"start": start, "end": end, "mean": future.expected.mean()}
+        return self._zoned(_frame(table | dict(zip(QUANTILES, counts, strict=True))))
+
+    def plot(
+        self,
+        *,
+        title: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        log: bool | None = None,
+        truth: tuple[Any, Any] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draws the rate with its bands, over the events or counts, and any known `truth`: its times and values.
+
+        By default the axis is logarithmic if the rate spans more than a factor of 100.
+        """
+        run, events, (times, rates) = self._run, self.events, self._rates()
+        pieces, simulated, medians = run.mesh.pieces, run.data.truth, np.median(self._findings.intensities, axis=0)
+        marks = bars = None
+        if events.periods is None:
+            marks = self._on_axis(offsets(events, run.settings.window, run.settings.gaps))
+        else:
+            seen, exposure = pieces.exposure.sum(axis=1) > 0, pieces.exposure.sum(axis=1)
+            edges = self._on_axis(run.mesh.edges)
+            bars = edges[:-1][seen], edges[1:][seen], run.mesh.counts[seen] / exposure[seen]
+        ax = plot_intensity(
+            times,
+            rates,
+            marks,
+            truth=truth or (None if simulated is None else (simulated[0], simulated[1])),
+            bars=bars,
+            gaps=self._on_axis(self._gaps()),
+            forecast_from=None if self._findings.future is None else self._on_axis(run.mesh.edges[-1:])[0],
+            log=bool(medians.max() > WIDE_RANGE * medians.min()) if log is None else log,
+            ax=ax,
+        )
+        name = "Simulated events" if run.data.file is None else Path(run.data.file).name
+        column, zone = "time" if events.column.isdigit() else events.column, events.origin and events.origin.tzinfo
+        ax.set_title(_short(name) if title is None else title, loc="left", parse_math=False, pad=20)
+        ax.set_xlabel(_short(column) + " (UTC)" * bool(zone) if xlabel is None else xlabel, parse_math=False)
+        ax.set_ylabel(rate_unit(events) if ylabel is None else ylabel, parse_math=False)
+        return ax
+
+    def plot_traces(self, *, axes: "Sequence[Axes] | None" = None) -> "list[Axes]":
+        """Draws the chains, in a panel for each parameter."""
+        names, samples = self._run.settings.parameters, np.moveaxis(self._run.samples(), -1, 0)
+        for ax, name, draws in zip(panels := panels_or_new(axes, len(names)), names, samples, strict=True):
+            plot_trace(draws, log=not name.startswith("cycle"), ax=ax).set_ylabel(name)
+            ax.label_outer()
+        return panels
+
+    def plot_fit(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draws the check of fit. If the model is right, the curve stays in the band 19 times in 20."""
+        if (fit := self._findings.fit) is None:
+            raise ValueError("There are too few events or periods for a check of fit.")
+        ax = plot_rescaled_gaps(fit.gaps, ax=ax)
+        if self.events.periods is not None:
+            ax.set(xlabel="quantile of the fitted Poisson laws", ylabel="share of the counts below it")
+            ax.lines[0].set_label("counts")
+            ax.legend(loc="upper left", frameon=False)
+        return ax
+
+    def _rates(self) -> tuple[Any, Floats]:
+        times, rates, future = self._run.mesh.times, self._findings.intensities, self._findings.future
+        if future is not None:
+            times, rates = np.r_[times, future.times], np.c_[rates, future.intensities]
+        return self._on_axis(times), rates
+
+    def _gaps(self) -> Floats:
+        """Those that were given, and the holes in a table, as rows of times since the window's start."""
+        (start, end), gaps = self._run.settings.window, np.reshape(self._run.settings.gaps, (-1, 2))
+        if (periods := self.events.periods) is not None:
+            holes = np.c_[np.r_[start, periods.ends], np.r_[periods.starts, end]]
+            gaps = np.r_[gaps, holes[holes[:, 1] - holes[:, 0] > 1e-9 * (end - start)]]
+        return gaps.clip(start, end) - start
+
+    def _on_axis(self, since_start: Floats) -> Any:
+        start, end = self._run.settings.window
+        times = np.where(since_start == end - start, end, start + since_start)
+        return times if self.events.origin is None else self.events.to_dates(times)
+
+    def _zoned(self, table: "DataFrame") -> "DataFrame":
+        if not (self.events.origin and self.events.origin.tzinfo):
+            return table
+        return table.assign(**{name: table[name].dt.tz_localize("UTC") for name in table.select_dtypes("datetime")})
+
+
+def _frame(table: dict[str, Any]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(table)
+
+
+def _short(text: str) -> str:
+    return printable(text if len(text) <= 60 else text[:57] + "...")
