@@ -10,7 +10,6 @@ from jaxpf.rates.data import Floats
 from jaxpf.rates.diagnostics import Fit, check_counts, check_events, paths_to_check
 from jaxpf.rates.forecast import Future, future_of
 from jaxpf.rates.observed import Observed
-from jaxpf.rates.posterior import latent_of
 from jaxpf.rates.rounded import offsets
 from jaxpf.rates.run import Run
 
@@ -27,7 +26,7 @@ class Findings(NamedTuple):
     @classmethod
     def of(cls, run: Run) -> "Findings":
         settings, pieces, samples, (draws, paths) = run.settings, run.mesh.pieces, run.samples(), run.posterior_paths()
-        trends = np.exp(latent_of(run.mesh, settings).log_rates(draws, paths, run.mesh.mean_rate))
+        trends = run.mesh.mean_rate * np.exp(paths)
         return cls(
             {"parameter": settings.parameters} | chain_columns(samples),
             trends * cycles.mean_factors(draws[:, 3:], pieces.starts, pieces.ends, settings.cycles),

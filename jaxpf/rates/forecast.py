@@ -51,7 +51,7 @@ def future_of(run: Run, length: float) -> Future:
         # As in the fit, a cycle holds its mean over each period.
         size = max(1, round(length / steps / np.median(periods.ends - periods.starts)))
     pieces = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, size + 1)
-    rates = np.exp(latent.log_rates(draws, np.transpose(states[1:]), mesh.mean_rate))
+    rates = mesh.mean_rate * np.exp(np.transpose(states[1:]))
     rates *= cycles.mean_factors(draws[:, 3:], pieces[:, :-1], pieces[:, 1:], settings.cycles)
     expected = rates @ np.diff(edges) * (1 if periods is None or periods.exposure is None else periods.exposure[-1])
     shown = slice(1 if periods is None else 0, None)

@@ -1,6 +1,8 @@
-"""The two laws of the latent state X. Each has three positive parameters, of which the last scales the rate.
+"""The two laws of the rate. Each has three positive parameters, of which the last scales the rate.
 
-Methods that take JAX arrays work in the mesh's units. Those that take `draws` work in the file's.
+In both, a particle's state is the log of the rate over the events' mean rate. The events pin that down whatever the
+parameters are, so a twist that was fitted at one point serves at another. Methods that take JAX arrays work in the
+mesh's units, and those that take `draws` in the file's.
 """
 
 from typing import Any, NamedTuple
@@ -12,10 +14,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.cox_process import cox_on_points
-from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.reflected import reflect
 from jaxpf.rates.data import Floats
+
+
+class Cells(NamedTuple):
+    """A row for each mesh point: the step that leads to it, its number of events, and its exposure."""
+
+    step: Any
+    events: Any
+    exposure: Any
 
 
 class Reflected(NamedTuple):
@@ -43,16 +51,17 @@ class Reflected(NamedTuple):
         mean = variance * (guess / error**2 + prior_mean[2] / prior_sd[2] ** 2)
         return xp.stack([log_sigma, log_alpha, mean + xp.sqrt(variance) * z], axis=-1), xp.log(variance) / 2
 
-    def model(self, logs: Array, points: MeshPoint) -> FeynmanKac:
-        sigma, alpha, beta = jnp.exp(logs)
-        return cox_on_points(points, sigma=sigma, alpha=alpha, beta=beta, bounds=tuple(self.bounds))
-
-    def log_rates(self, draws: Floats, states: Floats, mean_rate: float) -> Floats:
-        return np.log(draws[:, 2:3]) - draws[:, 1:2] * states
+    def model(self, logs: Array, cells: Cells) -> FeynmanKac:
+        sigma, alpha, log_beta = jnp.exp(logs[0]), jnp.exp(logs[1]), logs[2]
+        walls = log_beta - alpha * self.bounds[1], log_beta - alpha * self.bounds[0]
+        rows = _Row(None, alpha * sigma * jnp.sqrt(cells.step), cells)
+        initial, transition = Partial(_reflected_start, log_beta, alpha, walls), Partial(_reflected_move, walls)
+        return FeynmanKac(initial, transition, _log_potential, rows, ())
 
     def advanced(self, draws: Floats, states: Floats, step: float, noise: Floats, mean_rate: float) -> Floats:
+        walls = np.log(draws[:, 2] / mean_rate) - draws[:, 1] * self.bounds[::-1, None]
         with jax.enable_x64(True):
-            return np.asarray(reflect(states + draws[:, 0] * np.sqrt(step) * noise, *self.bounds))
+            return np.asarray(reflect(states + self.change(draws, step) * noise, *walls))
 
     def change(self, draws: Floats, step: float) -> Floats:
         """The standard deviation of the log rate's change in one step."""
@@ -60,10 +69,7 @@ class Reflected(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """The log rate is a stationary OU process with mean log β, standard deviation σ and correlation exp(−lag/τ).
-
-    X is the log of the rate over the events' mean rate, so a twist that was fitted at one β serves at another.
-    """
+    """The log rate is a stationary OU process with mean log β, standard deviation σ and correlation exp(−lag/τ)."""
 
     @staticmethod
     def log_units(time: float, rate: float) -> Floats:
@@ -72,14 +78,12 @@ class Gaussian(NamedTuple):
     def logs(self, coordinates: Any, prior_mean: Any, prior_sd: Any) -> tuple[Any, Any]:
         return coordinates, 0
 
-    def model(self, logs: Array, points: MeshPoint) -> FeynmanKac:
-        sigma, tau, level = jnp.exp(logs[0]), jnp.exp(logs[1]), logs[2]
-        kept, spread = jnp.exp(-points.step_before / tau), sigma * jnp.sqrt(-jnp.expm1(-2 * points.step_before / tau))
-        rows = _Row(kept, spread, points.step_after, points.num_events)
-        return FeynmanKac(Partial(_initial, level, sigma), Partial(_transition, level), _log_potential, rows, ())
-
-    def log_rates(self, draws: Floats, states: Floats, mean_rate: float) -> Floats:
-        return np.log(mean_rate) + np.asarray(states, float)
+    def model(self, logs: Array, cells: Cells) -> FeynmanKac:
+        sigma, lags, level = jnp.exp(logs[0]), cells.step / jnp.exp(logs[1]), logs[2]
+        rows = _Row(jnp.exp(-lags), sigma * jnp.sqrt(-jnp.expm1(-2 * lags)), cells)
+        return FeynmanKac(
+            Partial(_gaussian_start, level, sigma), Partial(_gaussian_move, level), _log_potential, rows, ()
+        )
 
     def advanced(self, draws: Floats, states: Floats, step: float, noise: Floats, mean_rate: float) -> Floats:
         level, kept = np.log(draws[:, 2] / mean_rate), np.exp(-step / draws[:, 1])
@@ -89,24 +93,31 @@ class Gaussian(NamedTuple):
         return draws[:, 0] * np.sqrt(-np.expm1(-2 * step / draws[:, 1]))
 
 
+Latent = Reflected | Gaussian
+
+
 class _Row(NamedTuple):
-    kept: Array
+    kept: Any
     spread: Array
-    exposure: Array
-    events: Array
+    cell: Cells
 
 
-def _initial(level: Array, sigma: Array, key: Array, row: _Row) -> Array:
+def _reflected_start(log_beta: Array, alpha: Array, walls: tuple[Array, Array], key: Array, row: _Row) -> Array:
+    return reflect(log_beta - alpha * jax.random.normal(key, dtype=alpha.dtype), *walls)
+
+
+def _reflected_move(walls: tuple[Array, Array], noise: Array, x: Array, row: _Row) -> Array:
+    return reflect(x + row.spread * noise, *walls)
+
+
+def _gaussian_start(level: Array, sigma: Array, key: Array, row: _Row) -> Array:
     return level + sigma * jax.random.normal(key, dtype=level.dtype)
 
 
-def _transition(level: Array, noise: Array, x: Array, row: _Row) -> Array:
+def _gaussian_move(level: Array, noise: Array, x: Array, row: _Row) -> Array:
     return level + row.kept * (x - level) + row.spread * noise
 
 
 def _log_potential(x_prev: Array, x: Array, row: _Row) -> Array:
     # Where nothing was observed, a rate that overflows counts for nothing.
-    return row.events * x - row.exposure * jnp.exp(jnp.where(row.exposure > 0, x, 0))
-
-
-Latent = Reflected | Gaussian
+    return row.cell.events * x - row.cell.exposure * jnp.exp(jnp.where(row.cell.exposure > 0, x, 0))

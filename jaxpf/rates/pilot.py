@@ -79,11 +79,10 @@ def run_pilot(mesh: Mesh, settings: Settings, progress: Progress) -> Pilot:
         while True:
             # Too few particles favour a rate that is too rough, so the search is repeated whenever they are raised.
             frame = _locate(log_density, frame, generator)
-            variance = float(_finite(log_density(np.tile(frame.centre, (_num_runs(frame), 1)))).var(ddof=1))
+            variance = _roughness(log_density, frame, generator) if twisted else _variance(log_density, frame)
             # The variance falls like 1 / N.
             needed = particles * variance / TARGET_VARIANCE
             if needed <= particles or particles == most or (may_give_up and needed > 2 * most):
-                variance = max(variance, _roughness(log_density, frame, generator)) if twisted else variance
                 return Pilot(frame, particles, variance, twisted)
             # Powers of two let compiled programs serve again.
             particles = min(most, particles * 2 ** math.ceil(math.log2(needed / particles)))
@@ -101,8 +100,15 @@ def run_pilot(mesh: Mesh, settings: Settings, progress: Progress) -> Pilot:
     return first if may_bounce or second.variance > first.variance else second
 
 
+def _variance(log_density: Callable[[Floats], Floats], frame: Frame) -> float:
+    return float(_finite(log_density(np.tile(frame.centre, (_num_runs(frame), 1)))).var(ddof=1))
+
+
 def _roughness(log_density: Callable[[Floats], Floats], frame: Frame, generator: np.random.Generator) -> float:
-    """The variance of log Z about the posterior, from close pairs. A twist may be sound at the centre alone."""
+    """The variance of a twisted log Z, from close pairs about the posterior: a twist may hold at its centre alone.
+
+    A quantile passes over the few fits that fail, as the chains do.
+    """
     draws = generator.standard_normal((2, _num_runs(frame), len(frame.centre)))
     here, beside = (log_density(frame.coordinates(0.7 * draws[0] + shift * draws[1])) for shift in (0, 0.02))
     with np.errstate(invalid="ignore"):

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.path_integrals import MeshPoint, mesh_points
 from jaxpf.rates import cycles
 from jaxpf.rates.data import Floats
-from jaxpf.rates.latents import Gaussian, Latent, Reflected
+from jaxpf.rates.latents import Cells, Gaussian, Latent, Reflected
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.settings import Settings
 
@@ -36,8 +35,8 @@ class Posterior(NamedTuple):
     """In the mesh's units. It is a pytree, so other events on as many points need no new compilation."""
 
     latent: Latent
-    points: MeshPoint
-    exposure: Any
+    cells: Cells
+    """With the exposure of each of their pieces."""
     waves: Any
     """With axes (coefficient, cell, piece)."""
     wave_totals: Any
@@ -50,11 +49,12 @@ class Posterior(NamedTuple):
     @classmethod
     def build(cls, mesh: Mesh, settings: Settings, frame: Frame | None = None) -> "Posterior":
         latent, pieces = latent_of(mesh, settings), mesh.pieces
-        points = mesh_points(mesh.times / mesh.unit)._replace(num_events=mesh.counts.astype(float))
+        steps = np.diff(mesh.times, prepend=mesh.times[0]) / mesh.unit
+        cells = Cells(steps, mesh.counts.astype(float), pieces.exposure * mesh.mean_rate)
         waves = np.moveaxis(cycles.waves(pieces.starts, pieces.ends, settings.cycles), -1, 0)
         medians, sds = np.array(settings.priors).T
         log_units, size = latent.log_units(mesh.unit, mesh.mean_rate), len(settings.parameters)
-        data = points, pieces.exposure * mesh.mean_rate, waves, (waves * pieces.counts).sum(axis=(1, 2))
+        data = cells, waves, (waves * pieces.counts).sum(axis=(1, 2))
         frame = frame or Frame(np.zeros(size), np.eye(size))
         return cls(latent, *data, np.log(medians) - log_units, sds, log_units, frame)
 
@@ -63,8 +63,8 @@ class Posterior(NamedTuple):
 
     def model(self, position: Array) -> FeynmanKac:
         logs, coefficients, _ = self._parts(position)
-        exposure = (self.exposure * jnp.exp((coefficients[:, None, None] * self.waves).sum(axis=0))).sum(axis=1)
-        return self.latent.model(logs, self.points._replace(step_after=exposure))
+        factors = jnp.exp((coefficients[:, None, None] * self.waves).sum(axis=0))
+        return self.latent.model(logs, self.cells._replace(exposure=(self.cells.exposure * factors).sum(axis=1)))
 
     def log_prior(self, position: Array) -> Array:
         """With the cycles' factor at each event, which is a part of the likelihood that needs no filter."""

@@ -5,7 +5,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpf.inference.chains.adaptation import RandomWalk
@@ -104,14 +103,25 @@ def _run(header: dict[str, Any], arrays: dict[str, Any]) -> Run:
 
 
 def _migrate(header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Version 1 had whole cells, all of them observed, and plain random walks, which its chains keep."""
+    """Version 1 had whole cells, all observed; paths of X; and plain random walks, which its chains keep."""
     header["settings"] |= {"proposal": "random_walk", "twist": False}
     header["forecast"] = None
     edges, (chains, done, _) = arrays["mesh_edges"][:, None], arrays["draws"].shape
     pieces = Pieces(edges[:-1], edges[1:], np.diff(edges, axis=0), arrays["mesh_counts"][:, None])
     arrays |= {f"pieces_{name}": value for name, value in pieces._asdict().items()}
-    walk = RandomWalk("walk_mean", "walk_root", "walk_streak")  # type: ignore[arg-type]
-    names = ("position", "log_prior", "log_z", "path", walk, "accepted", "invalid", "bad_start")
-    read = lambda name: arrays[f"state_{name}"]
-    state = ChainState(np.full(chains, done, np.int32), *jax.tree.map(read, names)) if done else None  # type: ignore[arg-type]
+    mean_rate, state = pieces.counts.sum() / pieces.exposure.sum(), None
+    as_log_rates = lambda draws, x: (np.log(draws[..., 2:] / mean_rate) - draws[..., 1:2] * x).astype(x.dtype)
+    arrays["paths"] = as_log_rates(arrays["draws"][:, :: header["path_thin"]], arrays["paths"])
+    if done:
+        read = lambda *names: [arrays[f"state_{name}"] for name in names]
+        state = ChainState._make(
+            [
+                np.full(chains, done, np.int32),
+                *read("position", "log_prior", "log_z"),
+                as_log_rates(arrays["draws"][:, -1], *read("path")),
+                RandomWalk(*read("walk_mean", "walk_root", "walk_streak")),
+                *read("accepted", "invalid", "bad_start"),
+                *ChainState._field_defaults.values(),
+            ]
+        )
     header["state"] = encode(state, "state", arrays)

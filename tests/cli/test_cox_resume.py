@@ -113,6 +113,10 @@ def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(earlier, capsys, monk
     np.testing.assert_allclose(posterior.parameters(run.state.params.astype(float)), draws[:, -1], rtol=1e-9)
     np.testing.assert_allclose([posterior.log_prior(u) for u in run.state.params], run.state.log_prior, 1e-4)
 
+    old = np.load(STORED / "version-1.npz")
+    for ours, x, at in (run.paths, old["paths"], draws), (run.state.path, old["state_path"], draws[:, -1]):
+        np.testing.assert_allclose(18 / 400 * np.exp(ours), at[..., 2:] * np.exp(-at[..., 1:2] * x), rtol=1e-5)
+
     monkeypatch.setattr(runs, "STREAM_VERSION", 99)
     assert cox(earlier, EVENTS, "--resume", "--iterations", 300, "--burn-in", 0) == 0
     assert "random_stream 1 is now 99" in capsys.readouterr().out

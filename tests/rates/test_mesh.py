@@ -36,7 +36,7 @@ def test_the_default_posterior_is_the_same_in_any_unit():
     # Whole numbers over a span of 400 put half the events exactly on an edge.
     days = np.r_[0, np.sort(np.random.default_rng(0).choice(np.arange(1, 400), 60, replace=False)), 400]
     years, seconds = (Posterior.build(*prepared(t)) for t in (2023 + days / 365.25, 1.7e9 + days * 86_400.0))
-    assert years.points.time.size == 201
+    assert years.cells.step.size == 201
     for a, b in zip(*(jax.tree.leaves(p._replace(log_units=None)) for p in (years, seconds)), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9)
 
@@ -44,10 +44,10 @@ def test_the_default_posterior_is_the_same_in_any_unit():
 def test_the_papers_mesh_is_that_of_the_library():
     times = [0.3, 0.35, 0.35, 1.02]
     mesh, settings = prepared(times, window=(0, 1.25), **PAPER)
-    ours, expected = Posterior.build(mesh, settings).model(jax.numpy.zeros(3)).inputs, cox_points(times, (0, 1.25), 0.1)
-    np.testing.assert_array_equal(ours.num_events, expected.num_events)
-    for field in "step_before", "step_after":
-        np.testing.assert_allclose(getattr(ours, field) * mesh.unit, getattr(expected, field), rtol=1e-6)
+    ours, expected = Posterior.build(mesh, settings).cells, cox_points(times, (0, 1.25), 0.1)
+    np.testing.assert_array_equal(ours.events, expected.num_events)
+    np.testing.assert_allclose(ours.step[1:] * mesh.unit, expected.step_before[1:], rtol=1e-6)
+    np.testing.assert_allclose(ours.exposure[:, 0] * mesh.unit, expected.step_after, rtol=1e-6)
 
 
 def test_dates_with_many_events_a_day_do_not_look_like_bursts():
