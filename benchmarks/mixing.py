@@ -12,12 +12,12 @@ from workloads import cox_events
 
 import jaxpf
 
-ITERATIONS, BURN_IN, NUM_CHAINS = 20_000, 2000, 4
+ITERATIONS, BURN_IN, NUM_CHAINS = 30_000, 2000, 4
 SAMPLERS = {
     "the paper's random walk": {"num_particles": 32},
     "mixture": {"num_particles": 32, "proposal": "mixture"},
     "mixture, more particles": {"num_particles": 64, "proposal": "mixture"},
-    "mixture, twisted": {"num_particles": 16, "proposal": "mixture", "twist": True},
+    "mixture, twisted": {"num_particles": 32, "proposal": "mixture", "twist": True},
 }
 
 

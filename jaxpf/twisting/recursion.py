@@ -22,8 +22,8 @@ from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 # Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
 # one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
 TOLERANCE, LOOSE_TOLERANCE = 0.003, 0.1
-# One that is moved from a fixed anchor hands no error on. Up to this change, more rounds would gain little variance.
-ANCHORED_TOLERANCE = 0.25
+# One that is moved from a fixed anchor hands no error on. Up to this change, a round gains less than it costs.
+ANCHORED_TOLERANCE = 0.9
 # A point at which the potential is zero or NaN counts as this much worse, in log, than the worst of the others.
 PENALTY = 3
 # A round may lower the bound by this much for each degree of freedom, since the forward pass is approximate.

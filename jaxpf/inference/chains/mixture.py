@@ -17,7 +17,7 @@ from jaxpf.runtime.trees import select
 
 FIT_ITERATIONS = tuple(round(100 * 1.5**k) for k in range(16))
 MEMORY = 2048
-LEAST_SHARE, GREATEST_SHARE = 0.2, 0.9
+LEAST_SHARE, GREATEST_SHARE = 0.2, 0.95
 # An accepted step of the walk has about this squared length in standard deviations, and an independent one 2·d.
 WALK_JUMP = 3
 # In the neck of a funnel the walk's usual step is far too long, so this share of its steps are shortened.
@@ -95,7 +95,9 @@ class Mixture(NamedTuple):
 
         # Each kind's share goes with the square of how far it moves the chain in a turn.
         jumps = jnp.array([WALK_JUMP, 2 * self.draws.shape[1]], self.draws.dtype)
-        merits = (jumps * (self.accepted + 0.1) / (self.tried + 1)) ** 2
+        # A kind that has had few turns is taken to be accepted about as often as both together.
+        overall = (self.accepted.sum() + 1) / (self.tried.sum() + 1)
+        merits = (jumps * (self.accepted + 1) / (self.tried + 1 / overall)) ** 2
         share = jnp.clip(merits[1] / merits.sum(), LEAST_SHARE, GREATEST_SHARE)
         law, share = select(is_sound, (law, share), (self.law, self.share))
         return law, share, self.tried / 4, self.accepted / 4

@@ -11,8 +11,10 @@ from jax.scipy.linalg import solve_triangular
 NUM_LOCAL = 6
 LOCAL_FREEDOM = 6
 # One more component covers all the draws with tails so heavy that few posteriors have heavier.
-WIDE_FREEDOM, WIDE_SHARE, WIDE_SCALE = 2, 0.2, 1.5
+WIDE_FREEDOM, WIDE_SHARE, WIDE_SCALE = 2, 0.1, 1.5
 EM_ROUNDS = 20
+# A chain sticks where the proposal is thin, so far draws count for more in the local fit, by up to this factor.
+MOST_EMPHASIS = 20
 
 
 class Students(NamedTuple):
@@ -70,25 +72,29 @@ def fit_students(key: Array, points: Array, repeats: Array, centre: Array, root:
     root *= jnp.sign(root.diagonal())[None]
     # In the guess's own coordinates the covariances are well enough conditioned for float32.
     points = jnp.where(repeats[:, None] > 0, solve_triangular(root, (points - centre[None]).T, lower=True).T, 0)
-    whole = _improve(Students.standard(size, dtype, 1), points, repeats, jnp.eye(size, dtype=dtype))
+    whole = _improve(
+        Students.standard(size, dtype, 1), points, repeats, (repeats > 0).astype(dtype), jnp.eye(size, dtype=dtype)
+    )
 
-    seeds = jax.random.categorical(key, jnp.where(repeats > 0, 0.0, -jnp.inf), shape=(NUM_LOCAL,))
+    squares = whole._log_terms(points)[1][0]
+    emphasis = jnp.where(repeats > 0, jnp.minimum(1 + squares / (2 * size), MOST_EMPHASIS), 0)
+    seeds = jax.random.categorical(key, jnp.log(emphasis), shape=(NUM_LOCAL,))
     each = jax.tree.map(lambda x: jnp.repeat(x, NUM_LOCAL, axis=0), whole)
-    start = each._replace(centres=(points[seeds] + whole.centres) / 2)
-    local = _improve(start, points, repeats, _times(whole.roots[0], whole.roots[0].T))
+    start = each._replace(centres=points[seeds])
+    local = _improve(start, points, repeats, emphasis, _times(whole.roots[0], whole.roots[0].T))
 
     log_shares = jnp.append(local.log_shares + math.log(1 - WIDE_SHARE), math.log(WIDE_SHARE))
     centres, roots = jnp.vstack([local.centres, whole.centres]), jnp.vstack([local.roots, WIDE_SCALE * whole.roots])
     return Students.of(log_shares, centre[None] + _times(centres, root.T), _times(root[None], roots))
 
 
-def _improve(start: Students, points: Array, repeats: Array, fallback: Array) -> Students:
+def _improve(start: Students, points: Array, repeats: Array, weights: Array, fallback: Array) -> Students:
     """Rounds of EM. A component with few distinct draws leans on the covariance `fallback`, and so cannot collapse."""
     size = points.shape[1]
 
     def one_round(_: Array, old: Students) -> Students:
         log_terms, squares = old._log_terms(points)
-        belonging = jnp.where(repeats[None] > 0, jax.nn.softmax(log_terms, axis=0), 0) + 1e-12
+        belonging = weights[None] * jax.nn.softmax(log_terms, axis=0) + 1e-12
         masses = belonging.sum(axis=1)
         pulls = belonging * (LOCAL_FREEDOM + size) / (LOCAL_FREEDOM + squares)
         centres = _times(pulls, points) / pulls.sum(axis=1, keepdims=True)
