@@ -19,6 +19,8 @@ REPLACEMENT = ".replacement"
 def fit_in_folder(
     request: Request, folder: Path, resume: bool, overwrite: bool, suffix: str, labels: Mapping[str, Any]
 ) -> RateFit:
+    if not folder.exists():
+        _ = request.data  # A file that cannot be read leaves no empty folder behind.
     with locked(folder):
         # A run that replaces another is written beside it, and takes its place only when it is whole.
         pending = folder / REPLACEMENT

@@ -1,6 +1,7 @@
 """What a user asked for, and the run that it starts or goes on with."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import os
@@ -45,9 +46,14 @@ class Request:
     def say(self) -> Callable[[str], None]:
         return print if self.verbose else lambda text: None
 
+    @functools.cached_property
+    def data(self) -> Data | None:
+        """None if the events are to be simulated."""
+        return self._read()
+
     def start(self) -> Run:
-        """Reads the data, checks the options against them, and runs the pilot."""
-        data = self._read()
+        """Checks the options against the data, and runs the pilot."""
+        data = self.data
         given = self._given(data.events if data else as_events(np.empty(0)))
         if data is None:
             paper = PAPER if given.get("latent") != "gaussian" else {}
@@ -102,7 +108,7 @@ class Request:
     def _stored_run(self, checkpoint: stored.Stored) -> Run:
         """A run from format version 1 keeps its events, though its file may now be read in another way."""
         try:
-            return checkpoint.with_data(self._read())
+            return checkpoint.with_data(self.data)
         except ValueError:
             source = checkpoint.source
             if checkpoint.run.settings.proposal != "random_walk" or None in (source["file"], self.source):

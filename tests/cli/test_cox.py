@@ -170,6 +170,7 @@ def test_mistakes_about_the_file(tmp_path, capsys):
     (tmp_path / "one.csv").write_text("time\n5\n5\n")
     assert "--window START END" in refusal(capsys, tmp_path, tmp_path / "one.csv")
     assert "absent.csv" in refusal(capsys, tmp_path, tmp_path / "absent.csv")
+    assert cox(tmp_path / "new", tmp_path / "absent.csv") == 2 and not (tmp_path / "new").exists()
     assert "Give FILE" in refusal(capsys, tmp_path, "--column", "time")
     assert "Shorten --window" in refusal(capsys, tmp_path, "--window", 0, 1e9)
     assert "no finite likelihood" in refusal(capsys, tmp_path, *SMALL, "--prior-beta", 1e60, 0.01)
