@@ -61,7 +61,7 @@ class Reflected(NamedTuple):
     def advanced(self, draws: Floats, states: Floats, step: float, noise: Floats, mean_rate: float) -> Floats:
         walls = np.log(draws[:, 2] / mean_rate) - draws[:, 1] * self.bounds[::-1, None]
         with jax.enable_x64(True):
-            return np.asarray(reflect(states + self.change(draws, step) * noise, *walls))
+            return np.asarray(reflect(jnp.asarray(states + self.change(draws, step) * noise), *walls))
 
     def change(self, draws: Floats, step: float) -> Floats:
         """The standard deviation of the log rate's change in one step."""
