@@ -31,13 +31,21 @@ def forecast_from(
         filter_key, pick_key, future_key = jax.random.split(key, 3)
         check_model(model := build_model(params))
         run = particle_filter(filter_key, model, num_particles, **options)
-        last = row(run.particles, jax.random.categorical(pick_key, run.log_weights, shape=(1,)))
-        ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
-        return row((ahead.particles, ahead.observations), (slice(None), 0)), run.failed_at >= 0
+        ahead = one_future(pick_key, future_key, run.particles, run.log_weights, model, future)
+        return ahead, run.failed_at >= 0
 
     futures, failed = _each_draw(one, key, draws)
     particles, observations = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), futures)
     return Forecast(particles, jnp.where(failed, jnp.nan, -jnp.log(failed.size)), observations)
+
+
+def one_future(
+    pick_key: Array, future_key: Array, particles: Any, log_weights: Array, model: FeynmanKac, future: Any
+) -> tuple[Any, Any]:
+    """The coming states and observations of one particle, drawn by its weight."""
+    last = row(particles, jax.random.categorical(pick_key, log_weights, shape=(1,)))
+    ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
+    return row((ahead.particles, ahead.observations), (slice(None), 0))
 
 
 def simulate_from(key: Array, build_model: Callable[[Any], Model], draws: Any) -> Simulation:

@@ -1,15 +1,15 @@
 """Forecasts from the filters that the parameter particles own, so that none has to be run again."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.inference.predictive import one_future
 from jaxpf.model import FeynmanKac, check_model, row
-from jaxpf.models.simulation import Forecast, forecast
+from jaxpf.models.simulation import Forecast
 from jaxpf.runtime.devices import map_on_devices
 
 
@@ -36,9 +36,7 @@ def forecast_from(
                 "resume the run first."
             )
         particles, log_weights = jax.tree.map(lambda x: jnp.asarray(x)[member], posterior[2:4])
-        last = row(particles, jax.random.categorical(particle_key, log_weights, shape=(1,)))
-        ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
-        return row((ahead.particles, ahead.observations), (slice(None), 0))
+        return one_future(particle_key, future_key, particles, log_weights, model, future)
 
     futures = map_on_devices(one, jax.random.split(key, num_draws))
     particles, observations = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), futures)
