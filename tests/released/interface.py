@@ -1,15 +1,16 @@
-"""Describes the public interface. At a release, `python -m tests.released.interface` records it in interface.json."""
+"""Describes the public interface. At a release, `python -m tests.released.interface COMMIT.json` records it."""
 
 import dataclasses
 import importlib
 import inspect
 import json
+import sys
 from pathlib import Path
 
 from jaxpf.cli import _parser
 
-RECORD = Path(__file__).with_name("interface.json")
 PUBLIC = ["", ".cli", ".exact", ".io", ".limit", ".models", ".online", ".plots", ".resampling", ".smoothing"]
+PUBLIC += [".distributions", ".twisting"]
 
 
 def describe():
@@ -35,7 +36,10 @@ def breaks(old, new):
             continue
         for fact, value in facts.items():
             keeps = {"members": _has_all, "parameters": _takes_all}.get(fact, lambda old, new: old == new)
-            if fact not in new[name] or not keeps(value, new[name][fact]):
+            if fact == "module":
+                if not _is_importable(value, name):
+                    yield f"{name} is gone from {value}"
+            elif fact not in new[name] or not keeps(value, new[name][fact]):
                 yield f"{name} has other {fact}"
 
 
@@ -48,7 +52,8 @@ def _describe(name, value):
     if not inspect.isclass(value):
         return {name: facts}
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    facts["members"] = sorted(member for member in {*fields, *vars(value)} if not member.startswith("_"))
+    own = (member for base in value.__mro__ if base.__module__.startswith("jaxpf") for member in vars(base))
+    facts["members"] = sorted(member for member in {*fields, *own} if not member.startswith("_"))
     if issubclass(value, tuple):
         facts["unpacks"] = list(value._fields)
     methods = [member for member in facts["members"] if inspect.isfunction(getattr(value, member, None))]
@@ -59,6 +64,11 @@ def _parameters(fn):
     """Each as "name kind" or "name kind default"."""
     default = lambda p: "" if p.default is p.empty else f" {p.default!r}"
     return [f"{p.name} {p.kind.name.lower()}{default(p)}" for p in inspect.signature(fn).parameters.values()]
+
+
+def _is_importable(module, name):
+    home, _, name = name.rpartition(".")
+    return getattr(importlib.import_module(module), name, None) is getattr(importlib.import_module(home), name)
 
 
 def _has_all(old, new):
@@ -73,4 +83,4 @@ def _takes_all(old, new):
 
 if __name__ == "__main__":
     lines = (f"{json.dumps(name)}: {json.dumps(facts, ensure_ascii=False)}" for name, facts in describe().items())
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

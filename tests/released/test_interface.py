@@ -1,14 +1,16 @@
 """A program written against a release keeps working."""
 
 import json
+from pathlib import Path
 
 import pytest
 
-from tests.released.interface import RECORD, breaks, describe
+from tests.released.interface import breaks, describe
 
 
-def test_the_released_interface_is_whole():
-    assert list(breaks(json.loads(RECORD.read_text(encoding="utf-8")), describe())) == []
+@pytest.mark.parametrize("record", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
+def test_the_released_interface_is_whole(record):
+    assert list(breaks(json.loads(record.read_text(encoding="utf-8")), describe())) == []
 
 
 @pytest.mark.parametrize(

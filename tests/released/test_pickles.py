@@ -1,24 +1,41 @@
-"""What users pickled with a release opens whole, and goes on."""
+"""What users stored with a release opens whole, and goes on."""
 
+import functools
+import json
 import pickle
+import shutil
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import jaxpf
-from tests.released.results import Y, gibbs, pmmh
+from tests.cli.cox_runs import EVENTS, cox, table
+from tests.released.results import KEY, Y, arrays_of, gibbs, iterated, models, pmmh, smc2
+
+HERE = Path(__file__).parent
 
 
-@pytest.fixture(scope="module", params=sorted(Path(__file__).parent.glob("*.pickle")), ids=lambda path: path.stem)
+@functools.cache
+def pickled(release):
+    return pickle.loads((HERE / f"{release}.pickle").read_bytes())
+
+
+@pytest.fixture(params=sorted(path.stem for path in HERE.glob("*.pickle")))
 def stored(request):
-    return pickle.loads(request.param.read_bytes())
+    return pickled(request.param)
+
+
+@pytest.fixture
+def second():
+    return pickled("a05e8b3")[0]
 
 
 def test_every_array_is_there(stored):
     results, leaves = stored
-    for found, expected in zip(jax.tree.leaves(results), leaves, strict=True):
+    for found, expected in zip(arrays_of(results), leaves, strict=True):
         np.testing.assert_array_equal(found, expected)
 
 
@@ -29,6 +46,34 @@ def test_chains_go_on(stored):
     assert gibbs(resume=results["gibbs"].state).samples.tolist() == [[6, 7, 8, 9, 10]]
 
 
+def test_saved_chains_open_and_go_on(second):
+    saved = {name: jaxpf.load_chains(HERE / f"a05e8b3-{name}.npz") for name in ("pmmh", "gibbs")}
+    chex.assert_trees_all_equal(saved, {name: second[name] for name in saved})
+    np.testing.assert_array_equal(pmmh(resume=saved["pmmh"]).samples[:, :5], second["pmmh"].samples)
+    assert gibbs(resume=saved["gibbs"]).samples.tolist() == [list(range(1, 11))]
+
+
+def test_smc2_and_iterated_filtering_go_on(second):
+    again = smc2(resume=second["smc2"].state)
+    np.testing.assert_array_equal(again.log_evidence, second["smc2"].log_evidence)
+    assert iterated(resume=second["iterated"].state).state.num_passes.tolist() == [4, 4]
+
+
+def test_a_fitted_rate_keeps_its_tables(second):
+    assert second["rate"].samples().shape == (72, 5) and len(second["rate"].forecast()) == 1
+    assert second["rate"].summary().loc["sigma", "mean"] == pytest.approx(second["rate"].samples().sigma.mean())
+
+
+def test_a_cox_run_of_version_2_opens_and_goes_on(tmp_path):
+    shutil.copytree(HERE / "a05e8b3-cox", out := tmp_path / "run")
+    before = table(out, "samples")
+    assert json.loads((out / "run.json").read_text())["version"] == 2
+    assert jaxpf.to_arviz(out)["posterior"]["sigma"].shape == (2, 36)
+    assert cox(out, EVENTS, "--resume", "--iterations", 60, "--burn-in", 4) == 0
+    after = table(out, "samples")
+    assert len(after) == 2 * 56 and after.sigma[after.draw < 36].tolist() == before.sigma.tolist()
+
+
 def test_an_online_filter_goes_on_with_its_stored_model(stored):
     before, model = stored[0]["online"], stored[0]["model"]
     # A missing row leaves Z as it was, and the window of the smoother slides by one.
@@ -36,3 +81,15 @@ def test_an_online_filter_goes_on_with_its_stored_model(stored):
     assert after.log_z == pytest.approx(float(before.log_z), abs=1e-5) and before.ess > 2
     assert after.smoothed[0] == pytest.approx(float(before.smoothed[1]), abs=1e-5)
     np.testing.assert_array_equal(model.inputs, np.float32(Y))
+
+
+@pytest.mark.parametrize("kind", ["auxiliary", "twisted", "sde", "process", "collapsed", "panel"])
+def test_a_stored_model_is_still_of_its_kind(second, kind):
+    """Its filter traces to the same results as that of a new one, and the builders' own methods still take it."""
+    old, new = second["kinds"][kind], models(twist=lambda key, model: model)[kind]
+    shapes = lambda model: jax.eval_shape(lambda: jaxpf.models.simulate(KEY, model))
+    chex.assert_trees_all_equal_shapes(shapes(old), shapes(new))
+    if kind in ("auxiliary", "twisted"):
+        means = lambda model: jaxpf.particle_filter(KEY, model, 20_000, keep_means=lambda x: x).means
+        # Each has a standard error under 0.007. A look-ahead that was left in would move the first by 0.15.
+        np.testing.assert_allclose(means(old), means(second["kinds"]["state space"]), atol=0.04)
