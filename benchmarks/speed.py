@@ -28,7 +28,7 @@ from timing import race, table, timed  # noqa: E402
 from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
 
 import jaxpf  # noqa: E402
-from jaxpf.runtime import programs  # noqa: E402
+from jaxpf.runtime.internal import programs  # noqa: E402
 
 HERE = Path(__file__).parent
 # Single runs one after another, as inside PMMH, where neither side can batch them.

@@ -12,7 +12,7 @@ from jaxpf.inference.information import Information, observed_information
 from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
 from jaxpf.inference.profiles import Profile, profile, profile_interval
-from jaxpf.inference.sequential import SMC2Result, smc2
+from jaxpf.inference.smc2 import SMC2Result, smc2
 from jaxpf.inference.tuning import ParticleChoice, choose_particles
 from jaxpf.io import Events, load_chains, read_events, save_chains, to_arviz
 from jaxpf.model import FeynmanKac, Panel

@@ -1,23 +1,31 @@
-"""The paths under which released pickles name the classes inside results.
+"""The paths under which released programs import public names, and pickles and saved results name classes.
 
-A pickle finds a class by importing its module. When a module that defines such a class moves, its old path goes here.
+When a module that defines a public name, or a class inside a result, moves, its old path goes here.
 """
 
 import importlib
 import sys
 
 MOVED = {
-    "jaxpf.inference.adaptation": "jaxpf.inference.chains.adaptation",
-    "jaxpf.inference.chain": "jaxpf.inference.chains.metropolis_kernel",
-    "jaxpf.inference.correlated": "jaxpf.inference.chains.correlated",
-    "jaxpf.inference.gibbs_chain": "jaxpf.inference.chains.gibbs_kernel",
-    "jaxpf.noise": "jaxpf.randomness.noise",
-    "jaxpf.reserve": "jaxpf.engine.reserve",
-    "jaxpf.step": "jaxpf.engine.step",
-    "jaxpf.weights": "jaxpf.resampling.weights",
+    "inference.adaptation": "inference.mcmc.adaptation",
+    "inference.chain": "inference.mcmc.metropolis_kernel",
+    "inference.correlated": "inference.mcmc.correlated",
+    "inference.gibbs_chain": "inference.mcmc.gibbs_kernel",
+    "inference.optimisation.diagnostics": "inference.ascent.diagnostics",
+    "inference.populations.rows": "inference.smc2.rows",
+    "inference.populations.state": "inference.smc2.state",
+    "inference.searches.driver": "inference.if2.driver",
+    "inference.sequential": "inference.smc2",
+    "noise": "randomness.noise",
+    "reserve": "engine.reserve",
+    "step": "engine.step",
+    "weights": "resampling.weights",
 }
+for name in "adaptation", "anchors", "correlated", "gibbs_kernel", "metropolis_kernel", "mixture", "students":
+    MOVED[f"inference.chains.{name}"] = f"inference.mcmc.{name}"
 
 for old, new in MOVED.items():
-    parent, _, name = old.rpartition(".")
-    sys.modules[old] = importlib.import_module(new)
-    setattr(sys.modules[parent], name, sys.modules[old])
+    parent, _, name = f"jaxpf.{old}".rpartition(".")
+    sys.modules[f"jaxpf.{old}"] = module = importlib.import_module(f"jaxpf.{new}")
+    if parent in sys.modules:
+        setattr(sys.modules[parent], name, module)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, trace_model
+from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, prepend, trace_model
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
@@ -23,13 +23,11 @@ from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
-from jaxpf.runtime.layout import particle_axes, turned, turned_back
-from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.internal import as_data, under_vmap
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
-from jaxpf.runtime.traces import under_vmap
 from jaxpf.runtime.trees import select
 
 
@@ -204,17 +202,15 @@ def _run(
         return state.ess if keep_ess else None, means(state, log_weights), history, log_z
 
     def step(state: State, u: Any) -> tuple[State, Any]:
-        state, ancestors = advance(settings, model, turn(turned_back, state), u)
-        return turn(turned, state), keep(state, ancestors, u)
+        state, ancestors = advance(settings, model, state, u)
+        return state, keep(state, ancestors, u)
 
     first_row = row(inputs, 0)
     first = start(settings, model, key, num_particles, first_row)
-    turn = lambda way, state: state._replace(particles=way(state.particles, particle_axes(first.particles)))
     # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
     is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not is_batched
-    scan = lax.scan if is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0])) else checkpoint.scan
-    last, kept = scan(step, turn(turned, first), row(inputs, slice(1, None)))
-    last = turn(turned_back, last)
+    is_small = is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0]))
+    last, kept = over_rows(step, first, row(inputs, slice(1, None)), in_segments=not is_small)
     ess, kept_means, history, log_zs = prepend(keep(first, identity(num_particles), first_row), kept)
     increments = log_zs and _increments(last, *log_zs)
     return FilterResult(
@@ -228,8 +224,3 @@ def _increments(last: State, banked: CompensatedSum, rest: Array) -> Array:
     increments, steps = change(banked.value) - change(banked.error) + change(rest), jnp.arange(rest.size)
     failed = jnp.where(steps == last.failed_at, last.failure, jnp.nan)
     return jnp.where((last.failed_at < 0) | (steps < last.failed_at), increments, failed)
-
-
-def prepend(first: Any, rest: Any) -> Any:
-    """Step 0's values in front of those that a scan stacked."""
-    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, first_step, next_step, trace_model
+from jaxpf.engine import Settings, State, first_step, next_step, prepend, trace_model
 from jaxpf.engine.gradients import checkpoint
-from jaxpf.filter import prepend, weighted_mean
+from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row, untwisted, without_inputs
 from jaxpf.models.adapted import unadapted
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, law_of, look_ahead
@@ -24,11 +24,7 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
-from jaxpf.runtime.packing import Packed, pack, unpack
-from jaxpf.runtime.references import SHORTCUT
-from jaxpf.runtime.repeated import Repeated
 from jaxpf.runtime.tangents import map_living
-from jaxpf.runtime.traces import is_plain_call
 from jaxpf.smoothing.protocol import Smoother
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
@@ -67,17 +63,6 @@ class OnlineState:
     _carried: Any = dataclasses.field(repr=False)
     _options: Any = dataclasses.field(repr=False)
     _time: Any = dataclasses.field(default=None, repr=False)
-
-    def __getattr__(self, name: str) -> Any:
-        """A step called from Python leaves most fields packed, until one of them is read."""
-        if name not in self.__dataclass_fields__ or "_packed" not in vars(self):
-            raise AttributeError(f"An OnlineState has no attribute {name!r}.")
-        with jax.core.eval_context():
-            vars(self).update(vars(unpack(self._packed)) | vars(self))
-        return vars(self)[name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
@@ -154,16 +139,14 @@ def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = 
     if not isinstance(state, OnlineState):
         raise TypeError(f"state is a {type(state).__name__}; it must come from jaxpf.online.init, step or run.")
     check_model(model)
-    given, model = model, untwisted(model)
+    model = untwisted(model)
     if time is None:
         u = as_row(model, u)
-        if (stepped := _step_from_python(state, given, u)) is not None:
-            return stepped
         return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
         raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
     points, _ = clock_of(model, "time").steps_to(time_of(state, model), time, "time")
-    return _through(state, given, _timed_rows(model, u, points), time)
+    return _through(state, model, _timed_rows(model, u, points), time)
 
 
 def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tuple[OnlineState, Trace]:
@@ -219,42 +202,6 @@ def _advance(old: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
 _step = compiled_afresh(_advance)
 # If the user's functions give programs seen before, the step around them is not traced again.
 _next_step = jax.jit(next_step)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Shortcut:
-    """The last step taken with a model. The model keeps it, so that it lives no longer than the user's functions."""
-
-    step: Repeated
-    options: _Options
-    types: Any
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return object, ()
-
-    def serves(self, options: _Options, types: Any) -> bool:
-        return self.options is options and self.types == types and self.step.is_current()
-
-
-def _step_from_python(state: OnlineState, model: FeynmanKac, u: Any) -> OnlineState | None:
-    """`_step` at the least cost in Python, or None inside a trace."""
-    if not is_plain_call():
-        return None
-    options, shortcut = state._options, vars(model).get(SHORTCUT)
-    packed = vars(state).get("_packed") or pack(dataclasses.replace(state, _options=None))
-    types = packed.layout, [(x.shape, x.dtype) for x in jax.tree.leaves(u)]
-    if not (isinstance(shortcut, _Shortcut) and shortcut.serves(options, types)):
-        step = Repeated(_advance_packed, (options, without_inputs(untwisted(model))), (packed, u))
-        shortcut = vars(model)[SHORTCUT] = _Shortcut(step, options, types)
-    stepped = object.__new__(OnlineState)
-    vars(stepped).update(shortcut.step((packed, u)), _options=options)
-    return stepped
-
-
-def _advance_packed(fixed: tuple[_Options, FeynmanKac], changing: tuple[Packed, Any]) -> dict[str, Any]:
-    (options, model), (packed, u) = fixed, changing
-    state = _advance(dataclasses.replace(unpack(packed), _options=options), model, u)
-    return {"_packed": pack(state)} | {name: getattr(state, name) for name in (*Trace._fields, "_time")}
 
 
 @compiled_afresh

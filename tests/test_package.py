@@ -10,12 +10,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From the ground up. A room imports from its own layer and from those below it.
 LAYERS = [
-    ["runtime"],
+    ["runtime", "protocols"],
     ["randomness"],
     ["model", "history", "mesh", "panels", "resampling", "distributions", "exact"],
     ["engine"],
     ["filter", "replicates"],
-    ["models", "inference", "smoothing", "twisting", "limit", "online", "variance"],
+    ["models", "smoothing", "twisting", "limit", "online", "variance"],
+    ["inference"],
     ["io", "plots"],
     ["rates", "studies"],
     ["cli"],
@@ -70,7 +71,7 @@ def test_the_plain_step_knows_no_derivatives_and_one_module_attaches_them():
     uses = {path.as_posix(): list(imported(text)) for path, text in sources().items()}
     users = lambda prefix: {path for path, names in uses.items() if any(name.startswith(prefix) for name in names)}
     assert users("engine.step") == users("engine.gradients.estimators") == {"engine/gradients/attach"}
-    derivatives = "engine.gradients", "runtime.surrogates", "runtime.tangents", "runtime.primitives"
+    derivatives = "engine.gradients", "runtime.internal.differentiate_as", "runtime.tangents"
     assert "engine/step" not in users(derivatives)
 
 

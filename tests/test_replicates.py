@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 
 import jaxpf
 from jaxpf import replicate
-from jaxpf.runtime import memory
+from jaxpf.runtime.internal import memory
 from tests.compiles import no_compilation
 
 KEY = jax.random.key(0)

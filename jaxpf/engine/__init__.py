@@ -4,6 +4,7 @@
 """
 
 from jaxpf.engine.gradients.attach import first_step, first_step_from, next_step, start_from
+from jaxpf.engine.loop import over_rows, prepend
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel, trace_model
@@ -16,6 +17,8 @@ __all__ = [
     "first_step",
     "first_step_from",
     "next_step",
+    "over_rows",
+    "prepend",
     "start_from",
     "trace_model",
 ]

@@ -22,9 +22,8 @@ from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import Resampler, Scheme
 from jaxpf.resampling.rough_order import rough_order
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.runtime.branches import computed_once
 from jaxpf.runtime.choices import chosen_slots
-from jaxpf.runtime.layout import particle_axes, take_turned, turned, turned_back
+from jaxpf.runtime.internal import computed_once, particle_axes, take_turned, turned, turned_back
 
 
 def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:

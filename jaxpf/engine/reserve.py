@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
-from jaxpf.runtime.branches import worth_a_branch
-from jaxpf.runtime.layout import particle_axis
+from jaxpf.runtime.internal import particle_axis, worth_a_branch
 
 # A block holds up to this many numbers, which stay in the processor's first cache.
 BLOCK_SIZE = 1024

@@ -12,8 +12,7 @@ from jax.extend.core import Literal
 from jax.tree_util import Partial
 
 from jaxpf.runtime.conversion import USE_FLOAT64
-from jaxpf.runtime.dependence import Dependence
-from jaxpf.runtime.programs import result_of
+from jaxpf.runtime.internal import Dependence, result_of
 from jaxpf.runtime.staging import is_traced
 
 # float32 holds every whole number up to this one.

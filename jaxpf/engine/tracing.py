@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxpf.engine.state_types import cast, settle_types, warn_if_rounded
 from jaxpf.model import FeynmanKac, Steering, TwistedPotential
 from jaxpf.randomness.noise import key_type, noise_type
-from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.internal import as_data, result_of
 from jaxpf.runtime.staging import one_row
 
 

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine.settings import ESTIMATORS
-from jaxpf.inference.optimisation.likelihood import Target, pool
+from jaxpf.inference.ascent.likelihood import Target, pool
 from jaxpf.inference.parameters import as_real_parameters, names_of
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import replicate

@@ -10,11 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxpf.inference.ascent.ascent import Ascent, AscentState
+from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, swamping, why_skipped
+from jaxpf.inference.ascent.likelihood import Target
 from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.optimisation.ascent import Ascent, AscentState
-from jaxpf.inference.optimisation.diagnostics import Cause, Watch, ignored, swamping, why_skipped
-from jaxpf.inference.optimisation.likelihood import Target
 from jaxpf.inference.priors import as_prior
 from jaxpf.model import Model
 from jaxpf.replicates import Progress
@@ -22,7 +22,7 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.programs import closure_converted
+from jaxpf.runtime.internal import closure_converted
 from jaxpf.runtime.staging import is_traced
 from jaxpf.twisting.verdict import warn_of
 

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxpf.inference.chains.diagnostics import disagreement, frozen_paths
-from jaxpf.inference.chains.driver import Schedule, run_chains
-from jaxpf.inference.chains.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
-from jaxpf.inference.chains.results import ChainsResult, state_of
-from jaxpf.inference.chains.starts import starting_points
 from jaxpf.inference.conditional import explain
+from jaxpf.inference.mcmc.diagnostics import disagreement, frozen_paths
+from jaxpf.inference.mcmc.driver import Schedule, run_chains
+from jaxpf.inference.mcmc.gibbs_kernel import GibbsSampler, GibbsState, no_first_path
+from jaxpf.inference.mcmc.results import ChainsResult, state_of
+from jaxpf.inference.mcmc.starts import starting_points
 from jaxpf.inference.parameters import as_parameters
 from jaxpf.model import FeynmanKac
 from jaxpf.replicates import Progress

@@ -14,8 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
+from jaxpf.inference.ascent.likelihood import Target, pool, sum_over_series
 from jaxpf.inference.constraints import Constraints, Space, require_free
-from jaxpf.inference.optimisation.likelihood import Target, pool, sum_over_series
 from jaxpf.inference.priors import as_prior
 from jaxpf.model import Model
 from jaxpf.resampling.schemes import ResamplerLike

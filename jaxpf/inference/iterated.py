@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.evaluation import LogLikelihood
+from jaxpf.inference.if2 import driver
+from jaxpf.inference.if2.driver import SearchState
 from jaxpf.inference.parameters import as_real_parameters, short_names_of
-from jaxpf.inference.searches import driver
-from jaxpf.inference.searches.driver import SearchState
 from jaxpf.model import Model, row
 from jaxpf.replicates import Progress
 from jaxpf.runtime.arguments import check_count, check_key, check_resume

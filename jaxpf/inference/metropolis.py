@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.chains.diagnostics import disagreement, sticking
-from jaxpf.inference.chains.driver import Schedule, run_chains
-from jaxpf.inference.chains.metropolis_kernel import ChainState, Sampler, zero_density
-from jaxpf.inference.chains.results import ChainsResult, state_of
-from jaxpf.inference.chains.starts import starting_points
 from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.mcmc.diagnostics import disagreement, sticking
+from jaxpf.inference.mcmc.driver import Schedule, run_chains
+from jaxpf.inference.mcmc.metropolis_kernel import ChainState, Sampler, zero_density
+from jaxpf.inference.mcmc.results import ChainsResult, state_of
+from jaxpf.inference.mcmc.starts import starting_points
 from jaxpf.inference.priors import as_prior
 from jaxpf.model import Model
 from jaxpf.replicates import Progress

@@ -12,8 +12,8 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxpf.inference.constraints import REAL, Between, Constraints, Space, check_names
+from jaxpf.inference.if2 import driver
 from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.inference.searches import driver
 from jaxpf.model import Model, row
 from jaxpf.replicates import Progress
 from jaxpf.runtime.arguments import check_count, check_key, check_range, in_float64

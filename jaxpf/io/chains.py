@@ -9,15 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf.inference.chains.adaptation import RandomWalk
-from jaxpf.inference.chains.anchors import Anchors
-from jaxpf.inference.chains.correlated import Auxiliary
-from jaxpf.inference.chains.gibbs_kernel import GibbsState
-from jaxpf.inference.chains.metropolis_kernel import ChainState
-from jaxpf.inference.chains.mixture import Mixture
-from jaxpf.inference.chains.students import Students
 from jaxpf.inference.conditional import ConditionalResult
 from jaxpf.inference.gibbs import GibbsResult
+from jaxpf.inference.mcmc.adaptation import RandomWalk
+from jaxpf.inference.mcmc.anchors import Anchors
+from jaxpf.inference.mcmc.correlated import Auxiliary
+from jaxpf.inference.mcmc.gibbs_kernel import GibbsState
+from jaxpf.inference.mcmc.metropolis_kernel import ChainState
+from jaxpf.inference.mcmc.mixture import Mixture
+from jaxpf.inference.mcmc.students import Students
 from jaxpf.inference.metropolis import PMMHResult
 from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.io.checkpoint import Advice, damaged, read_checkpoint, write_checkpoint

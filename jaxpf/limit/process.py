@@ -24,7 +24,7 @@ from jaxpf.limit.result import MAX_CANDIDATES, LimitResult
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_dtype, uniform
 from jaxpf.runtime.arguments import check_count, check_key, check_positive, check_range
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.programs import as_data, result_of
+from jaxpf.runtime.internal import as_data, result_of
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.staging import as_pytree
 

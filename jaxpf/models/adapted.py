@@ -24,8 +24,8 @@ from jaxpf.model import (
 from jaxpf.models.missing import skipping_missing, unless_missing
 from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
 from jaxpf.resampling.weights import log_product
+from jaxpf.runtime.internal import branch
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.varying import branch
 
 
 class Row(NamedTuple):

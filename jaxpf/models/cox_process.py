@@ -18,8 +18,8 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import MeshPoint, mesh_points, on_points
 from jaxpf.models.reflected import log_reflected_normal, reflect
 from jaxpf.runtime.arguments import check_key, check_range
+from jaxpf.runtime.internal import refuse_derivative
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.primitives import refuse_derivative
 from jaxpf.runtime.staging import is_traced
 
 MAX_SIMULATED_EVENTS = 100_000_000

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpf.filter import prepend
+from jaxpf.engine import prepend
 from jaxpf.model import CollapsedPotential, FeynmanKac, row
 from jaxpf.models.gaussian import times
 from jaxpf.models.linear_part import LinearPart

@@ -10,11 +10,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.models.columns import ByName, Names
-from jaxpf.runtime.dependence import Dependence, count_primitive
+from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, count_primitive, result_of
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.tangents import in_forward_mode
-from jaxpf.runtime.varying import as_unvarying, branch
 
 
 def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Any = 0) -> Array:

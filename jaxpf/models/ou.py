@@ -13,8 +13,8 @@ from jaxpf.mesh import uniform_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import path_integral
 from jaxpf.runtime.arguments import check_positive, check_range
+from jaxpf.runtime.internal import refuse_derivative
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.primitives import refuse_derivative
 
 
 @own_modes()

@@ -17,7 +17,7 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.euler import euler_maruyama
 from jaxpf.randomness.noise import noise_type
 from jaxpf.runtime.conversion import USE_FLOAT64, loss_in_float32
-from jaxpf.runtime.dependence import Dependence
+from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree, one_row
 

@@ -23,11 +23,10 @@ from jaxpf.models.state_spaces import ObservationLaw, bootstrap, check_functions
 from jaxpf.models.sub_steps import Interval, schedule
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
+from jaxpf.runtime.internal import as_data, as_unvarying, branch, result_of
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.staging import as_pytree, is_traced, type_of
 from jaxpf.runtime.trees import select
-from jaxpf.runtime.varying import as_unvarying, branch
 
 
 @own_modes()

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import trace_dynamics, trace_move
-from jaxpf.filter import prepend
 from jaxpf.model import FeynmanKac, Model, Panel, check_model, row
 from jaxpf.models.adapted import observation_law, unadapted
 from jaxpf.models.arrivals import clock_of, in_order, is_timed, law_of, like_rows
@@ -23,7 +23,7 @@ from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_forecast
-from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.internal import as_data
 from jaxpf.runtime.staging import one_row
 
 

@@ -17,8 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.scipy.special import ndtr
 
 from jaxpf.randomness.noise import key_type
+from jaxpf.runtime.internal import apply_equation
 from jaxpf.runtime.sharding import on_its_mesh
-from jaxpf.runtime.varying import apply_equation
 
 # A normal decides this many of the leading bits of a random word. The key decides the rest, so all stay uniform.
 STEERED_BITS = 16

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.randomness.threefry import threefry4x32
-from jaxpf.runtime.branches import computed_once
+from jaxpf.runtime.internal import computed_once
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
 STREAM_VERSION = 2

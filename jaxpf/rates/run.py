@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from jaxpf.inference.chains.metropolis_kernel import ChainState
+from jaxpf.inference.mcmc.metropolis_kernel import ChainState
 from jaxpf.inference.metropolis import pmmh
 from jaxpf.randomness.noise import STREAM_VERSION
 from jaxpf.rates.data import Data, Floats, seeded_key

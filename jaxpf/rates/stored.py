@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpf.inference.chains.adaptation import RandomWalk
-from jaxpf.inference.chains.metropolis_kernel import ChainState
+from jaxpf.inference.mcmc.adaptation import RandomWalk
+from jaxpf.inference.mcmc.metropolis_kernel import ChainState
 from jaxpf.io.chains import decode, encode
 from jaxpf.io.checkpoint import damaged, read_checkpoint, write_checkpoint
 from jaxpf.rates.data import Data, as_events

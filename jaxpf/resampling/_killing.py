@@ -7,7 +7,7 @@ from jaxpf.randomness.noise import Purpose, index_below, uniform
 from jaxpf.resampling.cumulative import categorical
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.branches import either
+from jaxpf.runtime.internal import either
 from jaxpf.runtime.reductions import largest
 
 # Up to this many expected candidates for death, visiting them one by one beats drawing for every slot.

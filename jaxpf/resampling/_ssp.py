@@ -17,7 +17,7 @@ from jaxpf.resampling.offspring import repeat_indices
 from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.branches import either
+from jaxpf.runtime.internal import either
 from jaxpf.runtime.reductions import count
 
 

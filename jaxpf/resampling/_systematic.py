@@ -8,7 +8,7 @@ from jaxpf.resampling.cumulative import running_totals, to_fixed
 from jaxpf.resampling.offspring import evenly_spaced
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.branches import either
+from jaxpf.runtime.internal import either
 from jaxpf.runtime.reductions import count, last_index, total
 
 

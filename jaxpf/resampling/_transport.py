@@ -17,7 +17,7 @@ from jaxpf.resampling.protocol import Draws, Resampler, Selection, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.arguments import check_count, check_positive
 from jaxpf.runtime.batching import any_in_batch
-from jaxpf.runtime.primitives import derivative_only
+from jaxpf.runtime.internal import derivative_only
 from jaxpf.runtime.tangents import borrow
 
 # Sinkhorn's iterations between two looks at the error.

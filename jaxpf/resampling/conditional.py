@@ -21,7 +21,7 @@ from jaxpf.resampling.partition import mean_partition
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, follow, identity
 from jaxpf.resampling.schemes import SCHEMES
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.branches import worth_a_branch
+from jaxpf.runtime.internal import worth_a_branch
 from jaxpf.runtime.reductions import count, largest, total
 
 ConditionalScheme = Callable[[Draws, Weights, Array, Array], Array]

@@ -12,10 +12,8 @@ from jax import Array, lax
 from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import member_by_member
-from jaxpf.runtime.branches import either, worth_a_branch
 from jaxpf.runtime.choices import chosen_flag, chosen_slots
-from jaxpf.runtime.layout import particle_axes, take_turned, turned, turned_back
-from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.internal import as_data, either, particle_axes, take_turned, turned, turned_back, worth_a_branch
 
 
 class Draws(NamedTuple):

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.branches import worth_a_branch
+from jaxpf.runtime.internal import derivative_only, worth_a_branch
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.primitives import derivative_only
 from jaxpf.runtime.reductions import largest, total
 
 # Weights are weak when every log weight is this close to one of them.
@@ -106,7 +105,7 @@ def _with_derivative(log_mean: Array, surplus: Array, log_weights: Array) -> Arr
 @own_modes()
 def _log_mean_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     log_mean, surplus, log_weights = primals
-    # These terms are for higher derivatives, which must not rely on the rule itself: see runtime/primitives.py.
+    # These terms are for higher derivatives, which must not rely on the rule itself: see `derivative_only`.
     weights = (1 + surplus) * jnp.exp(derivative_only(jnp.where(surplus > -1, log_weights, 0)))
     mass = total(weights)
     return log_mean + derivative_only(jnp.log(mass)), _weighted_sum(weights, tangents[2]) / mass

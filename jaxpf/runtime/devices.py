@@ -12,12 +12,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from jaxpf.runtime.memory import Batching
+from jaxpf.runtime.internal.memory import Batching
+from jaxpf.runtime.internal.programs import as_data, result_of
+from jaxpf.runtime.internal.surrogates import unless_differentiated
+from jaxpf.runtime.internal.varying import call_on_callers_mesh
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.programs import as_data, result_of
 from jaxpf.runtime.staging import is_traced, one_row
-from jaxpf.runtime.surrogates import unless_differentiated
-from jaxpf.runtime.varying import call_on_callers_mesh
 
 # XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
 # Inside it they must, so they meet this often and never drift far apart.

@@ -7,10 +7,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxpf.runtime.internal.programs import shared_program
+from jaxpf.runtime.internal.varying import call_on_callers_mesh
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.programs import shared_program
 from jaxpf.runtime.sharding import on_mesh_of
-from jaxpf.runtime.varying import call_on_callers_mesh
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

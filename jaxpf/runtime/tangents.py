@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.dependence import in_derivative
+from jaxpf.runtime.internal.dependence import in_derivative
+from jaxpf.runtime.internal.programs import as_data
+from jaxpf.runtime.internal.surrogates import differentiate_as, varied_part
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.programs import as_data
 from jaxpf.runtime.reductions import last_index
 from jaxpf.runtime.staging import one_row
-from jaxpf.runtime.surrogates import differentiate_as, varied_part
 
 # Forward mode takes a pass for each number, so beyond this many, as in a neural network, it is not used.
 MAX_FORWARD_INPUTS = 256

@@ -13,7 +13,7 @@ from jaxpf.model import FeynmanKac, collapsed
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count, check_function_of_state
-from jaxpf.runtime.dependence import Dependence
+from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.protocol import Smoother

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.mapping import map_constant
+from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.trees import between, select
 from jaxpf.twisting.algebra import times
 from jaxpf.twisting.grids import grid

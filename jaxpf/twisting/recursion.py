@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.mapping import map_constant
+from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.trees import select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid

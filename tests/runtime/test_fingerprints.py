@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxpf.runtime.programs import as_data
+from jaxpf.runtime.internal.programs import as_data
 
 
 def program(fn):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxpf.runtime.influence import influences
+from jaxpf.runtime.internal.influence import influences
 
 X = np.random.default_rng(0).uniform(1, 2, 6).astype(np.float32)
 SHARP = {

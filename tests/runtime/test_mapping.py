@@ -7,8 +7,8 @@ import pytest
 from jax import lax, random
 from jax.scipy import stats
 
-from jaxpf.runtime.layout import take_turned
-from jaxpf.runtime.mapping import map_constant
+from jaxpf.runtime.internal.layout import take_turned
+from jaxpf.runtime.internal.mapping import map_constant
 from tests.engine.gradients.truth import quick_jit
 
 RNG = np.random.default_rng(0)

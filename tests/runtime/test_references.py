@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from jax.tree_util import Partial
 
-from jaxpf.runtime.programs import as_data
-from jaxpf.runtime.references import References
+from jaxpf.runtime.internal.programs import as_data
+from jaxpf.runtime.internal.references import References
 
 SCALE = 1.0
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.runtime.primitives import refuse_derivative
-from jaxpf.runtime.surrogates import differentiate_as
+from jaxpf.runtime.internal.primitives import refuse_derivative
+from jaxpf.runtime.internal.surrogates import differentiate_as
 
 
 def cube(x, scale):

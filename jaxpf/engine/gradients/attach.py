@@ -19,7 +19,7 @@ from jaxpf.engine.start import Seeds, grow, seeds_from
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.randomness.noise import Purpose, Stream
-from jaxpf.runtime.surrogates import differentiate_as
+from jaxpf.runtime.internal import differentiate_as
 
 
 def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:

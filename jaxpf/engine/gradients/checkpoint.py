@@ -10,9 +10,8 @@ from jax import lax
 
 from jaxpf.engine.state import State
 from jaxpf.runtime.choices import KEEP_CHOICES
-from jaxpf.runtime.programs import closure_converted
+from jaxpf.runtime.internal import closure_converted, unless_differentiated
 from jaxpf.runtime.staging import one_row
-from jaxpf.runtime.surrogates import unless_differentiated
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

@@ -23,9 +23,7 @@ from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import Replayed, row, takes_no_time
 from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.resampling.weights import log_product
-from jaxpf.runtime.branches import computed_once
-from jaxpf.runtime.dependence import Dependence
-from jaxpf.runtime.programs import result_of
+from jaxpf.runtime.internal import Dependence, computed_once, result_of
 from jaxpf.runtime.tangents import borrow, only_living
 
 Weighted = tuple[Any, Array]

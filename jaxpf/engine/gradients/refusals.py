@@ -11,10 +11,7 @@ from jax import lax
 
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.randomness.noise import noise_type
-from jaxpf.runtime.dependence import Dependence, in_derivative
-from jaxpf.runtime.primitives import refuse_derivative
-from jaxpf.runtime.programs import stop_sharing
-from jaxpf.runtime.surrogates import varied_part
+from jaxpf.runtime.internal import Dependence, in_derivative, refuse_derivative, stop_sharing, varied_part
 
 _USE_DENSITIES = (
     'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal". '

@@ -1,0 +1,76 @@
+"""The one loop over the filter's step. Filters, smoothers, samplers and pilot runs differ only in what they give it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.state import State
+from jaxpf.model import row
+from jaxpf.protocols import PyTree, Row
+from jaxpf.runtime.internal import particle_axes, turned, turned_back
+from jaxpf.runtime.staging import one_row
+
+Carry = TypeVar("Carry")
+
+
+def over_rows(
+    step: Callable[[Carry, Row], tuple[Carry, PyTree]],
+    carry: Carry,
+    rows: Row,
+    *,
+    span: tuple[ArrayLike, ArrayLike] | None = None,
+    stops_at_failure: bool = False,
+    in_segments: bool = False,
+) -> tuple[Carry, PyTree]:
+    """Applies `step(carry, u)` to each row in turn, as `lax.scan` does, and stacks what it keeps.
+
+    Args:
+        step: It calls `next_step`, and returns the new carry and what to keep of it.
+        carry: A filter's `State`, or a pytree that holds one.
+        rows: A row for each step.
+        span: Take only the rows from the first number up to the second, which may be traced. What is kept of the
+            others is zero. Reverse mode cannot differentiate such a loop.
+        stops_at_failure: With a `span`, end as soon as the filter has failed.
+        in_segments: Let reverse mode store about √T of the T carries, and run the steps between them again.
+    """
+    is_state = lambda node: isinstance(node, State)
+    (first,) = filter(is_state, jax.tree.leaves(carry, is_leaf=is_state))
+    axes = particle_axes(first.particles)
+
+    def laid_out(way: Callable[..., Any], carry: Carry) -> Carry:
+        """Between steps a small state has its particles on the last axis, which is the one that a CPU vectorises."""
+        turn = lambda node: node._replace(particles=way(node.particles, axes)) if is_state(node) else node
+        return jax.tree.map(turn, carry, is_leaf=is_state)
+
+    def advance(carry: Carry, u: Row) -> tuple[Carry, PyTree]:
+        carry, kept = step(laid_out(turned_back, carry), u)
+        return laid_out(turned, carry), kept
+
+    if span is None:
+        carry, kept = (checkpoint.scan if in_segments else lax.scan)(advance, laid_out(turned, carry), rows)
+        return laid_out(turned_back, carry), kept
+
+    def goes_on(now: tuple[Array, Carry, PyTree]) -> Array:
+        (state,) = filter(is_state, jax.tree.leaves(now[1], is_leaf=is_state))
+        return (now[0] < span[1]) & (state.failed_at < 0 if stops_at_failure else True)
+
+    def take_row(now: tuple[Array, Carry, PyTree]) -> tuple[Array, Carry, PyTree]:
+        carry, kept = once(now[1], row(rows, now[0]))
+        return now[0] + 1, carry, jax.tree.map(lambda stack, x: stack.at[now[0]].set(x), now[2], kept)
+
+    # Under jit the step is traced once, for its shapes and for the loop.
+    once, carry = jax.jit(advance), laid_out(turned, carry)
+    blank = lambda x: jnp.zeros((len(jax.tree.leaves(rows)[0]), *x.shape), x.dtype)
+    kept = jax.tree.map(blank, once.eval_shape(carry, one_row(rows))[1])
+    _, carry, kept = lax.while_loop(goes_on, take_row, (jnp.int32(span[0]), carry, kept))
+    return laid_out(turned_back, carry), kept
+
+
+def prepend(first: PyTree, rest: PyTree) -> PyTree:
+    """Step 0's values in front of those that the loop stacked."""
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)

@@ -1,0 +1,224 @@
+"""One iteration of PMMH (Andrieu, Doucet and Holenstein, 2010)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxpf.engine import Settings
+from jaxpf.filter import particle_filter
+from jaxpf.inference.mcmc.adaptation import HOPELESS_LOG_RATIO, RandomWalk
+from jaxpf.inference.mcmc.anchors import Anchors
+from jaxpf.inference.mcmc.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
+from jaxpf.inference.mcmc.mixture import Mixture, Move
+from jaxpf.inference.mcmc.stretch import Record
+from jaxpf.inference.mcmc.sweep import trace_path
+from jaxpf.model import Model
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.trees import select, zeros_like_result
+from jaxpf.twisting.fitting import follow_or_drop, plain_twist, refit_if
+from jaxpf.twisting.twisted import Twist, with_twist
+
+# The twist is fitted afresh before these iterations. After the last it no longer depends on the chain's past, so each
+# proposal's estimate has a law that its parameters alone decide, as PMMH requires.
+TWIST_ITERATIONS = (-1, 20, 100, 500)
+ANCHOR_ITERATIONS = (*TWIST_ITERATIONS, 2000)
+
+
+class ChainState(NamedTuple):
+    """All that a chain needs to go on. Its fields may change between releases."""
+
+    iteration: Array
+    """How many iterations are done, or −1 before the start has been evaluated."""
+    params: Any
+    log_prior: Array
+    log_z: Array
+    path: Any
+    walk: RandomWalk
+    num_accepted: Array
+    num_invalid: Array
+    bad_start: Array
+    auxiliary: Auxiliary | None = None
+    """The random numbers behind `log_z`, in a correlated chain."""
+    twist: Twist | None = None
+    """The twist that each proposal's own is made from."""
+    mixture: Mixture | None = None
+    anchors: Anchors | None = None
+    """With a mixture, these take the place of `twist`."""
+
+    @property
+    def twist_outcome(self) -> Array | None:
+        """For a batch of chains: how the twist in the middle of each was judged."""
+        if self.anchors is not None:
+            return jnp.take(self.anchors.twists.outcome, 0, axis=self.iteration.ndim)
+        return self.twist and self.twist.outcome
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The target, and the filter that estimates its likelihood."""
+
+    build_model: Callable[[Any], Model]
+    log_prior: Callable[[Any], Array]
+    resampler: Resampler
+    ess_threshold: ArrayLike | None
+    correlation: ArrayLike | None
+    num_particles: int = dataclasses.field(metadata={"static": True})
+    keep_paths: bool = dataclasses.field(metadata={"static": True})
+    is_twisted: bool = dataclasses.field(default=False, metadata={"static": True})
+    quasi: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_mixture: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def start(self, params: Any) -> ChainState:
+        position, _ = ravel_pytree(params)
+        twist = plain_twist(self.build_model(params)) if self.is_twisted else None
+        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
+        zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
+        state = ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary)
+        if not self.has_mixture:
+            return state._replace(twist=twist)
+        return state._replace(mixture=Mixture.start(position), anchors=twist and Anchors.start(position, twist))
+
+    def moved_to(self, state: ChainState, params: Any) -> ChainState:
+        return state._replace(params=params, walk=RandomWalk.start(ravel_pytree(params)[0]))
+
+    def estimate(
+        self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike, twist: Twist | None = None
+    ) -> tuple[Array, Callable[[], tuple[Any, Auxiliary | None]]]:
+        """log Z, and a function that gives what else a chain keeps of the run: a path, and its random numbers.
+
+        With a correlation, those are a perturbation of `near`, unless `afresh`.
+        """
+        filter_key, path_key = jax.random.split(key)
+        model: Any = self.build_model(params)
+        auxiliary = None
+        if twist is not None:
+            model = with_twist(model, follow_or_drop(twist, model))
+        if self.correlation is None:
+            run = particle_filter(
+                filter_key,
+                model,
+                self.num_particles,
+                resampler=self.resampler,
+                ess_threshold=self.ess_threshold,
+                keep_history=self.keep_paths,
+                quasi=self.quasi,
+            )
+        else:
+            filter_key, fresh_key, perturb_key = jax.random.split(filter_key, 3)
+            auxiliary = draw_auxiliary(fresh_key, model, self.num_particles)
+            if near is not None:
+                auxiliary = perturb(perturb_key, near, auxiliary, jnp.where(afresh, 0, self.correlation))
+            settings = Settings.checked(model, self.resampler, self.ess_threshold)
+            run = filter_with(filter_key, model, settings, auxiliary, self.keep_paths)
+        return run.log_z, lambda: (trace_path(path_key, run), auxiliary)
+
+    def iterate(self, key: Array, state: ChainState) -> ChainState:
+        """One iteration. The start is evaluated as iteration −1, so that the filter is compiled only once."""
+        walk_key, estimate_key, accept_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1), 3)
+        starting = state.iteration < 0
+        position, unravel = ravel_pytree(state.params)
+        move = _propose(walk_key, state, position)
+        params = unravel(jnp.where(starting, position, move.position))
+        log_prior = self._log_prior(params).astype(state.log_prior.dtype)
+        current, held = state.log_prior + state.log_z, (state.path, state.auxiliary)
+        state = self._with_twists_refitted(jax.random.fold_in(estimate_key, 2), state)
+        twist = state.twist if state.anchors is None else state.anchors.nearest(move.position)
+
+        def try_proposal() -> tuple[Array, Array, Any]:
+            afresh = starting | ~jnp.isfinite(current)
+            log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, afresh, twist)
+            # A chain at zero or NaN density accepts anything better.
+            level = jnp.where(jnp.isfinite(current), current - jax.random.exponential(accept_key), -jnp.inf)
+            accept = starting | (log_prior + log_z + move.log_ratio.astype(log_z.dtype) > level)
+            return log_z, accept, lax.cond(accept, to_hold, lambda: held)
+
+        outside_prior = lambda: (jnp.full_like(state.log_z, -jnp.inf), starting, held)
+        log_z, accept, (path, auxiliary) = lax.cond(jnp.isfinite(log_prior), try_proposal, outside_prior)
+
+        proposed = log_prior + log_z
+        # A filter that dies says more about the number of particles than about the step.
+        hopeless = ~jnp.isfinite(log_prior) | (jnp.isfinite(log_z) & (proposed - current < HOPELESS_LOG_RATIO))
+        # The heavy tails of the mixture reach values that overflow, and that the prior has all but ruled out.
+        is_far = move.is_independent & (log_prior - state.log_prior < HOPELESS_LOG_RATIO)
+        kept = state.params, state.log_prior, state.log_z
+        params, log_prior, log_z = select(accept, (params, log_prior, log_z), kept)
+        position, mixture = ravel_pytree(params)[0], state.mixture
+        walk = state.walk.learn(position, state.iteration, hopeless & jnp.isfinite(current) & ~move.is_independent)
+        if mixture is not None:
+            fit_key = jax.random.fold_in(estimate_key, 3)
+            mixture = mixture.learn(fit_key, move, accept, position, walk, state.iteration + 1)
+        return state._replace(
+            iteration=state.iteration + 1,
+            params=params,
+            log_prior=log_prior,
+            log_z=log_z,
+            path=path,
+            walk=select(starting, state.walk, walk),
+            num_accepted=state.num_accepted + (accept & ~starting),
+            num_invalid=state.num_invalid + (jnp.isnan(proposed) & ~is_far),
+            bad_start=state.bad_start | (starting & ~jnp.isfinite(proposed)),
+            auxiliary=auxiliary,
+            mixture=mixture,
+        )
+
+    def record(self, state: ChainState) -> Record:
+        return Record((state.params, state.log_z), state.path)
+
+    def start_problem(self, state: ChainState) -> str | None:
+        return zero_density(state)
+
+    def _with_twists_refitted(self, key: Array, state: ChainState) -> ChainState:
+        if state.twist is not None:
+            due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
+            return state._replace(twist=refit_if(due, key, state.twist, self.build_model(state.params)))
+        if (old := state.anchors) is None or (mixture := state.mixture) is None:
+            return state
+        (position, unravel), due = ravel_pytree(state.params), jnp.isin(state.iteration, jnp.array(ANCHOR_ITERATIONS))
+        refit = lambda: select(due, old.refitted(key, lambda x: self.build_model(unravel(x)), position, mixture), old)
+        return state._replace(anchors=lax.cond(any_in_batch(due), refit, lambda: old))
+
+    def _log_prior(self, params: Any) -> Array:
+        value = jnp.asarray(self.log_prior(params))
+        if value.shape != ():
+            raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
+        return value
+
+
+def _propose(key: Array, state: ChainState, position: Array) -> Move:
+    if state.mixture is not None:
+        return state.mixture.propose(key, position, state.walk)
+    return Move(state.walk.propose(key, position), jnp.zeros((), position.dtype), jnp.zeros((), bool))
+
+
+def _first_estimate(
+    sampler: Sampler, key: Array, params: Any, twist: Twist | None
+) -> tuple[Array, Any, Auxiliary | None]:
+    log_z, to_hold = sampler.estimate(key, params, None, True, twist)
+    return log_z, *to_hold()
+
+
+def zero_density(state: ChainState) -> str | None:
+    """Why some chain of this batch began badly, if one did."""
+    bad_start, log_prior, log_z = (x.ravel() for x in on_host(state.bad_start, state.log_prior, state.log_z))
+    if not bad_start.any():
+        return None
+    # One that has not recovered comes first.
+    chain = int((bad_start * (2 - np.isfinite(log_prior + log_z))).argmax())
+    if not np.isfinite(log_prior[chain]):
+        return f"Chain {chain} started and stayed where the prior is zero or NaN. Choose an initial value inside it."
+    verb = "started" if np.isfinite(log_z[chain]) else "started and stayed"
+    return (
+        f"Chain {chain} {verb} where the prior or the estimated likelihood is zero or NaN. Choose another initial "
+        "value, more particles or a longer burn_in; particle_filter(key, build_model(initial), n).check() names the "
+        "step that fails."
+    )

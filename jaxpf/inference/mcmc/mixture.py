@@ -1,0 +1,103 @@
+"""An independence proposal that is fitted to a chain's own draws, and takes turns at random with the random walk.
+
+It is fitted at a fixed, finite list of iterations. After the last only the walk adapts, by ever smaller amounts, as in
+adaptive Metropolis. The walk keeps a share of the turns, so a poor fit costs time and cannot trap the chain.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.inference.mcmc.adaptation import RandomWalk
+from jaxpf.inference.mcmc.students import Students, fit_students
+from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.trees import select
+
+FIT_ITERATIONS = tuple(round(100 * 1.5**k) for k in range(16))
+MEMORY = 2048
+LEAST_SHARE, GREATEST_SHARE = 0.2, 0.95
+# An accepted step of the walk has about this squared length in standard deviations, and an independent one 2·d.
+WALK_JUMP = 3
+# In the neck of a funnel the walk's usual step is far too long, so this share of its steps are shortened.
+SHORT_SHARE, SHORTEST = 0.25, 0.01
+
+
+class Move(NamedTuple):
+    """A proposed position, log q(current) / q(proposed), and which of the two kinds it is."""
+
+    position: Array
+    log_ratio: Array
+    is_independent: Array
+
+
+class Mixture(NamedTuple):
+    """The fitted law, the share of the turns that it gets, and what the next fit will be made from."""
+
+    law: Students
+    share: Array
+    draws: Array
+    """A ring of the chain's positions, thinned so that it spans about the later half of the run."""
+    drawn_at: Array
+    """The iteration of each, or −1."""
+    num_stored: Array
+    tried: Array
+    """The walk's turns and the law's, with older ones discounted."""
+    accepted: Array
+
+    @classmethod
+    def start(cls, position: Array) -> "Mixture":
+        zeros = lambda *shape: jnp.zeros(shape, position.dtype)
+        law, never = Students.standard(position.size, position.dtype), jnp.full(MEMORY, -1, jnp.int32)
+        return cls(law, zeros(), zeros(MEMORY, position.size), never, jnp.int32(0), zeros(2), zeros(2))
+
+    @property
+    def recent(self) -> Array:
+        """Which `draws` to fit to. The first third of a run may be its way in from a poor start."""
+        return self.drawn_at > self.drawn_at.max() // 3
+
+    def propose(self, key: Array, position: Array, walk: RandomWalk) -> Move:
+        choice_key, walk_key, law_key = jax.random.split(key, 3)
+        kind, length = jax.random.uniform(choice_key, (2,), position.dtype)
+        scale = SHORTEST ** jnp.where(self.share > 0, jnp.maximum(1 - length / SHORT_SHARE, 0), 0)
+        stepped = position + scale * walk.propose(walk_key, jnp.zeros_like(position))
+        drawn, is_independent = self.law.draw(law_key), kind < self.share
+        here, there = self.law.log_density(jnp.stack([position, drawn]))
+        return Move(
+            jnp.where(is_independent, drawn, stepped), jnp.where(is_independent, here - there, 0), is_independent
+        )
+
+    def learn(
+        self, key: Array, move: Move, accepted: Array, position: Array, walk: RandomWalk, done: Array
+    ) -> "Mixture":
+        """After the chain's first `done` iterations have left it at `position`."""
+        kinds = jax.nn.one_hot(move.is_independent.astype(int), 2, dtype=position.dtype)
+        is_stored = done % jnp.maximum(done // (2 * MEMORY), 1) == 0
+        slot = jnp.where(is_stored, self.num_stored % MEMORY, MEMORY)
+        new = self._replace(
+            draws=self.draws.at[slot].set(position, mode="drop"),
+            drawn_at=self.drawn_at.at[slot].set(done, mode="drop"),
+            num_stored=self.num_stored + is_stored,
+            tried=self.tried + kinds,
+            accepted=self.accepted + kinds * accepted.astype(position.dtype),
+        )
+        due, old = jnp.isin(done, jnp.array(FIT_ITERATIONS)), (new.law, new.share, new.tried, new.accepted)
+        refit = lambda: select(due, new._refitted(key, walk), old)
+        law, share, tried, accepted = lax.cond(any_in_batch(due), refit, lambda: old)
+        return new._replace(law=law, share=share, tried=tried, accepted=accepted)
+
+    def _refitted(self, key: Array, walk: RandomWalk) -> tuple[Students, Array, Array, Array]:
+        moves = jnp.cumsum((self.draws != jnp.roll(self.draws, 1, axis=0)).any(axis=1))
+        repeats = jnp.zeros(MEMORY + 1, self.draws.dtype).at[moves].add(self.recent.astype(self.draws.dtype))[moves]
+        law = fit_students(key, self.draws, jnp.where(self.recent, repeats, 0), walk.mean, walk.root.T)
+        is_sound = jnp.isfinite(sum(x.sum() for x in law)) & (law.roots.diagonal(axis1=1, axis2=2) > 0).all()
+
+        # Each kind's share goes with the square of how far it moves the chain in a turn.
+        jumps = jnp.array([WALK_JUMP, 2 * self.draws.shape[1]], self.draws.dtype)
+        # A kind that has had few turns is taken to be accepted about as often as both together.
+        overall = (self.accepted.sum() + 1) / (self.tried.sum() + 1)
+        merits = (jumps * (self.accepted + 1) / (self.tried + 1 / overall)) ** 2
+        share = jnp.clip(merits[1] / merits.sum(), LEAST_SHARE, GREATEST_SHARE)
+        law, share = select(is_sound, (law, share), (self.law, self.share))
+        return law, share, self.tried / 4, self.accepted / 4

@@ -1,0 +1,37 @@
+"""A pass of the filter in which a sampler steers each step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxpf.engine import State, prepend
+from jaxpf.filter import FilterResult
+from jaxpf.history import History
+from jaxpf.resampling.protocol import identity
+
+
+def sweep(
+    first: State, step: Callable[[State, Any], tuple[State, Array]], rows: Any, keep_history: bool
+) -> FilterResult:
+    """Scans `step`, a call of `next_step`, over `rows`: what the sampler supplies to each step after the first."""
+
+    def keep(state: State, ancestors: Array) -> History | None:
+        return History(state.particles, state.log_weights, ancestors) if keep_history else None
+
+    def advance(state: State, supplied: Any) -> tuple[State, History | None]:
+        state, ancestors = step(state, supplied)
+        return state, keep(state, ancestors)
+
+    last, rest = lax.scan(advance, first, rows)
+    history = prepend(keep(first, identity(first.weights.size)), rest)
+    return FilterResult(last.log_z, last.particles, last.log_weights, last.failed_at, history=history)
+
+
+def trace_path(key: Array, run: FilterResult) -> Any:
+    """The ancestral path of one last particle in each series, drawn by weight; None if the run kept no history."""
+    if run.history is None:
+        return None
+    last = jax.random.categorical(key, run.log_weights)
+    return (History.paths if run.series_log_z is None else jax.vmap(History.paths))(run.history, last)

@@ -1,1 +1,0 @@
-"""The machinery of SMC²: a population of parameter particles, each of which owns a filter."""

@@ -1,0 +1,61 @@
+"""Python runs the loops and branches if it can, so that a plain call compiles its filter once, and can change N."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.tree_util import Partial
+
+from jaxpf.runtime.devices import trace_job
+from jaxpf.runtime.internal import is_plain_call
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.staging import is_traced, type_of
+
+Carry = TypeVar("Carry")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def repeat(goes_on: Callable[[Carry], Any], turn: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    while not is_traced((flag := goes_on(carry), carry)):
+        if not flag:
+            return carry
+        carry = turn(carry)
+    return lax.while_loop(goes_on, turn, carry)
+
+
+def choose(flag: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+    if is_traced(flag):
+        return lax.cond(flag, if_true, if_false)
+    return if_true() if flag else if_false()
+
+
+def quick_jit(fn: Function, **options: Any) -> Function:
+    """`jax.jit` for the work between filters, which would take far longer to optimise than it ever runs."""
+    nested = jax.jit(fn, **options)
+    alone = jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    call: Any = lambda *arguments: (alone if is_plain_call() else nested)(*arguments)
+    return functools.wraps(fn)(call)  # type: ignore[return-value]
+
+
+def call_once(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """The same, for a function that refers to a user's."""
+    return _call_quickly(traced(fn, *jax.tree.map(type_of, arguments)), *arguments)
+
+
+def traced(fn: Callable[..., Any], *examples: Any) -> Partial:
+    """One of our functions that refers to a user's, as a program. JAX's checking modes are for the user's alone."""
+
+    def ours(*arguments: Any) -> Any:
+        with own_modes():
+            return fn(*arguments)
+
+    return trace_job(ours, *examples)
+
+
+def call(program: Partial, *arguments: Any) -> Any:
+    return program(*arguments)
+
+
+_call_quickly = quick_jit(call)

@@ -1,0 +1,118 @@
+"""Which numbers of a function's argument each number of its result is computed from, read off its trace.
+
+`Dependence` says that of whole arrays. Here single elements are followed through the operations that only rearrange
+them or act on each alone. Any other operation mixes all that it reads, so an influence may be overstated, never missed.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxpf.runtime.internal.equivalents import inner_program
+
+Sets = np.ndarray
+"""For each element, a Python integer whose bits are the inputs that reach it. With no axes, it stands for them all."""
+
+NOTHING = np.array(0, object)
+# Larger arrays than this are not followed element by element.
+LARGEST = 2**17
+
+_ELEMENTWISE = set(
+    "abs add and asin atan atanh ceil clamp convert_element_type copy copy_p cos cosh div eq erf erf_inv erfc exp exp2 "  # noqa: SIM905
+    "expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow round rsqrt "
+    "select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
+)
+
+
+def numbered(tree: Any) -> list[Sets]:
+    """For each leaf, the bit of each of its elements."""
+    leaves, counter = jax.tree.leaves(tree), itertools.count()
+    return [np.array([1 << next(counter) for _ in range(x.size)], object).reshape(x.shape) for x in leaves]
+
+
+def influences(fn: Callable[[Any], Any], argument: Any) -> Any:
+    """`Sets` in the place of each array of `fn(argument)`, and of its shape, in terms of `numbered(argument)`."""
+    traced, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(argument)
+    found, (leaves, structure) = _follow(traced.jaxpr, numbered(argument)), jax.tree.flatten(result)
+    return jax.tree.unflatten(structure, map(np.broadcast_to, found, (x.shape for x in leaves)))
+
+
+def union(sets: Any) -> int:
+    """Over every element of every array in a pytree."""
+    return functools.reduce(int.__or__, (bits for x in jax.tree.leaves(sets) for bits in np.ravel(x)), 0)
+
+
+def _follow(jaxpr: Jaxpr, inputs: Sequence[Sets]) -> list[Sets]:
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    read = lambda atoms: [NOTHING if isinstance(x, Literal) else values.get(x, NOTHING) for x in atoms]
+    for equation in jaxpr.eqns:
+        if any(x.any() for x in read(equation.invars)):
+            results = _through(equation, read(equation.invars))
+            values.update(zip(equation.outvars, (np.asarray(x, object) for x in results), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _through(equation: JaxprEqn, inputs: list[Sets]) -> Sequence[Any]:
+    name, given = equation.primitive.name, equation.params
+    if (call := inner_program(equation, is_shared=True)) is not None:
+        return _follow(call.jaxpr, inputs)
+    shapes, out_shapes = (
+        [getattr(x.aval, "shape", ()) for x in atoms] for atoms in (equation.invars, equation.outvars)
+    )
+    if name in ("scan", "cond"):
+        return [_through_body(equation, inputs)] * len(out_shapes)
+    has_elements = any(x.ndim for x in inputs) or name in ("concatenate", "stack")
+    if has_elements and max(map(np.prod, (*shapes, *out_shapes))) <= LARGEST:
+        found = _rearranged(name, given, list(map(np.broadcast_to, inputs, shapes)), out_shapes[0])
+        if found is not None:
+            return found
+    return [union(inputs)] * len(out_shapes)
+
+
+def _through_body(equation: JaxprEqn, inputs: list[Sets]) -> int:
+    """A loop's or a branch's results count as one, but only what its body reads of an array reaches them."""
+    index, operands = (inputs[0], inputs[1:]) if equation.primitive.name == "cond" else (NOTHING, inputs)
+    found = [index]
+    for body in jaxprs_in_params(equation.params):
+        is_whole = [x.shape == getattr(inner.aval, "shape", ()) for x, inner in zip(operands, body.invars, strict=True)]
+        given = [x if whole else np.array(union(x), object) for x, whole in zip(operands, is_whole, strict=True)]
+        # What a loop carries may be read in another place at its next turn.
+        kinds = {inner.aval for inner in body.outvars} if equation.primitive.name == "scan" else set()
+        found += [
+            *_follow(body, given),
+            *(x for x, inner in zip(given, body.invars, strict=True) if inner.aval in kinds),
+        ]
+    return union(found)
+
+
+def _rearranged(name: str, given: dict[str, Any], arrays: list[Sets], shape: tuple[int, ...]) -> Sequence[Any] | None:
+    first = arrays[0]
+    match name:
+        case _ if name in _ELEMENTWISE:
+            return [functools.reduce(np.bitwise_or, arrays)]
+        case "slice":
+            strides = given["strides"] or [1] * first.ndim
+            return [first[tuple(map(slice, given["start_indices"], given["limit_indices"], strides))]]
+        case "squeeze" | "reshape" if name == "squeeze" or given["dimensions"] is None:
+            return [first.reshape(shape)]
+        case "broadcast_in_dim":
+            added = [axis for axis in range(len(shape)) if axis not in given["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(first, tuple(added)), shape)]
+        case "transpose":
+            return [first.transpose(given["permutation"])]
+        case "concatenate":
+            return [np.concatenate(arrays, given["dimension"])]
+        case "stack":
+            return [np.stack(arrays, given["axis"])]
+        case "split":
+            return np.split(first, np.cumsum(given["sizes"])[:-1], given["axis"])
+        case "unstack":
+            return list(np.moveaxis(first, given["axis"], 0))
+        case "reduce_sum" | "reduce_max" | "reduce_min":
+            return [np.bitwise_or.reduce(first, tuple(given["axes"]), initial=0)]
+    return None
