@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ def pytest_configure(config):
     Otherwise the first test to call a command would choose the flags, devices and cache of those after it, and of
     their subprocesses. The cache is new and each worker's own: it shares programs between tests, never between runs.
     """
+    _restore_signals()
     cache = tempfile.TemporaryDirectory(prefix="jaxpf-tests-")
     config.add_cleanup(cache.cleanup)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -31,6 +33,14 @@ def pytest_configure(config):
     prepare_jax()
     # Hypothesis draws constants from the modules that are loaded, so its examples would depend on the earlier tests.
     providers.is_local_module_file = lambda path: False
+
+
+def _restore_signals():
+    """A job in the background may start with these ignored or blocked, and would hand that on to its subprocesses."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    for number, handler in usual.items():
+        signal.signal(number, handler)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, usual)
 
 
 @pytest.fixture(autouse=True)

@@ -38,8 +38,6 @@ def compute(study, cell, size, progress):
     return {"samples": np.random.default_rng(0).normal(size=(size, 3)), "acceptance_rate": np.array(1.0)}
 
 
-# A job in the background inherits a Ctrl-C that is ignored.
-signal.signal(signal.SIGINT, signal.default_int_handler)
 Study.compute, Observed.simulated = compute, lambda seed: STUDY.observed
 paper.estimate_seconds = lambda study, cells: dict.fromkeys(cells, 60.0)
 PRESETS["tiny"] = dataclasses.replace(TINY, iterations={8: 300, 32: 300})
