@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
-from tests.inference.test_sequential import LEVEL, SIZES, TRUTH, first_rows
+from tests.inference.test_smc2 import LEVEL, SIZES, TRUTH, first_rows
 
 import jaxpf
 from jaxpf import models
