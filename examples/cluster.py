@@ -7,12 +7,14 @@ import numpy as np
 
 import jaxpf
 
+NUM_REPLICATES = 1000
+
 if "SLURM_STEP_ID" in os.environ:
     jax.distributed.initialize()
 
 # Every process makes the same call with the same key, does its share, and gets all the results.
 model = jaxpf.models.ou_box(2**-6)
-log_z = jaxpf.replicate(lambda key: jaxpf.particle_filter(key, model, 128).log_z, jax.random.key(0), 1000)
+log_z = jaxpf.replicate(lambda key: jaxpf.particle_filter(key, model, 128).log_z, jax.random.key(0), NUM_REPLICATES)
 
 if jax.process_index() == 0:
     np.save("log_z.npy", log_z)

@@ -6,6 +6,7 @@ import optax
 
 import jaxpf
 
+NUM_STEPS, NUM_PARTICLES = 200, 256
 WINDOW, TRUTH = (0, 100), {"sigma": 0.3, "alpha": 1.0, "beta": 2.0}
 events = jaxpf.models.simulate_cox(jax.random.key(0), window=WINDOW, **TRUTH).event_times
 
@@ -19,9 +20,9 @@ result = jaxpf.fit(
     build_model,
     {"sigma": 0.0, "alpha": 0.0, "beta": 0.0},
     log_prior=lambda logs: -0.2 * sum(x**2 for x in logs.values()),
-    optimizer=optax.adam(optax.cosine_decay_schedule(0.15, 200)),
-    num_steps=200,
-    num_particles=256,
+    optimizer=optax.adam(optax.cosine_decay_schedule(0.15, NUM_STEPS)),
+    num_steps=NUM_STEPS,
+    num_particles=NUM_PARTICLES,
 )
 result.check()
 

@@ -7,6 +7,8 @@ import numpy as np
 import jaxpf
 from jaxpf.plots import plot_intensity
 
+NUM_ITERATIONS = 3000
+
 truth = {"sigma": 0.3, "alpha": 1.0, "beta": 4.0}
 window, dt = (0, 50), 0.5
 data_key, chain_key = jax.random.split(jax.random.key(0))
@@ -24,7 +26,14 @@ def log_prior(logs: dict[str, jax.Array]) -> jax.Array:
 
 start = dict.fromkeys(truth, 0.0)
 result = jaxpf.pmmh(
-    chain_key, build_model, log_prior, start, num_iterations=3000, num_particles=64, num_chains=2, keep_paths=True
+    chain_key,
+    build_model,
+    log_prior,
+    start,
+    num_iterations=NUM_ITERATIONS,
+    num_particles=64,
+    num_chains=2,
+    keep_paths=True,
 )
 result.check()
 

@@ -9,8 +9,10 @@ from jax.scipy.stats import norm
 import jaxpf
 from jaxpf.models import simulate, stochastic_volatility
 
+NUM_DAYS, NUM_SAMPLES = 400, 500
+
 data_key, *keys = jax.random.split(jax.random.key(0), 3)
-returns = simulate(data_key, stochastic_volatility(np.zeros(400), mu=-1.0, rho=0.95, sigma=0.3)).observations
+returns = simulate(data_key, stochastic_volatility(np.zeros(NUM_DAYS), mu=-1.0, rho=0.95, sigma=0.3)).observations
 build_model = lambda params: stochastic_volatility(returns, **params)
 
 
@@ -31,7 +33,9 @@ rivals = {
 }
 results = {}
 for key, (name, (draw, constraints)) in zip(keys, rivals.items(), strict=True):
-    result = jaxpf.smc2(key, build_model, log_prior, draw, num_samples=500, num_particles=64, constraints=constraints)
+    result = jaxpf.smc2(
+        key, build_model, log_prior, draw, num_samples=NUM_SAMPLES, num_particles=64, constraints=constraints
+    )
     result.check()
     print(f"{name}: log evidence {result.log_evidence[-1]:.1f}\n{result.summary().round(2)}\n")
     results[name] = result

@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 
 import jaxpf
 
+NUM_STEPS = 150
 DT, SIGMA, NOISE, WIDTH = 0.1, 0.8, 0.3, 8
 Layers = dict[str, jax.Array]
 
@@ -43,8 +44,8 @@ result = jaxpf.fit(
     jax.random.key(1),
     build_model,
     {"slopes": jnp.full(WIDTH, 1.5), "centres": jnp.linspace(-2, 2, WIDTH), "heights": jnp.zeros(WIDTH)},
-    optimizer=optax.adam(optax.cosine_decay_schedule(0.1, 150)),
-    num_steps=150,
+    optimizer=optax.adam(optax.cosine_decay_schedule(0.1, NUM_STEPS)),
+    num_steps=NUM_STEPS,
     num_particles=64,
     # The filter forgets in a few steps, so discounting the score removes much variance and adds little bias.
     gradient="score",

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 import jaxpf
 
 NOISE = jnp.array([3.0, 0.03])  # Of the range and of the bearing. The radar is at the origin.
-LAG = 5
+NUM_REPORTS, NUM_PARTICLES, LAG = 60, 4000, 5
 
 
 def initial(key: jax.Array, gap: jax.Array) -> dict[str, jax.Array]:
@@ -32,7 +32,7 @@ def log_observation(x: dict[str, jax.Array], y: jax.Array, gap: jax.Array) -> ja
     return norm.logpdf(error.at[1].set((error[1] + jnp.pi) % (2 * jnp.pi) - jnp.pi), 0, NOISE)
 
 
-gaps = np.random.default_rng(0).uniform(0.5, 1.5, 60)
+gaps = np.random.default_rng(0).uniform(0.5, 1.5, NUM_REPORTS)
 model = jaxpf.models.state_space(
     np.zeros((gaps.size, 2)),
     covariates=gaps,
@@ -48,7 +48,7 @@ reports = np.array(reports)
 reports[1::3, 0] = np.nan
 
 smoother = jaxpf.smoothing.fixed_lag(LAG, of=lambda x: x["position"])
-state = jaxpf.online.init(filter_key, model, 4000, (reports[0], gaps[0]), smoother=smoother)
+state = jaxpf.online.init(filter_key, model, NUM_PARTICLES, (reports[0], gaps[0]), smoother=smoother)
 windows = []
 for report, gap in zip(reports[1:], gaps[1:], strict=True):
     state = jaxpf.online.step(state, model, (report, gap))

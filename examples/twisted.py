@@ -7,6 +7,8 @@ from jax.scipy.stats import norm
 
 import jaxpf
 
+NUM_OBSERVATIONS, NUM_REPLICATES = 200, 200
+
 
 def swing(noise: jax.Array, x: dict[str, jax.Array], u: None) -> dict[str, jax.Array]:
     """Only the speed is jolted, so the move has no density."""
@@ -26,10 +28,10 @@ def pendulum(y: jax.Array | np.ndarray) -> jaxpf.FeynmanKac:
 
 
 data_key, twist_key, key = jax.random.split(jax.random.key(0), 3)
-model = pendulum(jaxpf.models.simulate(data_key, pendulum(np.zeros(200))).observations)
+model = pendulum(jaxpf.models.simulate(data_key, pendulum(np.zeros(NUM_OBSERVATIONS))).observations)
 twisted = jaxpf.twist(twist_key, model)
 
 for name, form, quasi in [("plain", model, False), ("quasi", model, True), ("twisted", twisted, False)]:
     run = lambda key, form=form, quasi=quasi: jaxpf.particle_filter(key, form, 128, quasi=quasi).log_z
-    log_z = jaxpf.replicate(run, key, 200)
+    log_z = jaxpf.replicate(run, key, NUM_REPLICATES)
     print(f"{name:8} log Z = {log_z.mean():.2f}, with a standard deviation of {log_z.std():.3f}")

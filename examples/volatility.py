@@ -9,6 +9,8 @@ import optax
 import jaxpf
 from jaxpf.models import simulate, stochastic_volatility
 
+NUM_STEPS, NUM_PATHS = 150, 500
+
 data_key, fit_key, smooth_key = jax.random.split(jax.random.key(0), 3)
 truth = {"mu": -1.0, "rho": 0.95, "sigma": 0.3}
 states, returns = simulate(data_key, stochastic_volatility(np.zeros(500), **truth))
@@ -24,13 +26,14 @@ def build_model(free: jax.Array) -> jaxpf.FeynmanKac:
     return stochastic_volatility(returns, **parameters(free))
 
 
-optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 150))
-fitted = jaxpf.fit(fit_key, build_model, jnp.array([0, 1, -1.0]), optimizer=optimizer, num_steps=150, num_particles=256)
+optimizer = optax.adam(optax.cosine_decay_schedule(0.1, NUM_STEPS))
+start = jnp.array([0, 1, -1.0])
+fitted = jaxpf.fit(fit_key, build_model, start, optimizer=optimizer, num_steps=NUM_STEPS, num_particles=256)
 fitted.check()
 for name, value in parameters(fitted.params).items():
     print(f"{name}: true value {truth[name]}, estimate {value:.2f}")
 
-smoothed = jaxpf.smooth(smooth_key, build_model(fitted.params), 1000, num_paths=500)
+smoothed = jaxpf.smooth(smooth_key, build_model(fitted.params), 1000, num_paths=NUM_PATHS)
 smoothed.check()
 low, high = np.quantile(np.exp(smoothed.paths / 2), [0.05, 0.95], axis=0)
 

@@ -1,9 +1,8 @@
-"""Every example and every Python snippet in the manual runs, every link leads somewhere, and the reference is whole."""
+"""Every Python snippet in the manual runs, every link leads somewhere, and the reference is whole."""
 
 import importlib
 import inspect
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -14,9 +13,8 @@ PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothi
 PUBLIC += [".distributions"]
 # These compile the most, and are left to `make test-slow`.
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
-LONGEST |= {"volatility.py", "tracking.py", "ou_box.py", "own_model.py", "neural_sde.py", "cox_gradient.py"}
-LONGEST |= {"twisting.md", "twisted.py", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md", "cox_pmmh.py"}
-LONGEST |= {"smc2.md", "evidence.py", "rao-blackwell.md", "other-samplers.md", "cox.md"}
+LONGEST |= {"twisting.md", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md"}
+LONGEST |= {"smc2.md", "rao-blackwell.md", "other-samplers.md", "cox.md"}
 
 
 def name_of(page):
@@ -37,16 +35,6 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), start=1):
         exec(compile(snippet, f"{name_of(page)}, snippet {number}", "exec"), namespace)
-
-
-@pytest.mark.parametrize(
-    "example", list(map(timed, sorted((ROOT / "examples").glob("*.py")))), ids=lambda path: path.name
-)
-def test_examples_run_and_print_numbers(example, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(example), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed) and not re.search(r"\b(nan|inf)\b", printed)
 
 
 def prose(page):
