@@ -49,9 +49,10 @@ reports[1::3, 0] = np.nan
 
 smoother = jaxpf.smoothing.fixed_lag(LAG, of=lambda x: x["position"])
 state = jaxpf.online.init(filter_key, model, NUM_PARTICLES, (reports[0], gaps[0]), smoother=smoother)
+step = jax.jit(lambda state, row: jaxpf.online.step(state, model, row))
 windows = []
 for report, gap in zip(reports[1:], gaps[1:], strict=True):
-    state = jaxpf.online.step(state, model, (report, gap))
+    state = step(state, (report, gap))
     windows.append(state.smoothed)  # The last LAG + 1 positions, oldest first.
 state.check()
 
