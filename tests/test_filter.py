@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,14 +69,10 @@ def test_any_pytree_state_and_paths_follow_their_ancestors():
     model = FeynmanKac(initial, transition, potential, {"y": np.arange(6) / 6})
     result = particle_filter(KEY, model, 7, keep_history=True)
     paths = result.history.paths()
-    assert jax.tree.map(lambda x: x.dtype.name, paths) == {
-        "sum": "float32",
-        "z": "float32",
-        "steps": "int8",
-        "flag": "bool",
-    }
+    one = {"sum": np.float32(0), "z": np.zeros(2, np.float32), "steps": np.int8(0), "flag": np.False_}
+    chex.assert_trees_all_equal_shapes_and_dtypes(paths, jax.tree.map(lambda x: np.full((7, 6, *x.shape), x), one))
     np.testing.assert_allclose(paths["z"][:, :, 0].cumsum(1), paths["sum"], atol=1e-5)
-    np.testing.assert_array_equal(result.history.paths(3)["z"], paths["z"][3])
+    chex.assert_trees_all_equal(result.history.paths(3), jax.tree.map(lambda x: x[3], paths))
     assert len(set(result.history.lineage()[:, 0].tolist())) < 7
 
 

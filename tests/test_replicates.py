@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,7 @@ def log_z(key):
 def test_it_stacks_the_results_for_split_keys(batch_size):
     result, expected = replicate(draw, KEY, 7, batch_size=batch_size), jax.vmap(draw)(jax.random.split(KEY, 7))
     np.testing.assert_array_equal(result["bits"], expected["bits"])
-    assert result["z"].shape == (7, 2)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
 
 
 def test_a_replicate_is_the_same_whatever_the_count_or_progress():

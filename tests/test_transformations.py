@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,16 +31,21 @@ def test_nestings(kind, nesting, over):
     assert_as_the_loop(NESTINGS[nesting](log_z(kind), axes)(*arguments(axes)), kind, axes)
 
 
-def on_two_devices(cases):
+def on_two_devices(cases, **settings):
     root = str(Path(__file__).parents[1])
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": root}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": root} | settings
     printed = subprocess.check_output([sys.executable, transformations.__file__, *cases], env=environment, text=True)
     assert printed.splitlines() == cases
 
 
+def test_shard_map():
+    # It is nearly all compiling. `test_sharding` runs the optimised programs.
+    on_two_devices(["volatility/grad of shard_map/keys"], JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+
+
 @pytest.mark.slow
-def test_shard_map_and_sharded_keys():
-    on_two_devices(["volatility/grad of shard_map/keys", "volatility/explicit, no current mesh/keys"])
+def test_sharded_keys():
+    on_two_devices(["volatility/explicit, no current mesh/keys"])
 
 
 @pytest.mark.slow
@@ -76,7 +82,7 @@ def test_checking_modes_find_nothing_in_a_sound_model(kind, mode):
     values = lambda *arguments: (jax.vmap(log_z(kind))(*arguments),) * 2
     fn = values if mode == "keys" else NESTINGS["vmap of grad"](log_z(kind), AXES["all"])
     with MODES[mode]():
-        assert [x.shape for x in jax.eval_shape(fn, *arguments(AXES["all"]))] == [(2,), (2,)]
+        chex.assert_shape(jax.eval_shape(fn, *arguments(AXES["all"])), (2,))
 
 
 def test_checking_modes_still_find_a_users_mistakes():

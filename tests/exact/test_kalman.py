@@ -1,3 +1,4 @@
+import chex
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -47,8 +48,8 @@ def condition_jointly(y, model):
 
 @pytest.mark.parametrize("model", [MODEL, MODEL | KNOWN_COMPONENT])
 def test_matches_conditioning_the_joint_gaussian(model):
-    for actual, expected in zip(exact.kalman_smoother(Y, **model), condition_jointly(Y, model), strict=True):
-        np.testing.assert_allclose(actual, expected, atol=1e-10)
+    smoothed = tuple(exact.kalman_smoother(Y, **model))
+    chex.assert_trees_all_close(smoothed, condition_jointly(Y, model), rtol=1e-7, atol=1e-10)
     filtered = exact.kalman_filter(Y, **model)
     for t in range(len(Y)):
         log_z, means, covariances = condition_jointly(Y[: t + 1], model)
