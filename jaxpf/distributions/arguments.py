@@ -1,13 +1,14 @@
-"""A law's parameters and its noise, as floating arrays of one type."""
+"""The arguments of a distribution: its parameters checked against their ranges, and a key turned into normals."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.arguments import check_key
@@ -19,10 +20,12 @@ MANY = 1024
 
 
 class Range(NamedTuple):
-    description: str
-    holds: Callable[[Any], Any]
+    """The values that a parameter may take, in words and as an elementwise test."""
 
-    def check(self, name: str, value: Any) -> None:
+    description: str
+    holds: Callable[..., Array]
+
+    def check(self, name: str, value: ArrayLike) -> None:
         """NaN passes, since it may be a missing value. What is computed from it is NaN too."""
         if not is_traced(value):
             values = as_numbers(value, name).astype(float)
@@ -38,19 +41,24 @@ WHOLE = Range("a whole number that is not negative. Round it", lambda n: FINITE.
 POSITIVE = Range("positive", lambda x: x > 0)
 
 
-def as_reals(*values: Any) -> list[Array]:
+def as_reals(*values: ArrayLike) -> list[Array]:
+    """The values in the widest floating type among them, which is at least float32."""
     arrays = [jnp.asarray(x if is_traced(x) or isinstance(x, Array) else _on_host(x)) for x in values]
     floating = (x.dtype for x in arrays if jnp.issubdtype(x.dtype, jnp.floating) and not x.weak_type)
     dtype = jnp.promote_types(jnp.result_type(float, *floating), jnp.float32)
     return [x.astype(dtype) for x in arrays]
 
 
-def with_normals(noise: Any, *parameters: Any, each: tuple[int, ...] = ()) -> list[Array]:
+def with_normals(noise: ArrayLike, *parameters: ArrayLike, each: tuple[int, ...] = ()) -> list[Array]:
     """`as_reals`, after the noise. A key gives normals of shape `each` for every element of the parameters."""
-    if not _is_key(noise):
+    dtype = getattr(noise, "dtype", float)
+    if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
         if np.ndim(noise) == 0 and not is_traced(noise) and np.issubdtype(np.asarray(noise).dtype, np.integer):
             raise TypeError(f"noise is {noise}; it must be a standard normal or a key, as jax.random.key({noise}) is.")
-        return as_reals(noise, *parameters)
+        z, *arrays = as_reals(noise, *parameters)
+        if each and z.shape[-1:] != each:
+            raise ValueError(f"noise has shape {z.shape}; pass a key, or {each[0]} standard normals on a last axis.")
+        return [z, *arrays]
     arrays = as_reals(*parameters)
     shape, key = (*jnp.broadcast_shapes(*(x.shape for x in arrays)), *each), check_key(noise)
     draw = _many_normals if math.prod(shape) >= MANY else jax.random.normal
@@ -58,18 +66,13 @@ def with_normals(noise: Any, *parameters: Any, each: tuple[int, ...] = ()) -> li
 
 
 @jax.jit(static_argnums=(1, 2))
-def _many_normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def _many_normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return Stream.start(key).normal(Purpose.MOVE, shape, dtype)
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: ArrayLike) -> float | np.ndarray:
     """Whole numbers become real first, or one above 2³¹ would wrap round."""
     if isinstance(value, int | float):
         return float(value)
     array = as_numbers(value, "An argument")
     return array if array.dtype.kind == "f" else array.astype(float)
-
-
-def _is_key(noise: Any) -> bool:
-    dtype = getattr(noise, "dtype", None)
-    return dtype is not None and (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32)

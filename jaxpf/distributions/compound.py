@@ -1,6 +1,7 @@
-"""Draws that are made of several others."""
+"""The negative binomial and Euler-multinomial draws of compartment models, as in the R package pomp.
 
-from typing import Any
+The first is a Poisson count with a gamma mean. The second splits a compartment among competing exits by binomials.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,18 +15,19 @@ from jaxpf.runtime.modes import own_modes
 
 
 @own_modes()
-def negative_binomial(noise: Any, mean: ArrayLike, size: ArrayLike) -> Array:
+def negative_binomial(noise: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
     """A count of variance mean + mean² / size. `noise` is a key, or has a last axis of two standard normals."""
     FINITE.check("mean", mean)
     POSITIVE.check("size", size)
     z, mean, size = lax.stop_gradient(with_normals(noise, mean, size, each=(2,)))
-    _check_last_axis(z, 2, "A negative binomial draw")
     size = jnp.minimum(size, LARGEST_SIZE)
     return poisson(z[..., 1], jnp.where(mean < 0, jnp.nan, mean * (gamma(z[..., 0], size) / size)))
 
 
 @own_modes()
-def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Array:
+def euler_multinomial(
+    noise: ArrayLike, n: ArrayLike, rates: ArrayLike | list[ArrayLike] | tuple[ArrayLike, ...], dt: ArrayLike
+) -> Array:
     """How many of `n` individuals leave a compartment by each of its exits, in a time `dt` of constant `rates`.
 
     `rates` is a list with a number or an array for each exit, or an array whose last axis is the exits. So is the last
@@ -43,7 +45,6 @@ def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Ar
     if not rates.ndim or not rates.shape[-1]:
         raise ValueError(f"rates has shape {rates.shape}; its last axis must hold the exits. For one, pass [rate].")
     z, n, dt, _ = with_normals(noise, n, dt, rates[..., 0], each=rates.shape[-1:])
-    _check_last_axis(z, rates.shape[-1], f"A draw with {rates.shape[-1]} exits")
     z, n, dt, (*earlier, onwards) = lax.stop_gradient((z, n, dt, list(jnp.unstack(rates.astype(z.dtype), axis=-1))))
 
     # Those who leave are drawn first, and then split exit by exit, so no small probability is a difference.
@@ -58,8 +59,3 @@ def euler_multinomial(noise: Any, n: ArrayLike, rates: Any, dt: ArrayLike) -> Ar
         counts.append(binomial_quantile(z[..., k], left, *share))
         left -= counts[-1]
     return jnp.stack([*counts, left], axis=-1)
-
-
-def _check_last_axis(z: Array, size: int, draw: str) -> None:
-    if z.shape[-1:] != (size,):
-        raise ValueError(f"{draw} takes a key, or {size} standard normals on a last axis; noise has shape {z.shape}.")

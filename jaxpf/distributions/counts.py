@@ -1,10 +1,13 @@
-"""Binomial and Poisson draws. The Poisson law is the binomial's limit as p → 0, so they share one quantile."""
+"""Binomial and Poisson draws by inversion of one normal, at a cost that does not depend on the parameters.
+
+Small counts are found by summing their masses, and large ones by a Cornish–Fisher expansion. The Poisson law is the
+binomial's limit as p → 0, so they share one quantile function.
+"""
 
 import functools
 import itertools
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +26,7 @@ FAR = 3
 
 
 @own_modes()
-def binomial(noise: Any, n: ArrayLike, p: ArrayLike) -> Array:
+def binomial(noise: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
     """The number of successes in `n` trials of probability `p`. `noise` is a key, or one standard normal a draw."""
     WHOLE.check("n", n)
     PROBABILITY.check("p", p)
@@ -32,7 +35,7 @@ def binomial(noise: Any, n: ArrayLike, p: ArrayLike) -> Array:
 
 
 @own_modes()
-def poisson(noise: Any, mean: ArrayLike) -> Array:
+def poisson(noise: ArrayLike, mean: ArrayLike) -> Array:
     """A Poisson count. `noise` is a key, or one standard normal a draw."""
     FINITE.check("mean", mean)
     return _poisson(*lax.stop_gradient(with_normals(noise, mean)))
@@ -40,7 +43,7 @@ def poisson(noise: Any, mean: ArrayLike) -> Array:
 
 @jax.jit
 def binomial_quantile(z: Array, n: Array, p: Array, q: Array) -> Array:
-    """At Φ(z). It counts the rarer outcome, so a caller may know q = 1 − p to more digits than p shows."""
+    """The binomial quantile at Φ(z). q = 1 − p is passed as well, since it has more digits when p is near 1."""
     is_flipped, rare = p > q, jnp.minimum(p, q)
     odds = rare / (1 - rare)
     scale = (n + 1) * odds
@@ -55,8 +58,8 @@ def _poisson(z: Array, mean: Array) -> Array:
     return _once(FINITE.holds(mean) & ~jnp.isnan(z), count)
 
 
-def _quantile(z: Array, mean: Array, p: Any, log_first: Array, ratios: list[Array]) -> Array:
-    """Given the log mass at 0, and the ratio of each later mass to the one before."""
+def _quantile(z: Array, mean: Array, p: Array | float, log_first: Array, ratios: list[Array]) -> Array:
+    """The quantile at Φ(z), given the log mass at 0 and the ratio of each later mass to the one before."""
     tail, is_summed = lax.erfc(jnp.abs(z) * math.sqrt(0.5)) / 2, mean < LARGE_MEAN
     first = jnp.exp(jnp.where(is_summed, log_first, -jnp.inf))
     *masses, next_mass = itertools.accumulate(ratios[:-1], operator.mul, initial=first)
@@ -70,7 +73,7 @@ def _quantile(z: Array, mean: Array, p: Any, log_first: Array, ratios: list[Arra
     return jnp.where(is_summed & (summed < TERMS), summed, jnp.maximum(expanded, jnp.where(is_summed, TERMS, 0)))
 
 
-def _cornish_fisher(z: Array, mean: Array, p: Any) -> Array:
+def _cornish_fisher(z: Array, mean: Array, p: Array | float) -> Array:
     """The quantile of the incomplete beta function that passes through the law, in powers of 1 / sd."""
     z = jnp.clip(z, -8, 8)
     pq, skew, square = p * (1 - p), 1 - 2 * p, z * z
@@ -88,5 +91,5 @@ def _cornish_fisher(z: Array, mean: Array, p: Any) -> Array:
 
 
 def _once(is_valid: Array, count: Array) -> Array:
-    """XLA would otherwise draw again for each compartment that the count enters."""
+    """The count, or NaN. Without the barrier, XLA would compute it again for each compartment that it enters."""
     return lax.optimization_barrier(jnp.where(is_valid, count, jnp.nan))

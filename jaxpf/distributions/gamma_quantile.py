@@ -1,9 +1,11 @@
-"""Gamma draws: an expansion for large shapes, and Halley's method on the distribution function for small ones."""
+"""Gamma draws by inversion of one normal, so that they are differentiable in the shape.
+
+Large shapes use the uniform expansion of Temme (1992), and small ones Halley's method on the distribution function.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +27,7 @@ NUM_ROUNDS, SERIES_TERMS, FRACTION_TERMS = 3, 14, 10
 
 
 @own_modes()
-def gamma(noise: Any, shape: ArrayLike) -> Array:
+def gamma(noise: ArrayLike, shape: ArrayLike) -> Array:
     """A gamma variable of scale 1, with derivatives in `shape` and in the noise: a key, or one standard normal a draw.
 
     The stated accuracy holds for shapes from 1e-4 to 1e7. Below 0.1, some draws are too small for float32, and are 0.
@@ -38,13 +40,10 @@ def gamma(noise: Any, shape: ArrayLike) -> Array:
 def _gamma(z: Array, shape: Array) -> Array:
     z, shape = jnp.broadcast_arrays(z, shape)
     is_large, is_small = shape >= LARGE_SHAPE, (shape < LARGE_SHAPE) & (shape > 1e-20)
-    large, small = (
-        _by_expansion(z, jnp.where(is_large, shape, LARGE_SHAPE)),
-        _by_halley(z, jnp.where(is_small, shape, 1)),
-    )
-    return jnp.where(
-        FINITE.holds(shape) & ~jnp.isnan(z), jnp.where(is_large, large, jnp.where(is_small, small, 0)), jnp.nan
-    )
+    large = _by_expansion(z, jnp.where(is_large, shape, LARGE_SHAPE))
+    small = _by_halley(z, jnp.where(is_small, shape, 1))
+    is_valid = FINITE.holds(shape) & ~jnp.isnan(z)
+    return jnp.where(is_valid, jnp.where(is_large, large, jnp.where(is_small, small, 0)), jnp.nan)
 
 
 def _by_expansion(z: Array, shape: Array) -> Array:
@@ -54,7 +53,7 @@ def _by_expansion(z: Array, shape: Array) -> Array:
 
 
 def _by_halley(z: Array, shape: Array) -> Array:
-    """It solves for log x, in which the log of either tail is concave. Derivatives converge as the value does."""
+    """The quantile, solved for log x, in which either log tail is concave. Derivatives converge with the value."""
     is_upper, log_scale = z > 0, log_factorial(shape)
     tail = lax.erfc(jnp.minimum(jnp.where(is_upper, z, -z), 8) * math.sqrt(0.5)) / 2
     log_tail = jnp.log(tail)
@@ -95,6 +94,5 @@ def _log_tail(shape: Array, log_x: Array, log_scale: Array, is_upper: Array) -> 
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    return functools.reduce(
-        lambda sum_, term: sum_ * x + term, coefficients[-2::-1], jnp.full_like(x, coefficients[-1])
-    )
+    highest, *others = reversed(coefficients)
+    return functools.reduce(lambda sum_, term: sum_ * x + term, others, jnp.full_like(x, highest))

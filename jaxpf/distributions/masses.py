@@ -1,4 +1,8 @@
-"""Log masses in the saddle-point form of Loader (2000), whose terms do not cancel however large the counts are."""
+"""Poisson, binomial and negative binomial log masses that stay accurate in float32, however large the counts are.
+
+The usual formulas subtract log factorials that nearly cancel. These use the saddle-point form of Loader (2000): a
+deviance, and the error of Stirling's formula.
+"""
 
 import functools
 import math
@@ -53,7 +57,7 @@ def _log_poisson(k: Array, mean: Array) -> Array:
     is_inside = (k > 0) & (mean > 0)
     count, centre = _ones_unless(k > 0, k), _ones_unless(is_inside, mean)
     value = -_deviance(count, centre, count - centre) - _factorial_excess(count)
-    return _finished(k, FINITE.holds(mean), jnp.where(k == 0, -mean, jnp.where(is_inside, value, -jnp.inf)))
+    return _on_support(k, FINITE.holds(mean), jnp.where(k == 0, -mean, jnp.where(is_inside, value, -jnp.inf)))
 
 
 @jax.jit
@@ -67,7 +71,7 @@ def _log_binomial(k: Array, n: Array, p: Array) -> Array:
     none = jnp.where((p < 1) | (n == 0), n * jnp.log1p(-jnp.where(p < 1, p, 0)), -jnp.inf)
     every = jnp.where(p > 0, n * jnp.log(_ones_unless(p > 0, p)), -jnp.inf)
     value = jnp.where(k == 0, none, jnp.where(k == n, every, jnp.where(is_inside, value, -jnp.inf)))
-    return _finished(k, FINITE.holds(n) & PROBABILITY.holds(p), value)
+    return _on_support(k, FINITE.holds(n) & PROBABILITY.holds(p), value)
 
 
 @jax.jit
@@ -77,7 +81,7 @@ def _log_negative_binomial(k: Array, mean: Array, size: Array) -> Array:
     p, q = centre / (centre + size), size / (centre + size)
     value = _two_counts(count, size, p, q, q * (count - centre)) - jnp.log1p(count / size)
     value = jnp.where(k == 0, -size * jnp.log1p(mean / size), jnp.where(is_inside, value, -jnp.inf))
-    return _finished(k, FINITE.holds(mean) & POSITIVE.holds(size), value)
+    return _on_support(k, FINITE.holds(mean) & POSITIVE.holds(size), value)
 
 
 def _two_counts(hits: Array, misses: Array, p: Array, q: Array, excess: Array) -> Array:
@@ -112,5 +116,6 @@ def _ones_unless(condition: Array, x: Array) -> Array:
     return jnp.where(condition, x, 1)
 
 
-def _finished(k: Array, is_valid: Array, value: Array) -> Array:
+def _on_support(k: Array, is_valid: Array, value: Array) -> Array:
+    """`value` if k is a count and −inf if not, or NaN if a parameter is out of its range."""
     return jnp.where(is_valid & ~jnp.isnan(k), jnp.where(WHOLE.holds(k), value, -jnp.inf), jnp.nan)

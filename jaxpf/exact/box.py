@@ -1,4 +1,4 @@
-"""The Ornstein–Uhlenbeck process in a box potential, by quadrature.
+"""Z and the means of the Ornstein–Uhlenbeck process in a box potential (the paper's section 7.1), by quadrature.
 
 The state z is counted in stationary standard deviations and functions are multiplied by √π(z), the root of the
 stationary density. The generator is then the symmetric operator −θ·BᵀB, with B = d/dz + z/2.
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpf.exact.elements import Elements, Floats, decay_modes, graded_breaks, refine
-from jaxpf.exact.parameters import number
+from jaxpf.exact.elements import Elements, decay_modes, graded_breaks, refine
+from jaxpf.exact.parameters import Floats, number
 from jaxpf.mesh import uniform_mesh
 
 # In stationary standard deviations: the margin of the domain, and the distance at which √π is lost in rounding.

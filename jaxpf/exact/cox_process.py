@@ -1,4 +1,4 @@
-"""The likelihood of the Cox process driven by reflected Brownian motion, by quadrature.
+"""The likelihood of the Cox process driven by reflected Brownian motion (the paper's section 7.3), by quadrature.
 
 Folding a Gaussian step back into the bounds is exactly the heat flow between two reflecting walls.
 """
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.exact.elements import Elements, Floats, decay_modes, graded_breaks, refine
-from jaxpf.exact.parameters import as_floats, number
+from jaxpf.exact.elements import Elements, decay_modes, graded_breaks, refine
+from jaxpf.exact.parameters import Floats, as_floats, number
 from jaxpf.mesh import event_mesh
 
 

@@ -1,5 +1,6 @@
-"""Spectral elements: continuous piecewise polynomials on an interval, held by their values at Gauss–Lobatto nodes.
+"""Spectral elements, with which the Feynman–Kac integrals of a scalar diffusion are computed without Monte Carlo.
 
+A function on an interval is a continuous piecewise polynomial, held by its values at Gauss–Lobatto nodes.
 Quadrature of a transition density needs ever more nodes as the time step shrinks. Here the diffusion's generator is
 diagonalised instead, which gives the transition over any step. Elements end where a potential jumps and shrink
 towards such points, so the error falls exponentially with the degree.
@@ -10,9 +11,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import Legendre
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from jaxpf.exact.parameters import Floats
 
 DEGREES = (8, 12, 18, 27, 40, 60)
 MAX_NODES = 1500

@@ -1,4 +1,4 @@
-"""The Kalman filter and the Rauch–Tung–Striebel smoother."""
+"""The Kalman filter and the Rauch–Tung–Striebel smoother: the true Z and moments of a linear Gaussian model."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.exact.elements import Floats
-from jaxpf.exact.parameters import as_floats
+from jaxpf.exact.parameters import Floats, as_floats
 from jaxpf.runtime.conversion import as_numbers
 from jaxpf.runtime.staging import is_traced
+
+# A mean, or the matrix that gives it from the state, and a covariance.
+Gaussian = tuple[ArrayLike, ArrayLike]
 
 
 class KalmanResult(NamedTuple):
@@ -34,28 +36,8 @@ def kalman_filter(
 
     `y` has shape (T,) or (T, m), and NaN marks a missing value. The initial law is that of the state seen by `y[0]`.
     """
-    y, start = _observations(y), as_floats(initial_mean, "initial_mean")
-    if start.ndim > 1 or not start.size or not np.isfinite(start).all():
-        raise ValueError(f"initial_mean is {start}; it must be a finite number or vector.")
-    d, m = start.size, y.shape[1]
-    f = _matrix(transition_matrix, "transition_matrix", (d, d))
-    q = _covariance(transition_covariance, "transition_covariance", d)
-    h = _matrix(observation_matrix, "observation_matrix", (m, d))
-    r = _covariance(observation_covariance, "observation_covariance", m)
-    mean, covariance = start.reshape(d), _covariance(initial_covariance, "initial_covariance", d)
-
-    log_z, means, covariances = 0.0, np.empty((len(y), d)), np.empty((len(y), d, d))
-    for t, seen in enumerate(~np.isnan(y)):
-        try:
-            log_density, means[t], covariances[t] = _update(mean, covariance, y[t, seen], h[seen], r[seen][:, seen])
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                f"y[{t}] has a singular predictive covariance, so it has no density. "
-                "Make observation_covariance positive definite."
-            ) from None
-        log_z += log_density
-        mean, covariance = f @ means[t], f @ covariances[t] @ f.T + q
-    return KalmanResult(log_z, means.reshape(-1, *start.shape), covariances.reshape(-1, *start.shape, *start.shape))
+    transition, observation = (transition_matrix, transition_covariance), (observation_matrix, observation_covariance)
+    return _kalman(y, transition, observation, (initial_mean, initial_covariance), smooth=False)
 
 
 def kalman_smoother(
@@ -69,25 +51,38 @@ def kalman_smoother(
     initial_covariance: ArrayLike,
 ) -> KalmanResult:
     """The law of each state given all the observations. The arguments are those of `kalman_filter`."""
-    filtered = kalman_filter(
-        y,
-        transition_matrix=transition_matrix,
-        transition_covariance=transition_covariance,
-        observation_matrix=observation_matrix,
-        observation_covariance=observation_covariance,
-        initial_mean=initial_mean,
-        initial_covariance=initial_covariance,
-    )
-    d = np.size(initial_mean)
-    f, q = (np.asarray(matrix, np.float64).reshape(d, d) for matrix in (transition_matrix, transition_covariance))
-    means, covariances = filtered.means.reshape(-1, d), filtered.covariances.reshape(-1, d, d)
-    for t in reversed(range(len(means) - 1)):
-        gain = covariances[t] @ f.T @ _generalised_inverse(f @ covariances[t] @ f.T + q)
-        means[t] += gain @ (means[t + 1] - f @ means[t])
-        covariances[t] = _joseph_form(covariances[t], gain, f, q + covariances[t + 1])
-    return KalmanResult(
-        filtered.log_z, means.reshape(filtered.means.shape), covariances.reshape(filtered.covariances.shape)
-    )
+    transition, observation = (transition_matrix, transition_covariance), (observation_matrix, observation_covariance)
+    return _kalman(y, transition, observation, (initial_mean, initial_covariance), smooth=True)
+
+
+def _kalman(y: ArrayLike, transition: Gaussian, observation: Gaussian, initial: Gaussian, smooth: bool) -> KalmanResult:
+    y, start = _observations(y), as_floats(initial[0], "initial_mean")
+    if start.ndim > 1 or not start.size or not np.isfinite(start).all():
+        raise ValueError(f"initial_mean is {start}; it must be a finite number or vector.")
+    d, m = start.size, y.shape[1]
+    f = _matrix(transition[0], "transition_matrix", (d, d))
+    q = _covariance(transition[1], "transition_covariance", d)
+    h = _matrix(observation[0], "observation_matrix", (m, d))
+    r = _covariance(observation[1], "observation_covariance", m)
+    mean, covariance = start.reshape(d), _covariance(initial[1], "initial_covariance", d)
+
+    log_z, means, covariances = 0.0, np.empty((len(y), d)), np.empty((len(y), d, d))
+    for t, seen in enumerate(~np.isnan(y)):
+        try:
+            log_density, means[t], covariances[t] = _update(mean, covariance, y[t, seen], h[seen], r[seen][:, seen])
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"y[{t}] has a singular predictive covariance, so it has no density. "
+                "Make observation_covariance positive definite."
+            ) from None
+        log_z += log_density
+        mean, covariance = f @ means[t], f @ covariances[t] @ f.T + q
+    if smooth:
+        for t in reversed(range(len(y) - 1)):
+            gain = covariances[t] @ f.T @ _generalised_inverse(f @ covariances[t] @ f.T + q)
+            means[t] += gain @ (means[t + 1] - f @ means[t])
+            covariances[t] = _joseph_form(covariances[t], gain, f, q + covariances[t + 1])
+    return KalmanResult(log_z, means.reshape(-1, *start.shape), covariances.reshape(-1, *start.shape, *start.shape))
 
 
 def _update(mean: Floats, covariance: Floats, y: Floats, h: Floats, r: Floats) -> tuple[float, Floats, Floats]:

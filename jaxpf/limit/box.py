@@ -1,4 +1,4 @@
-"""The paper's Ornstein–Uhlenbeck process and box potential, in continuous time."""
+"""The limiting particle system for the Ornstein–Uhlenbeck process in a box potential (the paper's section 7.1)."""
 
 from jax import Array
 from jax.tree_util import Partial

@@ -76,10 +76,8 @@ def _systematic_intensity(v: Array) -> Array:
     """Lay the excesses along a line, and the shortfalls along it backwards: a pair's rate is their overlap."""
     excess, shortfall = _deviations(v)
     excess_end, shortfall_end = excess.cumsum()[:, None], shortfall[::-1].cumsum()[::-1]
-    overlap = jnp.minimum(excess_end, shortfall_end) - jnp.maximum(
-        excess_end - excess[:, None], shortfall_end - shortfall
-    )
-    return jnp.maximum(overlap, 0)
+    end = jnp.minimum(excess_end, shortfall_end)
+    return jnp.maximum(end - jnp.maximum(excess_end - excess[:, None], shortfall_end - shortfall), 0)
 
 
 def _systematic_rate(v: Array) -> Array:

@@ -1,4 +1,6 @@
-"""The continuous-time particle system, simulated by thinning.
+"""The particle filter's limit in continuous time (the paper's sections 5 and 6), simulated exactly by thinning.
+
+The particles move independently, and at random times, the jumps, one is replaced by a copy of another.
 
 Candidate times arrive at a rate Λ that bounds the overall rate plus the mean potential V̄. At each, Z is multiplied by
 1 − V̄/Λ and a jump happens with probability rate/(Λ − V̄). The product of the two is rate/Λ, so the weighted process has
@@ -9,7 +11,7 @@ candidates we take off the last V̄ seen. That keeps the factors close to 1, whi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
 from jaxpf.engine.tracing import trace_move
 from jaxpf.limit.intensities import find_limit
 from jaxpf.limit.result import MAX_CANDIDATES, LimitResult
+from jaxpf.protocols import Particle, Particles, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_dtype, uniform
 from jaxpf.runtime.arguments import check_count, check_key, check_positive, check_range
 from jaxpf.runtime.entry import compiled_afresh
@@ -35,9 +38,9 @@ def simulate(
     key: Array,
     num_particles: int,
     *,
-    initial: Callable[[Array], Any],
-    transition: Callable[[Array, Any, Array, Array], Any],
-    potential: Callable[[Any, Array], ArrayLike],
+    initial: Callable[[Array], Particle],
+    transition: Callable[[Array, Particle, Array, Array], Particle],
+    potential: Callable[[Particle, Array], ArrayLike],
     bound: ArrayLike,
     horizon: ArrayLike,
     scheme: str = "ssp_partition",
@@ -63,7 +66,7 @@ def simulate(
     check_positive(horizon=horizon)
     check_range(bound, "bound", 0, MAX_SETTING)
     check_range(oversampling, "oversampling", 1, MAX_SETTING)
-    functions: Any = as_pytree(initial), as_pytree(transition), as_pytree(potential)
+    functions = as_pytree(initial), as_pytree(transition), as_pytree(potential)
     shape = None if noise_shape is None else tuple(noise_shape)
     return _run(check_key(key), functions, (bound, horizon, oversampling), n=n, scheme=scheme, noise_shape=shape)
 
@@ -75,7 +78,7 @@ def thin(rate: Array, mean_potential: Array, candidate_rate: Array) -> tuple[Arr
 
 class _State(NamedTuple):
     stream: Stream
-    particles: Any
+    particles: Particles
     v: Array
     time: CompensatedSum
     log_z: CompensatedSum
@@ -88,7 +91,7 @@ class _State(NamedTuple):
 def _run(
     key: Array,
     functions: tuple[Partial, Partial, Partial],
-    settings: Any,
+    settings: PyTree,
     *,
     n: int,
     scheme: str,
@@ -105,13 +108,13 @@ def _run(
             return stream.keys(Purpose.MOVE, n)
         return stream.normal(Purpose.MOVE, (n, *noise_shape), noise_dtype(x))
 
-    def evaluate(particles: Any, time: Array) -> Array:
+    def evaluate(particles: Particles, time: Array) -> Array:
         v = jax.vmap(lambda x: jnp.asarray(potential(x, time), float))(particles)
         if v.shape != (n,):
             raise ValueError(f"potential returned shape {v.shape[1:]} for one particle; it must return a scalar.")
         return v
 
-    def jump(u: Array, particles: Any, v: Array) -> tuple[Any, Array]:
+    def jump(u: Array, particles: Particles, v: Array) -> tuple[Particles, Array]:
         removed, duplicated = limit.draw_event(u, v)
         return jax.tree.map(lambda leaf: leaf.at[removed].set(leaf[duplicated]), (particles, v))
 
@@ -138,9 +141,8 @@ def _run(
     stream = Stream.start(key)
     initial = as_data(initial, key_type())
     zero = CompensatedSum(jnp.zeros(()), jnp.zeros(()))
-    x, transition = settle_types(
-        result_of(initial), lambda x: trace_move(transition, noise_shape, x, zero.value, zero.value)
-    )
+    move_from = lambda x: trace_move(transition, noise_shape, x, zero.value, zero.value)
+    x, transition = settle_types(result_of(initial), move_from)
     warn_if_rounded(initial, x, key_type())
     potential = as_data(potential, x, zero.value)
     particles = cast_like(jax.vmap(initial)(stream.keys(Purpose.MOVE, n)), x)

@@ -1,10 +1,11 @@
 """What a run of the continuous-time particle system returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxpf.protocols import Particles
 from jaxpf.runtime.failure import check_paths, on_host
 
 # The counters are 32-bit, and a run of this length takes hours.
@@ -20,7 +21,7 @@ class LimitResult(NamedTuple):
     """
 
     log_z: Array
-    particles: Any
+    particles: Particles
     num_events: Array
     num_candidates: Array
     failed_at: Array

@@ -1,16 +1,17 @@
-"""Randomly shifted rank-1 lattices: N points, each uniform on the unit cube, that fill it far more evenly than chance.
+"""Randomly shifted rank-1 lattices: the points of sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
 
-Point i has the coordinates i·g / N + shift, modulo 1. With g₀ = 1 the first coordinate is that of systematic
-resampling, so only the others are made here.
+Each of the N points is uniform on the unit cube, and together they fill it far more evenly than independent ones. Point
+i has the coordinates i·g / N + shift, modulo 1, for a vector g of integers that is chosen component by component. With
+g₀ = 1 the first coordinate is that of systematic resampling, so only the others are made here.
 """
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 # The search for each coordinate's g weighs about this many points in all.
 SEARCH_BUDGET = 2**21
@@ -19,7 +20,7 @@ CAREFUL_COORDINATES = 8
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def lattice_normals(shifts: Array, size: int, dtype: Any) -> Array:
+def lattice_normals(shifts: Array, size: int, dtype: DTypeLike) -> Array:
     """Standard normals with axes (coordinate, point), given a uniform unsigned word as each coordinate's shift."""
     width = 8 * shifts.dtype.itemsize
     strides = np.array([(g << width) // size for g in generator(size, len(shifts))], shifts.dtype)

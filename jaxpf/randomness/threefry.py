@@ -1,4 +1,8 @@
-"""Threefry-4x32-20 of Salmon, Moraes, Dror and Shaw (2011), as array operations that XLA fuses into one loop."""
+"""The generator behind the filter's noise: Threefry-4x32-20 of Salmon, Moraes, Dror and Shaw (2011).
+
+It is counter-based: a draw is a function of a key and a position, so any can be made without those before it. It is
+written as array operations, which XLA fuses into one loop.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""Killing resampling: particle i survives with probability g_i / max g, or is replaced by a draw from the weights."""
+"""Killing resampling, from section 4 of the paper.
+
+Particle i survives with probability g_i / max g, where g are the weights. Otherwise an independent draw from the
+weights replaces it. With nearly equal weights almost all survive, so only the few that may die are visited.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,21 +25,23 @@ def killing_ancestors(draws: Draws, weights: Weights) -> Array:
 
 
 def any_candidate(draws: Draws, weights: Weights) -> Array:
-    """False only if `_by_thinning` applies and its first candidate lies past the last slot."""
+    """Whether any particle may be killed: false only if `_by_thinning` applies and finds no candidate."""
     expected = _largest_hazard(weights) * weights.size
     return (draws.u < expected) | (expected >= 1)
 
 
 def _slot_by_slot(draws: Draws, weights: Weights) -> Array:
+    """The definition, with two uniforms for every particle."""
     fate, choice = draws.more_bits(2 * weights.size).reshape(2, -1)
     dies = uniform(fate) <= -jnp.expm1(weights.log - largest(weights.log))
     return jnp.where(dies, categorical(1 + weights.surplus, choice), identity(weights.size))
 
 
 def _by_thinning(draws: Draws, weights: Weights, hazard: Array, applies: Array) -> Array:
-    """Each slot is a candidate with the lightest particle's chance of death, so gaps between them are geometric.
+    """The same law by thinning, at a cost in proportion to the number of deaths.
 
-    A candidate dies with its share of that chance. Its replacement is drawn by rejection, a proposal to a turn.
+    Each particle is a candidate with the largest chance of death, so the gaps between candidates are geometric. One
+    dies with the ratio of its own chance to that. Its replacement is drawn by rejection, one proposal in each turn.
     """
     size, top = weights.size, largest(weights.log)
     chance_of_death = lambda slot: -jnp.expm1(weights.log[slot] - top)
@@ -43,10 +49,10 @@ def _by_thinning(draws: Draws, weights: Weights, hazard: Array, applies: Array) 
 
     def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         turns, slot, dead, ancestors = state
-        fate, choice, verdict, wait = draws.stream.block(Purpose.EVENTS, turns)
+        fate, choice, accept, wait = draws.stream.block(Purpose.EVENTS, turns)
         dead |= uniform(fate) * -jnp.expm1(-hazard) < chance_of_death(slot)
         proposal = index_below(choice, size)
-        again = dead & (uniform(verdict) < chance_of_death(proposal))
+        again = dead & (uniform(accept) < chance_of_death(proposal))
         ancestors = lax.dynamic_update_index_in_dim(ancestors, jnp.where(dead, proposal, slot), slot, 0)
         return turns + 1, jnp.where(again, slot, slot + 1 + gap(uniform(wait))), again, ancestors
 

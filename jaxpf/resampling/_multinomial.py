@@ -1,4 +1,9 @@
-"""Multinomial and residual resampling. Neither has a limit as the time step shrinks."""
+"""Multinomial and residual resampling, the classical schemes against which the paper measures the others.
+
+Multinomial resampling draws N independent ancestors. Residual resampling keeps ⌊N·w⌋ copies of each particle, and draws
+the rest from the fractional parts. Both replace particles however nearly equal the weights are, so neither has a limit
+as the time step shrinks.
+"""
 
 import jax.numpy as jnp
 from jax import Array

@@ -1,13 +1,13 @@
 """Soft resampling (Karkus, Hsu and Lee, 2018): draw from a mixture with the uniform law, and reweight."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.protocols import Particles
 from jaxpf.resampling.protocol import Draws, Resampler, Scheme, Selection, UserScheme
 from jaxpf.resampling.schemes import ResamplingFunction, as_resampler
 from jaxpf.resampling.weights import Weights, weigh
@@ -35,13 +35,15 @@ def soft(alpha: ArrayLike = 0.5, *, scheme: str | ResamplingFunction = "systemat
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Soft(Resampler):
+    """What `soft` returns."""
+
     alpha: ArrayLike
     scheme: Resampler
 
     def traced(self, log_weights: jax.ShapeDtypeStruct) -> Resampler:
         return Soft(self.alpha, self.scheme.traced(log_weights))
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         alive = weights.log != -jnp.inf
         log_nw = jnp.where(alive, weights.log_normalised + jnp.log(weights.size), 0)
         # Nothing that is estimated depends on α.

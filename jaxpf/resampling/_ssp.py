@@ -1,8 +1,9 @@
-"""SSP resampling (Gerber, Chopin and Whiteley, 2019), the paper's Algorithm 2, with no loop over the particles.
+"""The Srinivasan sampling process, SSP (Gerber, Chopin and Whiteley, 2019): the paper's Algorithm 2, in section 4.2.
 
-Each particle gets the whole part of N·w. The fractional parts then meet in turn: one particle, the carrier, holds
-the mass left over so far, and each newcomer either takes over or is settled. The carried mass is not random, so
-these contests are independent.
+Each particle gets ⌊N·w⌋ offspring or one more. The algorithm goes through the particles with one of them, the carrier,
+holding the fractional mass that is left over so far. It is paired with each particle in turn, in a "contest": one of
+the two is rounded up or down for good, at odds that keep both means, and the other is the next carrier. The carried
+mass is not random, so the contests are independent, and all are drawn at once with no loop.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jaxpf.randomness.noise import uniform
 from jaxpf.resampling._systematic import below_deficit, independent_event
 from jaxpf.resampling.cumulative import running_max, running_total, take, to_fixed
 from jaxpf.resampling.offspring import repeat_indices
-from jaxpf.resampling.partition import mean_partition
+from jaxpf.resampling.ordering import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import either
@@ -22,15 +23,15 @@ from jaxpf.runtime.reductions import count
 
 
 class Contests(NamedTuple):
-    """The meeting of each particle with the carrier. The particle takes over at odds of `newcomer` to `carrier`."""
+    """The pairing of each particle with the carrier, which it replaces at odds of `newcomer` to `carrier`."""
 
     newcomer: Array
     carrier: Array
     overflows: Array
-    """Whether the two hold a whole offspring, which goes to the one that does not carry on."""
+    """Whether the two fractions sum to 1 or more. The one that is not the next carrier then gains an offspring."""
     surplus_before: Array
     surplus_after: Array
-    """Whole parts of the running surplus."""
+    """The whole part of the cumulative surplus, without this particle and with it."""
 
 
 def ssp_ancestors(draws: Draws, weights: Weights) -> Array:
@@ -60,6 +61,7 @@ def _contests(surplus: Array) -> Contests:
 
 
 def _play(draws: Draws, contests: Contests) -> Array:
+    """Whether each particle becomes the carrier."""
     # Rounding decides whether the last contest overflows. Either way, a small u must favour the newcomer.
     bits = draws.more_bits(contests.overflows.size)
     u = uniform(jnp.where(contests.overflows, ~bits, bits))
@@ -69,8 +71,9 @@ def _play(draws: Draws, contests: Contests) -> Array:
 def _steer_by_u(draws: Draws, surplus: Array, contests: Contests, takes_over: Array) -> Array:
     """The same law of outcomes, arranged so that u ≥ p gives the identity and the filter can skip all of this.
 
-    For p < 1, counts change only by an upset between a light and a heavy particle, and upsets have probability at
-    most p in all. So u places the first upset by inversion, and later contests are left as played.
+    For p < 1, a number of offspring differs from one only if a contest between a light and a heavy particle has its
+    less usual outcome, an upset. Upsets have probability at most p in all. So the single uniform u places the first
+    by inversion, and later contests keep their independent outcomes.
     """
     light_carrier = contests.surplus_before < 0
     opposed = light_carrier != (surplus < 0)
@@ -84,14 +87,15 @@ def _steer_by_u(draws: Draws, surplus: Array, contests: Contests, takes_over: Ar
 
 
 def _offspring(surplus: Array, contests: Contests, takes_over: Array) -> Array:
+    """The whole part of N·w, and one more for each particle that is rounded up."""
     size = surplus.size
-    # A carrier is paid if the contest that ends its turn overflows. The last is paid if rounding left the sum short.
-    # An ending is coded as twice its distance from the last slot, plus the payment, so the nearest is the largest.
+    # A carrier is rounded up if the contest that replaces it overflows; the last, if rounding left the sum short.
+    # Such a contest is coded as twice its distance from the end, plus its overflow, so the nearest is the largest.
     last_ending = (contests.surplus_after[-1] < 0).astype(jnp.int32)
     endings = jnp.where(takes_over, 2 * (size - identity(size)) + contests.overflows, last_ending)
     next_ending = lax.pad(running_max(endings, reverse=True), last_ending, [(-1, 1, 0)])
-    paid = jnp.where(takes_over, next_ending % 2 == 1, contests.overflows)
-    return (1 + to_fixed(surplus).whole + paid).astype(jnp.int32)
+    rounded_up = jnp.where(takes_over, next_ending % 2 == 1, contests.overflows)
+    return (1 + to_fixed(surplus).whole + rounded_up).astype(jnp.int32)
 
 
 SSP = Scheme(ssp_ancestors, below_deficit, rounds=True)

@@ -1,11 +1,14 @@
-"""Stratified resampling: slot i takes the ancestor F⁻¹((i + U_i) / N), with independent uniforms."""
+"""Stratified resampling, from section 4.1 of the paper, plain and in the order of the mean partition.
+
+Slot i takes the ancestor F⁻¹((i + U_i) / N), where F is the cumulative weight and the U_i are independent uniforms.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.resampling.cumulative import running_total, take
 from jaxpf.resampling.offspring import repeat_indices
-from jaxpf.resampling.partition import mean_partition
+from jaxpf.resampling.ordering import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import worth_a_branch

@@ -1,4 +1,8 @@
-"""Systematic resampling: slot i takes the ancestor F⁻¹((i + U) / N), with one uniform. Here u = 1 − U."""
+"""Systematic resampling: plain and partitioned (the paper's section 4.1), and symmetrised (section 4.3).
+
+Slot i takes the ancestor F⁻¹((i + U) / N), where F is the cumulative weight and U is one uniform. Here u = 1 − U. The
+symmetrised scheme, with probability p, replaces one light particle by a copy of a heavy one, chosen independently.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,28 +21,27 @@ def systematic_ancestors(draws: Draws, weights: Weights) -> Array:
 
 
 def spaced_from(start: Array, surplus: Array) -> Array:
-    """Particle j has an offspring for each integer that it carries start + N·w₀ + … + N·wⱼ past."""
+    """Ancestors where j has an offspring for each integer that start + N·w₀ + … + N·wⱼ passes at its last term."""
     whole, fraction = to_fixed(surplus)
     return evenly_spaced(1 + whole, [fraction], [start])
 
 
 def near_an_edge(draws: Draws, weights: Weights) -> Array:
-    """The running surplus stays within ±p, so it cannot carry a u in [p, 1 − p) past an integer."""
+    """Whether any ancestor may change. The cumulative surplus stays within ±p, so none does for u in [p, 1 − p)."""
     return jnp.minimum(draws.u, 1 - draws.u) <= weights.deficit
 
 
 def partitioned_ancestors(draws: Draws, weights: Weights) -> Array:
-    """The light particles come first, yet none is moved: the heavy keep their own total, from where the light end."""
+    """In the order of the mean partition, with no sort: the heavy particles' sum starts at the light ones' total."""
     whole, fraction = to_fixed(weights.surplus)
     certain, fraction = lax.optimization_barrier((1 + whole, fraction))
     light = jnp.where(certain == 0, fraction, 0)
-    return evenly_spaced(
-        certain, [light, fraction - light], [draws.bits, draws.bits + total(light).astype(light.dtype)]
-    )
+    heavy, heavy_start = fraction - light, draws.bits + total(light).astype(light.dtype)
+    return evenly_spaced(certain, [light, heavy], [draws.bits, heavy_start])
 
 
 def below_deficit(draws: Draws, weights: Weights) -> Array:
-    """Where p < 1, a scheme of least resampling rate has an event with probability p."""
+    """Whether any ancestor may change. For p < 1, the schemes that resample least do so with probability p."""
     return draws.u < weights.deficit
 
 

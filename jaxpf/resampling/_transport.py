@@ -1,10 +1,13 @@
-"""Resampling by entropy-regularised optimal transport (Corenflos, Thornton, Deligiannidis and Doucet, 2021)."""
+"""Resampling by entropy-regularised optimal transport (Corenflos, Thornton, Deligiannidis and Doucet, 2021).
+
+Sinkhorn's algorithm couples the equally weighted particles with the weighted ones, and each particle moves to its
+conditional mean under that plan. Nothing is drawn, so the new particles are differentiable in the old and the weights.
+"""
 
 import dataclasses
 import functools
 import importlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +16,15 @@ from jax.flatten_util import ravel_pytree
 from jax.nn import logsumexp, softmax
 from jax.typing import ArrayLike
 
+from jaxpf.protocols import Particles
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.arguments import check_count, check_positive
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.internal import derivative_only
 from jaxpf.runtime.tangents import borrow
+
+Pair = tuple[Array, Array]
 
 # Sinkhorn's iterations between two looks at the error.
 ITERATIONS_PER_CHECK = 10
@@ -48,6 +54,8 @@ def transport(epsilon: ArrayLike = 0.1, *, tolerance: float = 1e-3, max_iteratio
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Transport(Resampler):
+    """What `transport` returns."""
+
     epsilon: ArrayLike
     tolerance: float = dataclasses.field(metadata={"static": True})
     max_iterations: int = dataclasses.field(metadata={"static": True})
@@ -58,7 +66,7 @@ class Transport(Resampler):
             "Choose another resampler."
         )
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         for leaf in jax.tree.leaves(particles):
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 raise TypeError(
@@ -66,7 +74,7 @@ class Transport(Resampler):
                     "Choose another resampler."
                 )
 
-        def transported() -> Any:
+        def transported() -> Particles:
             points = jax.vmap(lambda x: ravel_pytree(x)[0])(particles)
             # A particle of zero weight may not be a number.
             points = borrow(jnp.isfinite(points).all(axis=1) | (weights.log != -jnp.inf), points)
@@ -90,7 +98,7 @@ class Transport(Resampler):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _potential(tolerance: float, max_iterations: int, cost: Array, log_weights: Array) -> Array:
-    """The h for which the rows of softmax(log w + h − cost) average to w."""
+    """The dual potential of the plan: the h for which the rows of softmax(log w + h − cost) average to w."""
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.sinkhorn import Sinkhorn
@@ -103,7 +111,7 @@ def _potential(tolerance: float, max_iterations: int, cost: Array, log_weights: 
 
 
 @_potential.defjvp
-def _potential_jvp(tolerance: float, max_iterations: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _potential_jvp(tolerance: float, max_iterations: int, primals: Pair, tangents: Pair) -> Pair:
     """By the implicit function theorem. The solver's own rule has no forward mode, and is NaN at a zero weight."""
     solution = _potential(tolerance, max_iterations, *lax.stop_gradient(primals))
     # A Newton step has the solution's first derivative, which is what a second derivative needs of it here.

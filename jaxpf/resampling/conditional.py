@@ -1,23 +1,22 @@
-"""Conditional resampling: the law of a scheme given that slot `slot` has the ancestor `parent`.
+"""Conditional resampling, for particle Gibbs: the law of a scheme given that slot `slot` has the ancestor `parent`.
 
 Conditioning needs a symmetric scheme, in which every slot alone has the ancestor j with probability w_j. Multinomial
 resampling is one. Killing and systematic resampling become so when a uniform cyclic shift of the slots follows them
-(Karppinen, Singh and Vihola). Overwriting one ancestor of these two does not give the conditional law.
+(Karppinen, Singh and Vihola, 2024). Overwriting one ancestor of these two does not give the conditional law.
 """
 
 import dataclasses
-import types
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.protocols import Particles
 from jaxpf.randomness.noise import uniform
 from jaxpf.resampling._systematic import spaced_from
 from jaxpf.resampling.cumulative import categorical, take, to_fixed
-from jaxpf.resampling.partition import mean_partition
+from jaxpf.resampling.ordering import mean_partition
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, follow, identity
 from jaxpf.resampling.schemes import SCHEMES
 from jaxpf.resampling.weights import Weights
@@ -33,7 +32,7 @@ def conditional_multinomial(draws: Draws, weights: Weights, parent: Array, slot:
 
 
 def conditional_killing(draws: Draws, weights: Weights, parent: Array, slot: Array) -> Array:
-    """Before the shift, the line sat in the slot of `parent`, which survived, or in that of a particle that died."""
+    """Before the shift, the reference was in the slot of `parent`, which survived, or of a particle that died."""
     slots, log_survival = identity(weights.size), weights.log - largest(weights.log)
     chance_of_death = -jnp.expm1(log_survival)
     # Slot j takes `parent` with probability w·death[j], plus w·Σ survival if it is the parent's own.
@@ -53,24 +52,20 @@ def conditional_systematic_partition(draws: Draws, weights: Weights, parent: Arr
     return _shifted_to(take(order, spaced_from(~offset, surplus)), origin, parent, slot)
 
 
-CONDITIONAL_SCHEMES: Mapping[str, ConditionalScheme] = types.MappingProxyType(
-    {
-        "multinomial": conditional_multinomial,
-        "killing": conditional_killing,
-        "systematic_partition": conditional_systematic_partition,
-    }
-)
+CONDITIONAL_SCHEMES: dict[str, ConditionalScheme] = {
+    "multinomial": conditional_multinomial,
+    "killing": conditional_killing,
+    "systematic_partition": conditional_systematic_partition,
+}
 
 
-def conditional_name(choice: Any) -> str:
+def conditional_name(choice: object) -> str:
     """The name of a scheme, given by name or as our function, which must have a conditional form."""
     for name in CONDITIONAL_SCHEMES:
         if choice is SCHEMES[name] or (isinstance(choice, str) and choice == name):
             return name
-    raise ValueError(
-        f"The resampler {getattr(choice, '__name__', choice)!r} has no conditional form. "
-        f"Choose from {', '.join(CONDITIONAL_SCHEMES)}."
-    )
+    given = getattr(choice, "__name__", choice)
+    raise ValueError(f"The resampler {given!r} has no conditional form. Choose from {', '.join(CONDITIONAL_SCHEMES)}.")
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +77,7 @@ class Conditional(Resampler):
     slot: Array
     scheme: ConditionalScheme = dataclasses.field(metadata={"static": True})
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         ancestors = self.scheme(draws, lax.stop_gradient(weights), self.parent, self.slot)
         return follow(lambda: jnp.where(due, ancestors, identity(weights.size)), weights, particles, due)
 

@@ -1,17 +1,26 @@
-"""Running totals that are exact, and the ways to turn them into indices.
+"""Inverting the cumulative weights, which is how a scheme gets from weights to ancestors.
 
-Totals are kept in fixed point: a whole part, and a fraction in an unsigned integer that wraps. Integer addition does
-not round, so a particle of zero weight never moves a total, whatever N is and in whatever order a device adds.
+Cumulative sums are kept in fixed point: a whole part, and a fraction in an unsigned integer that wraps. Integer
+addition does not round, so a particle of zero weight is never chosen, whatever N is and in whatever order a device
+adds. Independent draws then search the sums by bisection.
+
+Most functions have two forms with the same result: array operations, which an accelerator runs, and one loop over the
+particles, which a CPU runs several times faster.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.runtime.reductions import total
+
+Tree = TypeVar("Tree")
+
+# Up to this many offspring of one particle are filled in without a second loop.
+WINDOW = 8
 
 
 class Fixed(NamedTuple):
@@ -22,6 +31,7 @@ class Fixed(NamedTuple):
 
 
 def to_fixed(x: Array) -> Fixed:
+    """`x` in fixed point, with a fraction as wide as its own type."""
     width = 8 * x.dtype.itemsize
     signed, unsigned = jnp.dtype(f"int{width}"), jnp.dtype(f"uint{width}")
     # The distance to the nearest integer is exact, whereas x − floor(x) rounds a small negative x away.
@@ -29,13 +39,13 @@ def to_fixed(x: Array) -> Fixed:
     return Fixed(lax.floor(x).astype(signed), lax.bitcast_convert_type(rest, unsigned) << 1)
 
 
-def running_total(terms: Array, start: Array | int = 0) -> Fixed:
-    """start + terms[0] + … + terms[j] for each j, where `start` is a fraction in fixed point."""
-    return running_totals([terms], [start])[0]
+def running_total(terms: Array) -> Fixed:
+    """terms[0] + … + terms[j] for each j, in fixed point."""
+    return running_totals([terms], [0])[0]
 
 
 def running_totals(series: list[Array], starts: list[Array | int]) -> list[Fixed]:
-    """`running_total` of several series, which share one loop on a CPU."""
+    """`running_total` of several series, which share one loop on a CPU. Each starts at a fraction in fixed point."""
 
     def add(left: Fixed, right: Fixed) -> Fixed:
         fraction = left.fraction + right.fraction
@@ -52,12 +62,13 @@ def running_totals(series: list[Array], starts: list[Array | int]) -> list[Fixed
 
 
 def running_sum(counts: Array) -> Array:
+    """The cumulative sum of integers."""
     in_sequence = lambda counts: _in_sequence(lax.add, counts, jnp.zeros((), counts.dtype))
     return lax.platform_dependent(counts, cpu=in_sequence, default=lax.cumsum)
 
 
 def running_max(values: Array, reverse: bool = False) -> Array:
-    """For values that are not negative."""
+    """The cumulative maximum of values that are not negative."""
     in_sequence = lambda values: _in_sequence(lax.max, values, jnp.zeros((), values.dtype), reverse)
     return lax.platform_dependent(values, cpu=in_sequence, default=lambda values: lax.cummax(values, reverse=reverse))
 
@@ -88,12 +99,12 @@ def categorical(mass: Array, bits: Array) -> Array:
     return lax.fori_loop(0, levels, bisect, jnp.zeros(bits.shape, jnp.int32)).clip(max=mass.size - 1)
 
 
-def take(tree: Any, indices: Array) -> Any:
+def take(tree: Tree, indices: Array) -> Tree:
     """Rows of every leaf, at indices known to be in range."""
     return jax.tree.map(lambda x: x.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds"), tree)
 
 
-def _in_sequence(combine: Callable[[Any, Any], Any], terms: Any, start: Any, reverse: bool = False) -> Any:
+def _in_sequence(combine: Callable[[Tree, Tree], Tree], terms: Tree, start: Tree, reverse: bool = False) -> Tree:
     """On a CPU a plain loop is several times quicker than XLA's cumulative operations."""
     step = lambda so_far, term: (combine(so_far, term),) * 2
     return lax.scan(step, start, terms, reverse=reverse, unroll=4)[1]

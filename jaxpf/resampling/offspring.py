@@ -6,16 +6,16 @@ one loop over the particles, which a CPU runs several times faster.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.resampling.cumulative import running_max
+from jaxpf.protocols import PyTree
+from jaxpf.resampling.cumulative import Tree, running_max
 from jaxpf.runtime.reductions import count
 
-# Families of up to this many offspring are filled in without a second loop.
+# Up to this many offspring of one particle are filled in without a second loop.
 WINDOW = 8
 
 
@@ -24,7 +24,7 @@ def repeat_indices(counts: Array) -> Array:
 
     Rounding in the weights can leave the counts one short of N. The last index that has offspring then gets another.
     """
-    in_one_pass = lambda counts: _lay_out(lambda _, count: (None, count), None, counts)
+    in_one_pass = lambda counts: _lay_out(lambda _, own: (None, own), None, counts)
     return lax.platform_dependent(counts, cpu=in_one_pass, default=_repeated)
 
 
@@ -36,7 +36,7 @@ def evenly_spaced(certain: Array, fractions: Sequence[Array], starts: Sequence[A
 
     def counts(certain: Array, fractions: Sequence[Array], totals: Sequence[Array]) -> Array:
         # A total that has wrapped round is less than the fraction just added to it.
-        return sum((total < fraction for total, fraction in zip(totals, fractions, strict=True)), certain)
+        return sum((so_far < fraction for so_far, fraction in zip(totals, fractions, strict=True)), certain)
 
     def at_once(certain: Array, fractions: Sequence[Array], starts: Sequence[Array]) -> Array:
         totals = jax.tree.map(lambda start, terms: start + lax.cumsum(terms), starts, fractions)
@@ -56,17 +56,19 @@ def _repeated(counts: Array) -> Array:
     return lax.cummax(jnp.zeros_like(counts).at[first_slots].max(lax.iota(jnp.int32, counts.size), mode="drop"))
 
 
-def _lay_out(next_count: Callable[[Any, Any], tuple[Any, Array]], carried: Any, terms: Any) -> Array:
-    """Each particle marks the slot where its offspring begin. If it has none, the next one overwrites the mark."""
+def _lay_out(next_count: Callable[[Tree, PyTree], tuple[Tree, Array]], carried: Tree, terms: PyTree) -> Array:
+    """Sorted ancestors from one loop, in which `next_count` gives the offspring of each row of `terms` in turn.
+
+    Each particle marks the slot where its offspring begin. If it has none, the next one overwrites the mark.
+    """
     size = len(jax.tree.leaves(terms)[0])
     # Unsigned indices spare XLA a test for negative ones.
     zero = jnp.zeros((), jnp.uint32)
 
-    def visit(state: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+    def visit(state: tuple[Array, Array, Tree, Array]) -> tuple[Array, Array, Tree, Array]:
         j, slot, carried, marks = state
-        carried, offspring = next_count(
-            carried, jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, j, 0, False), terms)
-        )
+        own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, j, 0, False), terms)
+        carried, offspring = next_count(carried, own)
         marks = lax.dynamic_update_index_in_dim(marks, (j + 1).astype(jnp.int32), slot, 0)
         return j + 1, slot + offspring.astype(jnp.uint32), carried, marks
 

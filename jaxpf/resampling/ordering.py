@@ -1,14 +1,19 @@
-"""Resampling in sorted order, so that a small change in a uniform or a weight picks a nearby ancestor."""
+"""The orders in which a scheme may take the particles: by weight, or by state.
+
+The mean partition (the paper's section 4.1) gives the stratified, systematic and SSP schemes a limit as the time step
+shrinks. Sorting by state makes a small change in a uniform or a weight pick a nearby ancestor, which correlated PMMH
+relies on (Deligiannidis, Doucet and Pitt, 2018). States with several coordinates are sorted along a Hilbert curve.
+"""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.resampling.cumulative import take
+from jaxpf.protocols import Particles
+from jaxpf.resampling.cumulative import inverse, running_sum, take
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, identity
 from jaxpf.resampling.weights import Weights
 
@@ -21,19 +26,30 @@ CURVE_BITS = 24
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InOrder(Resampler):
-    """Another resampler, which meets the particles in `order`. Every order keeps the estimate of Z unbiased."""
+    """Applies `resampler` to the particles taken in `order`. The estimate of Z is unbiased for any order."""
 
     resampler: Resampler
     order: Array
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         order = jnp.where(due, self.order, identity(weights.size))
         in_order = jax.tree.map(lambda x: take(x, order) if x.ndim else x, weights)
         chosen = self.resampler.select(draws, in_order, take(particles, order), due)
         return chosen._replace(ancestors=take(order, chosen.ancestors))
 
 
-def sort_order(particles: Any) -> Array:
+def mean_partition(surplus: Array) -> tuple[Array, Array]:
+    """The paper's ϖ, and its inverse: which particle is at each position, and the position of each particle.
+
+    The light particles come first, and each group keeps its original order.
+    """
+    light, slots = surplus <= 0, identity(surplus.size)
+    light_so_far = running_sum(light.astype(jnp.int32))
+    position = jnp.where(light, light_so_far - 1, light_so_far[-1] + slots - light_so_far)
+    return inverse(position), position
+
+
+def sort_order(particles: Particles) -> Array:
     """The slots in order of value or, with several coordinates, along a Hilbert curve. Always a permutation."""
     points = coordinates(particles)
     if points is None:
@@ -44,7 +60,7 @@ def sort_order(particles: Any) -> Array:
     return _argsort(hilbert_index(_cells(points, depth), depth))
 
 
-def coordinates(particles: Any) -> Array | None:
+def coordinates(particles: Particles) -> Array | None:
     """The numbers that particles are sorted by, with a row for each particle. None if they hold no numbers."""
     numeric = [x for x in jax.tree.leaves(particles) if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
     columns = [x.real.reshape(len(x), -1).astype(float) for x in numeric]

@@ -1,14 +1,20 @@
-"""What the filter asks of a resampler. Private: users write plain functions, which are lifted to this form."""
+"""What the filter asks of a resampler at each step: `select`, from weighted particles to new ones.
+
+With weak potentials, the paper's stable schemes leave every particle in place at most steps. So a `Scheme` first tests
+one uniform, and draws the ancestors only if any may change. Users write plain functions, which `UserScheme` wraps.
+"""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxpf.protocols import Particles
 from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import member_by_member
@@ -23,7 +29,7 @@ class Draws(NamedTuple):
     stream: Stream
 
     @classmethod
-    def of(cls, stream: Stream, dtype: Any) -> "Draws":
+    def of(cls, stream: Stream, dtype: DTypeLike) -> "Draws":
         high, low, _, _ = stream.block(Purpose.DECIDE)
         wide = jnp.dtype(dtype).itemsize == 8
         return cls(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64) if wide else high, stream)
@@ -39,7 +45,7 @@ class Draws(NamedTuple):
 class Selection(NamedTuple):
     """The particles after resampling."""
 
-    particles: Any
+    particles: Particles
     ancestors: Array
     log_offspring: Array
     """The log of each ancestor's expected number of offspring. Gradients correct for the choice through it."""
@@ -51,7 +57,7 @@ class Resampler(abc.ABC):
     """A pytree that the filter calls at each step."""
 
     @abc.abstractmethod
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         """Resamples if `due`. If not, returns the particles in their slots; the filter then ignores the weights."""
 
     def require_parents(self, purpose: str) -> None:
@@ -75,7 +81,7 @@ class Scheme(Resampler):
     ancestors: Callable[[Draws, Weights], Array]
     may_move: Callable[[Draws, Weights], Array] = always
     rounds: bool = dataclasses.field(default=False, compare=False)
-    """Whether each particle gets N·w offspring to within one, so that the resample can stand in for the weights."""
+    """Whether each particle gets N·w offspring to within one. The resampled particles then represent w closely."""
 
     def draw(self, draws: Draws, weights: Weights, moves: Array) -> Array:
         """The ancestors if `moves`, else the identity."""
@@ -85,7 +91,7 @@ class Scheme(Resampler):
 
         return member_by_member(draw_one)(draws, lax.stop_gradient(weights), moves)
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         moves = due & self.may_move(draws, lax.stop_gradient(weights))
         return follow(lambda: self.draw(draws, weights, moves), weights, particles, moves)
 
@@ -100,7 +106,7 @@ class UserScheme(Resampler):
     def traced(self, log_weights: jax.ShapeDtypeStruct) -> Resampler:
         return UserScheme(as_data(self.fn, key_type(), log_weights))
 
-    def select(self, draws: Draws, weights: Weights, particles: Any, due: Array) -> Selection:
+    def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         def draw() -> Array:
             key = draws.stream.keys(Purpose.RESAMPLE, 1)[0]
             ancestors = jnp.asarray(self.fn(key, lax.stop_gradient(weights.log_normalised)))
@@ -119,7 +125,7 @@ class UserScheme(Resampler):
         return chosen._replace(log_weights=jnp.where(in_range, jnp.zeros_like(weights.log), jnp.nan))
 
 
-def follow(draw: Callable[[], Array], weights: Weights, particles: Any, moves: Array) -> Selection:
+def follow(draw: Callable[[], Array], weights: Weights, particles: Particles, moves: Array) -> Selection:
     """The particles that `draw()` picks. It must give the identity unless `moves`, and is then seldom called."""
     axes = particle_axes(particles)
     unmoved = Selection(turned(particles, axes), identity(weights.size), weights.log - weights.log_mean)
@@ -134,4 +140,5 @@ def follow(draw: Callable[[], Array], weights: Weights, particles: Any, moves: A
 
 
 def identity(size: int) -> Array:
+    """The ancestors when every particle stays in its slot."""
     return lax.iota(jnp.int32, size)

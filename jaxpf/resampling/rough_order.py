@@ -1,17 +1,20 @@
-"""Particles nearly in order, in O(N): each falls into one of about N cells, and only the cells are sorted."""
+"""An approximate sort of the particles in O(N), for sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
 
-from typing import Any
+That method needs particles that are close in the order to be close in space. So each falls into one of about N cells,
+and only the cells are sorted.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.protocols import Particles
 from jaxpf.resampling.cumulative import inverse, running_sum, take
 from jaxpf.resampling.ordering import coordinates, hilbert_index
 from jaxpf.resampling.protocol import identity
 from jaxpf.runtime.reductions import total
 
 
-def rough_order(particles: Any, weights: Array) -> Array:
+def rough_order(particles: Particles, weights: Array) -> Array:
     """A permutation of the slots, by value or along a Hilbert curve. Cells are finest where the weight lies.
 
     `weights` have a mean of one.

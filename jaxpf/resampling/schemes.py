@@ -2,7 +2,6 @@
 
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ symmetrised_systematic = _as_function(
 SCHEMES: Mapping[str, ResamplingFunction] = types.MappingProxyType({fn.__name__: fn for fn in _TUNED})
 
 
-def as_resampler(choice: Any) -> Resampler:
+def as_resampler(choice: ResamplerLike) -> Resampler:
     """The filter's form of a scheme's name, one of our functions, or a user's."""
     if isinstance(choice, Resampler):
         return choice

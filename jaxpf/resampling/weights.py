@@ -1,4 +1,8 @@
-"""Importance weights, held so that float32 keeps the small differences that weak potentials consist of."""
+"""Importance weights, and what the filter needs of them: their mean, the effective sample size and the surpluses.
+
+A fine time step makes the potentials weak, as the paper says: all the weights are nearly equal. Normalising them in
+float32 would round away their differences, so each is held as its relative excess over a common value.
+"""
 
 import functools
 from typing import NamedTuple
@@ -53,11 +57,12 @@ class Weights(NamedTuple):
         return total(self.surplus**2) / self.size
 
     def with_derivatives_of(self, log: Array) -> "Weights":
-        """These weights, given another array of the same logs."""
+        """The same weights, differentiated through `log`, which must equal `self.log` in value."""
         return self._replace(log=log, log_mean=_with_derivative(*lax.stop_gradient((self.log_mean, self.surplus)), log))
 
 
 def weigh(log_weights: Array) -> Weights:
+    """The weights with these logs, which need not be normalised."""
     return Weights(log_weights, *_summarise(lax.stop_gradient(log_weights))).with_derivatives_of(log_weights)
 
 

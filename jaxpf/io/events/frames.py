@@ -1,7 +1,7 @@
 """Data in memory: a DataFrame, a Series, an index, an array or a list. It is read as its file would be."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from jaxpf.io.events.options import Options
 from jaxpf.io.events.source import MAX_COLUMNS, MAX_ROWS, check_limit
 from jaxpf.io.events.table import Table
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def read_memory(data: Any, options: Options) -> Table:
+
+def read_memory(data: "pd.DataFrame | Iterable", options: Options) -> Table:
     import pandas as pd
 
     if isinstance(data, Mapping):
@@ -45,7 +48,7 @@ def read_memory(data: Any, options: Options) -> Table:
     return columns_table(names if any(names) else None, plain, options)
 
 
-def _columns(data: Any) -> tuple[list[str], list[Any]]:
+def _columns(data: "pd.DataFrame | pd.Series | pd.Index") -> tuple[list[str], list["pd.api.extensions.ExtensionArray"]]:
     """The names and the values, with those of an index that is more than the rows' numbers."""
     import pandas as pd
 
@@ -72,11 +75,11 @@ def _columns(data: Any) -> tuple[list[str], list[Any]]:
     return names, [pd.Series(values).array for _, values in found]
 
 
-def _repeats(level: Any, name: Any, values: Any) -> bool:
+def _repeats(level: "pd.Index", name: Hashable, values: "pd.Series") -> bool:
     return level.name in (name, None) and level.dtype == values.dtype and bool(level.array.equals(values.array))
 
 
-def _plain(values: Any, mark: str) -> np.ndarray:
+def _plain(values: "pd.api.extensions.ExtensionArray", mark: str) -> np.ndarray:
     """A column as numbers, or as text that reads back exactly."""
     import pandas as pd
 
@@ -98,7 +101,7 @@ def _plain(values: Any, mark: str) -> np.ndarray:
     return np.where(series.isna(), "", np.array(cells, object))
 
 
-def _zoned(series: Any) -> np.ndarray:
+def _zoned(series: "pd.Series") -> np.ndarray:
     """Wall-clock times with their offsets, since days and months begin by the wall clock."""
     utc = series.dt.tz_convert(None).to_numpy().astype("M8[us]")
     offsets = series.dt.tz_localize(None).to_numpy().astype("M8[us]") - utc

@@ -7,14 +7,14 @@ writes them, and otherwise equal for times that miss it in the same way.
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxpf.io.events.names import words
 
-Values = NDArray[Any]
+Values = np.ndarray
 Integers = NDArray[np.int64]
 
 DAY = 86_400_000_000
@@ -106,7 +106,7 @@ def name_of_step(microseconds: int) -> str:
 
 def _for_dates(values: Values, weights: Integers) -> Iterator[Grid]:
     for length, unit in _MONTHS.items():
-        anchor = _usual(values, Months(unit, length, 0, int(values[0])).phase(values), weights)
+        anchor = int(_usual(values, Months(unit, length, 0, int(values[0])).phase(values), weights))
         month, day = int(_month(np.array([anchor]))[0]), int(_day(np.array([anchor]))[0])
         if length == 12 and (month % 12, day) in _MID_YEAR:
             yield Months(unit, length, 0, anchor)
@@ -115,7 +115,7 @@ def _for_dates(values: Values, weights: Integers) -> Iterator[Grid]:
             yield Months(unit, length, month - before, anchor)
     common = {int(gap) for gap in _common(np.diff(values), 2) | _common(np.diff(values[weights > 1]), 2)}
     for size in common | set(_UNITS.values()):
-        anchor = _usual(values, values % size, weights)
+        anchor = int(_usual(values, values % size, weights))
         if size == 7 * DAY or size in common or size == DAY or anchor % size == 0:
             # Noon and 23:59 stand for the day that they fall in.
             whole_day = size % DAY == 0 and (anchor % DAY == DAY // 2 or anchor % DAY >= DAY - _UNITS["minute"])
@@ -150,14 +150,14 @@ def _for_numbers(values: Values, weights: Integers, name: str) -> Iterator[Grid]
         yield from (DecimalMonths(0.0), DecimalMonths(0.5))
 
 
-def _common(gaps: Values, at_least: int) -> set[Any]:
+def _common(gaps: Values, at_least: int) -> set[float]:
     """The commonest gaps, and the smallest."""
     sizes, counts = np.unique(gaps[gaps > 0], return_counts=True)
     chosen = [*np.argsort(-counts, kind="stable")[:3], *range(len(sizes))[:1]]
     return {sizes[place].item() for place in chosen if counts[place] >= at_least}
 
 
-def _usual(values: Values, phases: Values, weights: Integers) -> Any:
+def _usual(values: Values, phases: Values, weights: Integers) -> float:
     """The first of the times with the commonest phase."""
     _, first, groups = np.unique(phases, return_index=True, return_inverse=True)
     return values[first[np.bincount(groups, weights).argmax()]].item()

@@ -4,9 +4,11 @@ import io
 import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from numbers import Integral
-from typing import Any
 from zoneinfo import ZoneInfo
+
+Where = Mapping[str, object] | Mapping[int, object] | Iterable[str] | str | None
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_PERIODS = ("zero", "unobserved")
@@ -27,7 +29,7 @@ class Options:
     exposure: str | None = None
     missing_periods: str | None = None
     where: tuple[tuple[str, str], ...] | None = None
-    period: tuple[Any, ...] | None = None
+    period: tuple[str | float | date, ...] | None = None
     trial: str | None = None
     num_trials: int | None = None
     drop_missing: bool = False
@@ -64,7 +66,7 @@ class Options:
             raise ValueError(f"{self.encoding!r} is no text encoding. Use a name such as {example}.") from None
 
 
-def as_conditions(where: Mapping[Any, Any] | Iterable[str] | str | None) -> tuple[tuple[str, str], ...] | None:
+def as_conditions(where: Where) -> tuple[tuple[str, str], ...] | None:
     """Pairs of a column and a value, from a dict of values or lists of them, or from "COLUMN=VALUE" strings."""
     pairs = []
     if isinstance(where, Mapping):

@@ -2,11 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 from itertools import islice
-from typing import Any
 
 from numpy.lib.format import MAGIC_PREFIX
 
@@ -15,7 +14,7 @@ from jaxpf.io.events.assemble import assemble
 from jaxpf.io.events.frames import read_memory
 from jaxpf.io.events.names import time_rank
 from jaxpf.io.events.notes import Notes, ReadingWarning
-from jaxpf.io.events.options import Options, as_conditions, option
+from jaxpf.io.events.options import Options, Where, as_conditions, option
 from jaxpf.io.events.result import Events
 from jaxpf.io.events.source import load
 from jaxpf.io.events.table import SAMPLE_ROWS, Table
@@ -25,7 +24,7 @@ from jaxpf.io.events.workbook import read_workbook
 
 
 def read_events(
-    path: str | os.PathLike[str] | Any,
+    path: str | os.PathLike[str] | Iterable[object],
     column: str | int | None = None,
     *,
     date_order: str | None = None,
@@ -37,7 +36,7 @@ def read_events(
     count: str | int | bool | None = None,
     exposure: str | int | None = None,
     missing_periods: str | None = None,
-    where: Mapping[Any, Any] | Iterable[str] | str | None = None,
+    where: Where = None,
     period: tuple[str | float | date, str | float | date] | None = None,
     trial: str | int | None = None,
     num_trials: int | None = None,
@@ -84,10 +83,10 @@ def read_events(
         num_trials=num_trials,
         drop_missing=drop_missing,
     )
-    is_file, notes = isinstance(path, str | bytes | os.PathLike), Notes()
-    name = os.fsdecode(path) if is_file else f"The {type(path).__name__}"
+    file, notes = os.fsdecode(path) if isinstance(path, str | bytes | os.PathLike) else None, Notes()
+    name = f"The {type(path).__name__}" if file is None else file
     try:
-        table, by_trial = _table(load(name) if is_file else None, path, options, notes)
+        table, by_trial = _table(None if file is None else load(file), path, options, notes)
         events = assemble(table, replace(options, trial=TRIAL) if by_trial else options, notes)
     except ValueError as error:
         raise ValueError(f"{name if name.isprintable() else repr(name)}: {error}") from None
@@ -100,7 +99,9 @@ def _name(column: str | int | None) -> str | None:
     return None if column is None else str(column)
 
 
-def _table(data: bytes | None, in_memory: Any, options: Options, notes: Notes) -> tuple[Table, bool]:
+def _table(
+    data: bytes | None, in_memory: Iterable[object] | os.PathLike[str], options: Options, notes: Notes
+) -> tuple[Table, bool]:
     """The table, and whether it was made of a row or a column for each trial."""
     is_workbook = data is not None and data.startswith(b"PK\3\4")
     if options.sheet is not None and not is_workbook:

@@ -7,13 +7,16 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxpf.io.events.names import same_name
 from jaxpf.io.events.options import Options, listing, option, quote
 from jaxpf.io.events.source import MAX_BYTES, MAX_ROWS, check_limit
 from jaxpf.io.events.spellings import COMMENT, is_time
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table, find_table
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 _UNCOMPUTED_FORMULA = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
@@ -46,7 +49,7 @@ def _reading() -> Iterator[None]:
         raise ValueError(f"The workbook is damaged ({quote(str(error))}). Save it again, or as CSV.") from error
 
 
-def _choose_sheet(sheets: list[Any], options: Options) -> Any:
+def _choose_sheet(sheets: list["Sheet"], options: Options) -> "Sheet":
     if options.sheet is not None:
         likely = [sheet for sheet in sheets if same_name(sheet.title, options.sheet)]
     else:
@@ -59,11 +62,11 @@ def _choose_sheet(sheets: list[Any], options: Options) -> Any:
     return likely[0]
 
 
-def _holds_times(sheet: Any, options: Options) -> bool:
+def _holds_times(sheet: "Sheet", options: Options) -> bool:
     return any(is_time(cell) for _, cells in islice(_rows(sheet, options), SAMPLE_ROWS) for cell in cells)
 
 
-def _rows(sheet: Any, options: Options) -> Iterator[Row]:
+def _rows(sheet: "Sheet", options: Options) -> Iterator[Row]:
     """The cells as text, so that a workbook is read by the same rules as a CSV file."""
     sheet.reset_dimensions()  # Some programs record too small a range, which would hide rows.
     number, mark = 0, options.decimal or "."

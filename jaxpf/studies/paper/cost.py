@@ -1,4 +1,7 @@
-"""How long cells will take: fixed ratios between them, scaled by short trials on this machine."""
+"""The running time of the study, predicted before it starts, and the order in which its chains run.
+
+The relative costs of the cells are fixed. A short trial of each experiment turns them into seconds on this machine.
+"""
 
 import heapq
 import time

@@ -1,4 +1,4 @@
-"""The paper's second experiment: one PMMH chain on a Cox process, set up as the authors ran it."""
+"""The paper's second experiment (section 7.3): one PMMH chain on a Cox process, set up as the authors ran it."""
 
 import hashlib
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from jaxpf.models.cox_process import cox_on_points, cox_points
 from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.rates.data import ALPHA, BETA, WINDOW, simulate
 from jaxpf.replicates import Progress
+
+Arrays = dict[str, np.ndarray]
 
 DT = 0.1
 PRIOR_VARIANCE = 2.5
@@ -61,9 +63,7 @@ class Observed(NamedTuple):
         return hashlib.sha256(self.event_times.astype("<f8").tobytes()).hexdigest()
 
 
-def run_chain(
-    key: Array, cell: CoxCell, observed: Observed, iterations: int, progress: Progress
-) -> dict[str, NDArray[np.floating]]:
+def run_chain(key: Array, cell: CoxCell, observed: Observed, iterations: int, progress: Progress) -> Arrays:
     """The draws of (log σ, log α, log β) after a tenth's burn-in, the acceptance rate, and for one cell the bands."""
     result = pmmh(
         key,

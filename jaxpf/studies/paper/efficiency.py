@@ -1,11 +1,14 @@
-"""How well a chain mixes, in the paper's terms, with standard errors."""
+"""How well a PMMH chain mixes: the estimates behind the paper's figures 8 and 9, with standard errors.
+
+The inverse relative efficiency (IRE) is N times the asymptotic variance of a standardised parameter's mean, estimated
+by batch means. That estimate is too low for a chain that sticks, so `is_long_enough` says when to believe it.
+"""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from jaxpf.exact.parameters import Floats
 
 # Standard errors come from a few long batches, which a sticky chain fools less than many short ones.
 ERROR_BATCHES = 20
@@ -66,9 +69,8 @@ def is_long_enough(draws: Floats, time: float) -> bool:
 
     No rule can allow for a rare long stay that the chain has yet to meet.
     """
-    if not (len(draws) >= MIN_EFFECTIVE_DRAWS * time and math.isqrt(len(draws)) >= TIMES_PER_BATCH * time):
-        return False
-    return bool(asymptotic_variance(draws / draws.std(axis=0))[0] >= MIN_SHARE_SEEN * time)
+    is_long = len(draws) >= MIN_EFFECTIVE_DRAWS * time and math.isqrt(len(draws)) >= TIMES_PER_BATCH * time
+    return bool(is_long and asymptotic_variance(draws / draws.std(axis=0))[0] >= MIN_SHARE_SEEN * time)
 
 
 def autocorrelation(centred: Floats, lag: int) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,18 +30,17 @@ def efficiency_table(study: Study, results: dict[CoxCell, Arrays]) -> "pd.DataFr
     for cell, draws, time, verdict in _judged(study, results):
         ire, error = cell.num_particles * np.array(efficiency.asymptotic_variance(draws))
         notes = {
-            SUPPORTED: "",
             LOWER_BOUND: f"A lower bound is the paper's estimate for a chain that is too sticky for it. {MIX_BETTER}",
             TOO_SHORT: f"The IRE of a chain that is too short is left out. {_remedy(study, cell)}",
         }
-        row: dict[str, Any] = {
+        row: dict[str, float | str] = {
             "iterations": study.size(cell),
             "acceptance_rate": float(results[cell]["acceptance_rate"]),
             "acceptance_rate_se": efficiency.standard_error(np.diff(draws, axis=0).any(axis=1).astype(float)),
         }
         for name, kind in (("mean_ire", SUPPORTED), ("mean_ire_lower_bound", LOWER_BOUND)):
             row[name], row[f"{name}_se"] = (ire, error) if verdict == kind else (math.nan, math.nan)
-        row |= {"effective_draws": len(draws) / time, "verdict": verdict, "note": notes[verdict]}
+        row |= {"effective_draws": len(draws) / time, "verdict": verdict, "note": notes.get(verdict, "")}
         rows.append(cell._asdict() | row)
     return pd.DataFrame(rows)
 

@@ -1,4 +1,4 @@
-"""How large each experiment is."""
+"""The sizes of the experiments that `jaxpf paper --preset` chooses among. `FULL` has the paper's own."""
 
 import dataclasses
 

@@ -3,19 +3,16 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxpf.replicates import Progress, replicate
 from jaxpf.studies.ou import OUCell, OUFilter, key_for
-from jaxpf.studies.paper.cox import CoxCell, Observed, run_chain
+from jaxpf.studies.paper.cox import Arrays, CoxCell, Observed, run_chain
 from jaxpf.studies.paper.presets import Preset
 
 Cell = OUCell | CoxCell
-Arrays = dict[str, NDArray[Any]]
 
 MAX_PROGRAMS = 10
 
@@ -34,7 +31,7 @@ class Study:
             return self.preset.num_replicates(cell)
         return self.preset.iterations[cell.num_particles]
 
-    def settings(self, cell: Cell) -> dict[str, Any]:
+    def settings(self, cell: Cell) -> dict[str, object]:
         """What a saved cell must share with this run, as JSON would hold it."""
         common = {"preset": self.preset.name, "precision": jax.dtypes.result_type(float).name, **cell._asdict()}
         if isinstance(cell, OUCell):
@@ -54,7 +51,7 @@ class Study:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)._asdict()
 
 
-def program(cell: Cell) -> tuple[Any, ...]:
+def program(cell: Cell) -> tuple[bool, bool, str, int]:
     """Cells for which this is equal share a compiled program."""
     return isinstance(cell, CoxCell), getattr(cell, "ess_threshold", None) is not None, *cell[:2]
 

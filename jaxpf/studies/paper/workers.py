@@ -1,8 +1,8 @@
-"""Chains side by side. Each has its own compiled program, so each gets a thread that keeps one device busy."""
+"""The study's PMMH chains in parallel. Each has its own compiled program, so each gets a thread and a device."""
 
 import concurrent.futures
+import contextlib
 import threading
-from typing import Any
 
 import jax
 
@@ -11,7 +11,7 @@ from jaxpf.studies.paper.study import Arrays, Study
 
 
 class _Stopped(Exception):
-    pass
+    """Raised from a chain's report of progress, to end it."""
 
 
 class Chain:
@@ -35,7 +35,7 @@ class Workers:
         self.stop()
         self._pool.shutdown()
 
-    def start(self, cell: CoxCell, size: int, device: Any) -> Chain:
+    def start(self, cell: CoxCell, size: int, device: jax.Device) -> Chain:
         chain = Chain()
         # A thread does not inherit `with jax.enable_x64()`.
         x64 = jax.config.jax_enable_x64
@@ -46,11 +46,9 @@ class Workers:
                 raise _Stopped
 
         def compute() -> Arrays | None:
-            with jax.default_device(device), jax.enable_x64(x64):
-                try:
-                    return self._study.compute(cell, size, count)
-                except _Stopped:
-                    return None
+            with jax.default_device(device), jax.enable_x64(x64), contextlib.suppress(_Stopped):
+                return self._study.compute(cell, size, count)
+            return None
 
         chain.future = self._pool.submit(compute)
         return chain
