@@ -1,6 +1,18 @@
 """Fast, differentiable particle filters in JAX."""
 
-from jaxpf import _old_paths, distributions, exact, limit, models, online, plots, resampling, smoothing, twisting  # noqa: F401
+from jaxpf import (  # noqa: F401
+    _old_models,
+    _old_paths,
+    distributions,
+    exact,
+    limit,
+    models,
+    online,
+    plots,
+    resampling,
+    smoothing,
+    twisting,
+)
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
 from jaxpf.inference.comparison import GradientComparison, compare_gradients

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, prepend, trace_model
+from jaxpf.engine.adaptation import tilt_of
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, Model, Panel, TiltedPotential, TwistedPotential, check_model, row, untwisted
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, untwisted
 from jaxpf.panels import each_series, keys_for
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
@@ -139,7 +139,7 @@ def _filter(
 ) -> FilterResult:
     run = _traced_run(key, model, settings, keep_means, size, **flags)
     means, ess = run.means or (None, None)
-    if isinstance(model.log_potential, TwistedPotential) and (keep_means is not None or flags["keep_increments"]):
+    if model.steering is not None and (keep_means is not None or flags["keep_increments"]):
         # Twisted particles lie where later data will want them, which can be far from the filtering law. So a plain
         # run gives the increments and, at each step but the last, the mean too if its weights are the more even.
         plain = _traced_run(key, untwisted(model), settings, keep_means, size, **flags)
@@ -153,12 +153,13 @@ def _traced_run(
     key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, size: int, **flags: bool
 ) -> FilterResult:
     """Traces the user's functions. If they give programs seen before, the filter around them is not traced again."""
-    u, tilt = one_row(model.inputs), None
+    u = one_row(model.inputs)
+    tilt = tilt_of(model) if keep_means is not None or flags["keep_increments"] else None
     traced = trace_model(model, u, settings.uses_densities)
     if keep_means is not None:
         keep_means = as_data(keep_means, traced.initial.result)
-    if isinstance(model.log_potential, TiltedPotential) and (keep_means is not None or flags["keep_increments"]):
-        tilt = as_data(Partial(type(model.log_potential).tilt, model.log_potential), traced.initial.result, u)
+    if tilt is not None:
+        tilt = as_data(tilt, traced.initial.result, u)
     run, settings = functools.partial(_run, num_particles=size, **flags), settings.traced(size, traced.weight_dtype)
     return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
 

@@ -1,4 +1,9 @@
-"""The Feynman–Kac model."""
+"""The Feynman–Kac model: a Markov chain whose paths are weighted by potentials, and the parts that it may declare.
+
+A model's own functions always describe the plain model, whose filter is the bootstrap filter. A proposal, a look-ahead
+or a steering is held beside them, and `jaxpf.engine.adaptation` combines them when a filter runs. So replacing one of
+the functions changes the model and nothing else, and dropping one of those parts changes only the filter's variance.
+"""
 
 import abc
 import dataclasses
@@ -9,13 +14,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
+from jaxpf.protocols import (
+    Function,
+    Initial,
+    LogDensity,
+    LogPotential,
+    LogTransition,
+    Noise,
+    Observation,
+    Particle,
+    Path,
+    PyTree,
+    Row,
+    Table,
+    Transition,
+)
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.staging import as_pytree, is_traced
 
-_CHILDREN = ("initial", "transition", "log_potential", "inputs", "log_initial", "log_transition")
+_FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
+_ADAPTATIONS = "proposal", "look_ahead", "steering"
+_CHILDREN = *_FUNCTIONS[:3], "observation", "clock", "inputs", *_FUNCTIONS[3:], "collapsed", *_ADAPTATIONS
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _CHILDREN]
 
 
@@ -27,6 +51,10 @@ class FeynmanKac:
     Step 0 draws and weights with row 0 of `inputs`; step t resamples, moves and weights with row t. A function may be
     plain, or a callable pytree such as `jax.tree_util.Partial` or an Equinox module.
 
+    The attributes from `observation` on are optional parts, which the builders in `jaxpf.models` and `jaxpf.twist`
+    declare. `dataclasses.replace` keeps them. The functions never include a proposal, a look-ahead or a twist: the
+    filter applies those.
+
     Attributes:
         initial: `(key, u) -> x`, the state at step 0: any pytree.
         transition: `(noise, x, u) -> x`. `noise` is a PRNG key, or a standard normal array if `noise_shape` is given.
@@ -35,29 +63,43 @@ class FeynmanKac:
         noise_shape: The shape of one particle's noise. The filter draws it in bulk, which is the fast way.
         log_initial: `(x, u) -> log density`, for score gradients.
         log_transition: `(x_prev, x, u) -> log density`, for score gradients and backward sampling.
+        observation: How a state-space model draws y, and the names of its columns.
+        clock: How a model in continuous time lays out its steps up to a new time.
+        collapsed: The part of the state that a Rao–Blackwellised model integrates out.
+        proposal: The moves that a guided filter makes in place of `initial` and `transition`.
+        look_ahead: `(x, u) -> log η`, by which an auxiliary filter resamples. Its `u` is the next row.
+        steering: A twist's proposals for the noise, and its view of all the later rows.
     """
 
-    initial: Callable[..., Any]
-    transition: Callable[..., Any]
-    log_potential: Callable[..., Any]
-    inputs: Any
+    initial: Initial
+    transition: Transition
+    log_potential: LogPotential
+    inputs: Row
     noise_shape: tuple[int, ...] | None = None
-    log_initial: Callable[..., Any] | None = None
-    log_transition: Callable[..., Any] | None = None
-    _children: Any = dataclasses.field(init=False, repr=False)
+    log_initial: LogDensity | None = None
+    log_transition: LogTransition | None = None
+    _: dataclasses.KW_ONLY
+    observation: "ObservationModel | None" = None
+    clock: PyTree = None
+    collapsed: "CollapsedPart | None" = None
+    proposal: "Guide | None" = None
+    look_ahead: LogDensity | None = None
+    steering: "Steering | None" = None
+    _children: list[PyTree] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in _CHILDREN:
-            value = getattr(self, name)
-            optional = name in ("log_initial", "log_transition") and value is None
-            if name != "inputs" and not optional and not callable(value):
-                raise TypeError(f"The model's {name} is a {type(value).__name__}; it must be a function.")
+        fields = vars(self)
+        for name in (*_FUNCTIONS, "look_ahead"):
+            if not callable(fields[name]) and (fields[name] is not None or name in _FUNCTIONS[:3]):
+                raise TypeError(f"The model's {name} is a {type(fields[name]).__name__}; it must be a function.")
         if self.noise_shape is not None:
-            object.__setattr__(self, "noise_shape", check_shape(self.noise_shape, "noise_shape"))
-        object.__setattr__(self, "inputs", jax.tree.map_with_path(_as_input, self.inputs))
+            fields["noise_shape"] = check_shape(self.noise_shape, "noise_shape")
+        fields["inputs"] = jax.tree.map_with_path(_as_input, self.inputs)
+        is_adapted = any(fields[name] is not None for name in _ADAPTATIONS)
+        fields["inputs"] = _filter_rows(self) if is_adapted and self.inputs is not None else data_of(self.inputs)
+        fields.update({name: _for_rows(fields[name], is_adapted) for name in _FUNCTIONS})
         # Every call of a compiled function flattens the model, so this is done once.
-        children = [self.inputs if name == "inputs" else as_pytree(getattr(self, name)) for name in _CHILDREN]
-        object.__setattr__(self, "_children", children)
+        fields["_children"] = [self.inputs if name == "inputs" else as_pytree(fields[name]) for name in _CHILDREN]
 
     @property
     def num_steps(self) -> int:
@@ -73,11 +115,11 @@ class FeynmanKac:
             raise ValueError(f"The arrays in inputs have {rows} rows; all must have the same number, at least one.")
         return rows[0]
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], tuple[int, ...] | None]:
         return list(zip(_KEYS, self._children, strict=True)), self.noise_shape
 
     @classmethod
-    def tree_unflatten(cls, noise_shape: Any, children: Any) -> "FeynmanKac":
+    def tree_unflatten(cls, noise_shape: tuple[int, ...] | None, children: list[PyTree]) -> "FeynmanKac":
         # JAX unflattens with placeholders for children, which the constructor would refuse.
         model = object.__new__(cls)
         model.__dict__.update(zip(_CHILDREN, children, strict=True), noise_shape=noise_shape, _children=children)
@@ -90,12 +132,12 @@ class Panel:
     """Independent series, from `jaxpf.models.panel`. `len(panel)` counts them, and `panel[i]` is the model of one."""
 
     build_series: Callable[..., FeynmanKac]
-    arrays: tuple[Any, ...]
+    arrays: tuple[PyTree, ...]
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.arrays)[0])
 
-    def __getitem__(self, index: Any) -> FeynmanKac:
+    def __getitem__(self, index: int | Array) -> FeynmanKac:
         if not is_traced(index) and not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"The panel has {len(self)} series, and so no series {index}.")
         return self.build_series(*row(self.arrays, index))
@@ -104,7 +146,7 @@ class Panel:
 Model = FeynmanKac | Panel
 
 
-def _as_input(path: Any, leaf: Any) -> Any:
+def _as_input(path: jax.tree_util.KeyPath, leaf: Table) -> PyTree:
     """JAX would narrow a NumPy array to 32 bits without a word. One that comes to no harm is left as it is."""
     name = f"inputs{jax.tree_util.keystr(path)}"
     if is_frame(leaf):
@@ -116,102 +158,155 @@ def _as_input(path: Any, leaf: Any) -> Any:
     return narrow if would_wrap(values) else values
 
 
-def without_inputs(model: FeynmanKac) -> FeynmanKac:
-    children = [None if name == "inputs" else child for name, child in zip(_CHILDREN, model._children, strict=True)]
+class FilterRow(NamedTuple):
+    """A row of the inputs of a model with a proposal, a look-ahead or a steering: its `data`, and what those need."""
+
+    data: Row
+    is_first: Array | bool | None = None
+    is_last: Array | bool | None = None
+    """Whether the step has no look-ahead."""
+    following: Row = None
+    """The next step's data."""
+    twist: PyTree = None
+    """The steering's coefficients for this step."""
+
+
+def data_of(inputs: Row) -> Row:
+    """The plain model's inputs, or one row of them."""
+    return inputs.data if isinstance(inputs, FilterRow) else inputs
+
+
+def _filter_rows(model: FeynmanKac) -> FilterRow:
+    """The inputs with the columns that the model's parts need. Those that they have already are kept."""
+    given = model.inputs if isinstance(model.inputs, FilterRow) else FilterRow(model.inputs)
+    rows = FilterRow(given.data)
+    if model.proposal is not None or model.look_ahead is not None:
+        at = lambda flags, step: jnp.arange(model.num_steps) == step if flags is None else flags
+        rows = rows._replace(is_first=at(given.is_first, 0), is_last=at(given.is_last, model.num_steps - 1))
+    if model.look_ahead is not None:
+        shifted = lambda: row(given.data, jnp.arange(1, model.num_steps + 1).clip(max=model.num_steps - 1))
+        rows = rows._replace(following=shifted() if given.following is None else given.following)
+    if model.steering is not None and given.twist is None:
+        raise ValueError("A twist holds only for the rows that it was fitted to. Change the inputs first, then twist.")
+    return rows._replace(twist=None if model.steering is None else given.twist)
+
+
+def _for_rows(fn: Function | None, is_adapted: bool) -> Function | None:
+    """One of a model's functions, in the form that takes a row of its inputs."""
+    fn = fn.args[0] if isinstance(fn, Partial) and fn.func is _on_data else fn
+    return Partial(_on_data, as_pytree(fn)) if is_adapted and fn is not None else fn
+
+
+def _on_data(fn: Function, *arguments: PyTree) -> PyTree:
+    return fn(*arguments[:-1], data_of(arguments[-1]))
+
+
+def with_children(model: FeynmanKac, **changes: PyTree) -> FeynmanKac:
+    """`dataclasses.replace` for values that are pytrees already. It checks nothing, and lays out no rows."""
+    children = [changes.get(name, child) for name, child in zip(_CHILDREN, model._children, strict=True)]
     return model.tree_unflatten(model.noise_shape, children)
 
 
-class TiltedPotential(abc.ABC):
-    """A log potential that leans towards the next step, as an auxiliary filter's does. Means must not."""
+def without_inputs(model: FeynmanKac) -> FeynmanKac:
+    return with_children(model, inputs=None)
 
-    @abc.abstractmethod
-    def tilt(self, x: Any, u: Any) -> jax.Array:
-        """The part of x's log weight that is no part of the filtering law."""
+
+def untwisted(model: FeynmanKac) -> FeynmanKac:
+    """The model without its steering. One that has none is returned as it is."""
+    return model if model.steering is None else dataclasses.replace(model, steering=None)
+
+
+def unadapted(model: FeynmanKac) -> FeynmanKac:
+    """The bootstrap form of a guided, auxiliary or twisted model."""
+    parts = {name: None for name in _ADAPTATIONS if getattr(model, name) is not None}
+    return dataclasses.replace(model, **parts) if parts else model  # type: ignore[arg-type]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ObservationModel:
+    """Declares that the inputs are y or `(y, covariates)`, with NaN in y for what is missing."""
+
+    draw: Observation | None
+    names: PyTree = dataclasses.field(metadata={"static": True})
+    """Those of the columns, as `jaxpf.models.columns.Names`."""
+
+
+class Proposal(NamedTuple):
+    """A draw and its log density, with the arguments of the model's functions that they stand in for."""
+
+    draw: Function
+    log_density: Function
+
+
+class Guide(NamedTuple):
+    """A guided filter's proposals. The model's own law serves at a row that `is_skipped`, and if `first` is None."""
+
+    first: Proposal | None
+    later: Proposal
+    is_skipped: Callable[[Row], Array]
 
 
 class Steering(abc.ABC):
     """A pytree that redirects a model's random numbers, and gives the log weights that make up for it."""
 
     @abc.abstractmethod
-    def move(self, noise: jax.Array, x: Any, u: Any) -> tuple[jax.Array, jax.Array]:
+    def move(self, noise: Noise, x: Particle, u: FilterRow) -> tuple[Noise, Array]:
         """From standard normal noise, the noise that is to move x, and its log weight."""
 
     @abc.abstractmethod
-    def start(self, key: jax.Array, draws: OpenDraws, log_potential: Callable[[Any], jax.Array]) -> tuple[Any, ...]:
+    def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Particle], Array]) -> tuple[Array, ...]:
         """The key and the normals from which `draws` is to make a particle of step 0, and their log weight."""
 
-
-class TwistedPotential(TiltedPotential):
-    """The log potential of a twisted model, whose rows hold those of its `base` as `data`.
-
-    The model's own functions are a whole model with the right Z. The filter adds the `steering`, which makes it good.
-    """
-
-    base: FeynmanKac
-
-    @property
     @abc.abstractmethod
-    def steering(self) -> Steering: ...
-
-    def own(self, x_prev: Any, x: Any, u: Any) -> jax.Array:
-        """The base model's log potential."""
-        return self.base.log_potential(x_prev, x, u.data)
+    def log_psi(self, x: Particle, u: FilterRow, of_parent: bool = False) -> Array:
+        """A guess at the log-likelihood of all the later rows, given this step's state or its parent."""
 
 
-def untwisted(model: FeynmanKac) -> FeynmanKac:
-    """The model that a twisted one was made from. Any other is returned as it is."""
-    if not isinstance(model.log_potential, TwistedPotential):
-        return model
-    return dataclasses.replace(model.log_potential.base, inputs=model.inputs and model.inputs.data)
-
-
-class CollapsedPotential(abc.ABC):
-    """The log potential of a model in which part of the state is integrated out, as by a Kalman filter.
+class CollapsedPart(abc.ABC):
+    """The part of a state that is integrated out, as by a Kalman filter.
 
     A state is a named tuple. Its first field is `sampled`, and the others follow from that field's whole path, the data
     and the parameters. So a particle cannot take another parent, and its state does not hold at other parameters.
     """
 
     @abc.abstractmethod
-    def first(self, sampled: Any, data: Any) -> Any:
+    def first(self, sampled: Particle, data: Row) -> Particle:
         """The state at step 0."""
 
     @abc.abstractmethod
-    def later(self, x_prev: Any, sampled: Any, data: Any) -> Any:
+    def later(self, x_prev: Particle, sampled: Particle, data: Row) -> Particle:
         """The state after `x_prev`."""
 
     @abc.abstractmethod
-    def replay(self, sampled: Any, data: Any) -> Any:
+    def replay(self, sampled: Path, data: Row) -> Path:
         """The states along a path of the sampled part."""
 
     @abc.abstractmethod
-    def complete(self, key: jax.Array, sampled: Any, data: Any) -> Any:
+    def complete(self, key: Array, sampled: Path, data: Row) -> Path:
         """A path of the sampled part, with a draw of what was integrated out, given all the data."""
 
 
 class Replayed(NamedTuple):
     """What a collapsed model's densities return. It is no number, so nothing can take it for the density of a state."""
 
-    log_density: jax.Array
+    log_density: Array
     """That of the sampled part."""
-    state: Any
+    state: Particle
     """The state that follows from the sampled part, and whose derivatives the score needs."""
 
 
 class Collapsed(NamedTuple):
-    potential: CollapsedPotential
-    data: Any
+    potential: CollapsedPart
+    data: Row
 
 
 def collapsed(model: FeynmanKac) -> Collapsed | None:
-    """A collapsed model's own potential and inputs, under any proposal or twist. None for any other model."""
-    potential, data = model.log_potential, model.inputs
-    while isinstance(potential, TiltedPotential) and hasattr(potential, "base"):
-        potential, data = potential.base.log_potential, data and data.data
-    return Collapsed(potential, data) if isinstance(potential, CollapsedPotential) else None
+    """A collapsed model's part, with the data that its methods take. None for any other model."""
+    return None if model.collapsed is None else Collapsed(model.collapsed, data_of(model.inputs))
 
 
-def sampled_path(model: FeynmanKac, path: Any, name: str) -> Any:
+def sampled_path(model: FeynmanKac, path: Path, name: str) -> Path:
     """From one path of a collapsed model's states, or of their sampled part, that part."""
     is_list = lambda node: isinstance(node, list) and all(map(np.isscalar, node))
     path = jax.tree.map(lambda x: as_array(x, name), getattr(path, "sampled", path), is_leaf=is_list)
@@ -225,14 +320,14 @@ def sampled_path(model: FeynmanKac, path: Any, name: str) -> Any:
 
 def require_own_parents(model: FeynmanKac, purpose: str, remedy: str) -> None:
     """Raises if the model is collapsed, for a method that weighs other parents than a particle's own."""
-    if collapsed(model) is not None:
+    if model.collapsed is not None:
         raise ValueError(
             f"{purpose} is not valid for a Rao–Blackwellised model: it gives a particle other parents, but the "
             f"particle's Kalman mean and covariance depend on its whole past. {remedy}"
         )
 
 
-def check_model(model: Any) -> int:
+def check_model(model: object) -> int:
     """The number of steps of `model`, which must be a `FeynmanKac`."""
     if isinstance(model, Panel):
         raise TypeError("The model is a panel, and this method or option takes one series. Series i is panel[i].")
@@ -247,12 +342,12 @@ def require(model: FeynmanKac, purpose: str, *fields: str) -> None:
         raise ValueError(f"{purpose} needs the model's {' and '.join(missing)}. Pass it when you build the model.")
 
 
-def takes_no_time(u: Any) -> Any:
+def takes_no_time(u: Row) -> Array | bool:
     """Whether the row `u` is a step of no length, in which the state stays as it is. Rows say so by `is_instant`."""
     says = lambda node: hasattr(type(node), "is_instant")
     return next((node.is_instant for node in jax.tree.leaves(u, is_leaf=says) if says(node)), False)
 
 
-def row(inputs: Any, index: Any) -> Any:
+def row(inputs: PyTree, index: Any) -> PyTree:
     """One row of `inputs`, or a slice of them."""
     return jax.tree.map(lambda leaf: leaf[index], inputs)

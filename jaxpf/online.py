@@ -13,9 +13,8 @@ from jax.typing import ArrayLike
 from jaxpf.engine import Settings, State, first_step, next_step, prepend, trace_model
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.filter import weighted_mean
-from jaxpf.model import FeynmanKac, check_model, row, untwisted, without_inputs
-from jaxpf.models.adapted import unadapted
-from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, law_of, look_ahead
+from jaxpf.model import FeynmanKac, check_model, row, unadapted, untwisted, without_inputs
+from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
 from jaxpf.models.clock import packed, unpacked
 from jaxpf.models.simulation import Forecast, forecast, time_of
 from jaxpf.models.state_spaces import split
@@ -120,7 +119,7 @@ def init(
         if not isinstance(smoother, Smoother):
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
         settings.resampler.require_parents("A smoother")
-    size, clock = check_count(num_particles, "num_particles"), law_of(model).clock
+    size, clock = check_count(num_particles, "num_particles"), model.clock
     if time is None and clock is not None and not any(map(is_timed, jax.tree.leaves(u, is_leaf=is_timed))):
         time = unpacked(clock.start)
     u, *later = [u] if time is None else _timed_rows(model, u, clock_of(model, "time").first_steps(time))
@@ -159,7 +158,7 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     first = init(key, model, num_particles, row(data, 0), **options)
     model = untwisted(model)
     last, trace = _run(first, without_inputs(model), data)
-    clock = law_of(model).clock
+    clock = model.clock
     return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
 
 
@@ -222,7 +221,7 @@ def _report(state: State, carried: Any, options: _Options, model: FeynmanKac, u:
     )
     smoothed = None if smoother is None else smoother.estimate(carried, state)
     means, smoothed = state.unless_failed((means, smoothed))
-    time = law_of(model).clock and packed(split(u)[1].time)
+    time = model.clock and packed(split(u)[1].time)
     public = log_z, state.particles, log_weights, state.failed_at, ess, means, smoothed
     return OnlineState(*public, state, carried, None, time)
 

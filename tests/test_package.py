@@ -20,7 +20,7 @@ LAYERS = [
     ["io", "plots"],
     ["rates", "studies"],
     ["cli"],
-    ["__init__", "__main__", "_old_paths"],
+    ["__init__", "__main__", "_old_paths", "_old_models"],
 ]
 HEIGHT = {room: height for height, rooms in enumerate(LAYERS) for room in rooms}
 

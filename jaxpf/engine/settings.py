@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jaxpf.model import FeynmanKac, collapsed, require, require_own_parents
+from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_range
@@ -46,7 +46,7 @@ class Settings:
         if ess_threshold is not None:
             check_range(ess_threshold, "ess_threshold", 0, 1)
         resampler = as_resampler(resampler)
-        if collapsed(model) is not None:
+        if model.collapsed is not None:
             resampler.require_parents("A Rao–Blackwellised model")
         if gradient != "pathwise":
             resampler.require_parents(f'gradient="{gradient}"')

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.state_types import cast, settle_types, warn_if_rounded
-from jaxpf.model import FeynmanKac, Steering, TwistedPotential
+from jaxpf.model import FeynmanKac, Steering, with_children
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.internal import as_data, result_of
 from jaxpf.runtime.staging import one_row
@@ -64,6 +65,7 @@ class TracedModel:
 
 def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: Any = None) -> TracedModel:
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
+    declared, steering, model = model, model.steering, as_filtered(model)
     if particles is None:
         initial, transition = trace_dynamics(model, u)
         x = initial.result
@@ -76,20 +78,21 @@ def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: A
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
     traced = TracedModel(*functions, model.noise_shape, weight_dtype)
-    if not isinstance(twisted := model.log_potential, TwistedPotential):
+    if steering is None:
         return traced
-    own = as_data(Partial(TwistedPotential.own, twisted), x, x, u)
+    own = as_data(as_filtered(with_children(declared, steering=None)).log_potential, x, x, u)
     return dataclasses.replace(
         traced,
-        transition=Partial(_steered_move, twisted.steering, transition),
-        log_potential=Partial(_log_potential, twisted.steering, potential),
-        steering=twisted.steering,
+        transition=Partial(_steered_move, steering, transition),
+        log_potential=Partial(_log_potential, steering, potential),
+        steering=steering,
         untwisted=dataclasses.replace(traced, log_potential=Partial(_log_potential, None, own)),
     )
 
 
 def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
     """The model's `initial` and its `transition`."""
+    model = as_filtered(model)
     initial = as_data(model.initial, key_type(), u)
     if not jax.tree.leaves(result_of(initial)):
         raise ValueError("initial returned no arrays; it must return the state of one particle.")

@@ -1,5 +1,6 @@
 """Rows that arrive after the model was built."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,39 +10,29 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.engine import State
-from jaxpf.model import FeynmanKac
-from jaxpf.models.adapted import Adapted, Row
+from jaxpf.model import FeynmanKac, FilterRow, data_of
 from jaxpf.models.clock import Clock
 from jaxpf.models.columns import Columns
 from jaxpf.models.path_integrals import MeshPoint
-from jaxpf.models.state_spaces import ObservationLaw
+from jaxpf.models.state_spaces import split
 from jaxpf.models.sub_steps import Interval, ProcessClock
 from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.conversion import as_numbers, is_frame, would_wrap
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.staging import as_pytree, is_traced
 from jaxpf.runtime.tangents import map_living
-
-_NO_LAW = ObservationLaw(Partial(jnp.zeros_like), None)
 
 
 def as_row(model: FeynmanKac, u: Any) -> Any:
     """`u` in the shapes and types of a row of the model's data, so that every row runs the same program."""
-    data, u = (tree.data if isinstance(tree, Row) else tree for tree in (model.inputs, u))
-    if any(names := law_of(model).names):
+    data, u = data_of(model.inputs), data_of(u)
+    if model.observation is not None and any(names := model.observation.names):
         has_covariates = isinstance(data, tuple) and isinstance(u, tuple | list) and len(u) == 2
         y, covariates = u if has_covariates else (u, None)
         y, covariates = in_order(names.y, y, "y"), in_order(names.covariates, covariates, "covariates")
         u = (y, covariates) if has_covariates else y
-    if law_of(model).clock is not None and not (isinstance(u, tuple) and is_timed(u[-1])):
+    if model.clock is not None and not (isinstance(u, tuple) and is_timed(u[-1])):
         raise TypeError("This model's observations come at times. Pass one row of y, and its time as time=.")
     return like_rows(data, u, "The row")
-
-
-def law_of(model: FeynmanKac) -> ObservationLaw:
-    """A state-space model's law of observations. Any other model's has no names and no clock."""
-    potential = model.log_potential
-    potential = potential.base.log_potential if isinstance(potential, Adapted) else potential
-    return potential if isinstance(potential, ObservationLaw) else _NO_LAW
 
 
 def in_order(columns: Columns | None, value: Any, name: str, num_leading: int = 0) -> Any:
@@ -50,7 +41,7 @@ def in_order(columns: Columns | None, value: Any, name: str, num_leading: int = 
 
 def clock_of(model: FeynmanKac, name: str) -> Clock | ProcessClock:
     """For a call that was given the argument `name`, which is a time."""
-    if (clock := law_of(model).clock) is None:
+    if (clock := model.clock) is None:
         raise TypeError(
             f"Only a model from jaxpf.models.sde or markov_process takes {name}. Give any other a row of its inputs."
         )
@@ -80,22 +71,43 @@ def like_rows(table: Any, values: Any, name: str, num_leading: int = 0) -> Any:
 
 
 def latest_row(model: FeynmanKac, data: Any, is_first: bool = False) -> Any:
-    """The row of the model's inputs for `data`, when nothing is known of the next one."""
-    return Row(data, is_first, True, data) if isinstance(model.log_potential, Adapted) else data
+    """The row of the model's inputs for `data`, when nothing is known of the next one. A twisted model's is its own."""
+    is_adapted = model.proposal is not None or model.look_ahead is not None
+    return FilterRow(data, is_first, True, data) if is_adapted and model.steering is None else data
 
 
 def look_ahead(model: FeynmanKac, state: State, data: Any) -> State:
     """The state as an auxiliary model would have weighted it, had it known that `data` came next."""
-    adapted = model.log_potential
-    if not isinstance(adapted, Adapted) or adapted.log_look_ahead is None:
+    if model.look_ahead is None or model.steering is not None:
         return state
-    tilts = map_living(Partial(_look_ahead, adapted, data), state.weights.log, state.particles)
+    tilts = map_living(Partial(_look_ahead, as_pytree(model.look_ahead), data), state.weights.log, state.particles)
     weights = weigh(log_product(state.weights.log, tilts.astype(state.weights.log.dtype)))
     return state._replace(weights=weights).noting_failure()
 
 
-def _look_ahead(adapted: Adapted, data: Any, x: Any) -> Array:
-    return adapted.look_ahead(x, data)
+def ending_at(model: FeynmanKac, data: Any, stop: Array) -> FeynmanKac:
+    """An untwisted model on these rows of data, with no look-ahead to row `stop` or beyond."""
+    is_last = jnp.arange(len(jax.tree.leaves(data)[0])) >= stop - 1
+    return dataclasses.replace(model, inputs=FilterRow(data, is_last=is_last))
+
+
+def lasting_data(model: FeynmanKac, data: Any) -> Any:
+    """What later observations leave as it is in these rows of data. They change how a clock lays out its sub-steps."""
+    if model.clock is None:
+        return data
+    y, point = data
+    return y, point.time, (point.num_steps, point.at_end) if isinstance(point, Interval) else None
+
+
+def observed_rows(model: FeynmanKac) -> Array:
+    """For each row, whether it has an observation. In a model that declares none, every row counts."""
+    if model.observation is None:
+        return jnp.ones(model.num_steps, bool)
+    return ~jnp.isnan(split(data_of(model.inputs))[0]).reshape(model.num_steps, -1).all(axis=1)
+
+
+def _look_ahead(log_eta: Any, data: Any, x: Any) -> Array:
+    return jnp.asarray(log_eta(x, data), float)
 
 
 def _as_array(value: Any, column: Array) -> Any:

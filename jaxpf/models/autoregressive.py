@@ -1,7 +1,7 @@
 """Two classic models whose state is a scalar Gaussian autoregression."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.gaussian import LOG_TWO_PI
 from jaxpf.models.missing import where_observed
 from jaxpf.models.observations import as_series
-from jaxpf.models.state_spaces import ObservationLaw, bootstrap
+from jaxpf.models.state_spaces import bootstrap, observing
+from jaxpf.protocols import PyTree, Table
 from jaxpf.runtime.arguments import check_positive, check_range
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
@@ -23,10 +24,10 @@ from jaxpf.runtime.staging import is_traced
 class Autoregression(NamedTuple):
     """x[0] ~ N(mean, initial_sd²), and x[t] = mean + rho·(x[t−1] − mean) + N(0, sd²)."""
 
-    mean: Any
-    initial_sd: Any
-    rho: Any
-    sd: Any
+    mean: Array
+    initial_sd: Array
+    rho: Array | float
+    sd: Array
 
     def initial(self, key: Array, u: None) -> Array:
         return self.mean + self.initial_sd * jax.random.normal(key)
@@ -43,7 +44,7 @@ class Autoregression(NamedTuple):
     def expected(self, x: Array) -> Array:
         return self.rho * x + (1 - self.rho) * self.mean
 
-    def seen_through(self, law: ObservationLaw, y: Any) -> FeynmanKac:
+    def seen_through(self, law: dict[str, PyTree], y: Table) -> FeynmanKac:
         bound = lambda name: Partial(getattr(Autoregression, name), self)
         densities = bound("log_initial"), bound("log_transition")
         return bootstrap(as_series(y), None, bound("initial"), bound("transition"), law, (), *densities)
@@ -51,7 +52,7 @@ class Autoregression(NamedTuple):
 
 @own_modes()
 def local_level(
-    y: Any,
+    y: Table,
     *,
     observation_variance: ArrayLike,
     level_variance: ArrayLike,
@@ -66,12 +67,12 @@ def local_level(
     sd, level_sd, initial_sd = (
         jnp.sqrt(as_real_array(v)) for v in (observation_variance, level_variance, initial_variance)
     )
-    law = ObservationLaw(Partial(_log_noisy_level, sd), Partial(_noisy_level, sd))
+    law = observing(Partial(_log_noisy_level, sd), Partial(_noisy_level, sd))
     return Autoregression(as_real_array(initial_mean), initial_sd, 1.0, level_sd).seen_through(law, y)
 
 
 @own_modes()
-def stochastic_volatility(y: Any, *, mu: ArrayLike, rho: ArrayLike, sigma: ArrayLike) -> FeynmanKac:
+def stochastic_volatility(y: Table, *, mu: ArrayLike, rho: ArrayLike, sigma: ArrayLike) -> FeynmanKac:
     """y ~ N(0, exp x), with x[t] = μ + ρ·(x[t−1] − μ) + N(0, σ²) from its stationary law. NaN means missing."""
     check_positive(sigma=sigma)
     check_range(mu, "mu", -math.inf, math.inf)
@@ -79,7 +80,7 @@ def stochastic_volatility(y: Any, *, mu: ArrayLike, rho: ArrayLike, sigma: Array
     mu, rho, sigma = as_real_array(mu), as_real_array(rho), as_real_array(sigma)
     if not is_traced(rho) and not abs(float(rho)) < 1:
         raise ValueError(f"rho is {rho}; it must lie strictly between -1 and 1, or the state has no stationary law.")
-    law = ObservationLaw(Partial(_log_return), Partial(_return))
+    law = observing(Partial(_log_return), Partial(_return))
     return Autoregression(mu, sigma / jnp.sqrt((1 - rho) * (1 + rho)), rho, sigma).seen_through(law, y)
 
 

@@ -17,7 +17,7 @@ from jaxpf.models.euler import euler_maruyama
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import as_observations, as_real
 from jaxpf.models.path_integrals import MeshPoint, checked_times, on_points, points_of, warn_if_time_is_rounded
-from jaxpf.models.state_spaces import ObservationLaw, bootstrap, check_functions
+from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree, is_traced
 
@@ -60,8 +60,7 @@ def sde(
         observation: `(key, x, t) -> y`, for `simulate` and forecasts of y.
     """
     check_functions(initial=initial, drift=drift, diffusion=diffusion, log_observation=log_observation)
-    optional = {"log_initial": log_initial, "observation": observation}
-    check_functions(**{name: fn for name, fn in optional.items() if fn is not None})
+    check_optional(log_initial=log_initial, observation=observation)
     mesh, (y, columns) = sde_mesh(times, dt), as_observations(y)
     if len(y) != mesh.observed.size:
         raise ValueError(f"y has {len(y)} rows for {mesh.observed.size} times; it must have one for each.")
@@ -69,7 +68,7 @@ def sde(
     transition, log_transition, noise_shape = euler_maruyama(drift, diffusion, state)
     chain = on_points(points_of(mesh.times), initial, transition, None, noise_shape, log_initial, log_transition)
     y, names = _on_mesh(as_real(y), mesh), Names(columns)
-    law = ObservationLaw(
+    law = observing(
         skipping_missing(Partial(_at_time, as_pytree(log_observation)), y, names, "log_observation"),
         None if observation is None else Partial(_at_time, as_pytree(observation)),
         names,

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import prepend
-from jaxpf.model import CollapsedPotential, FeynmanKac, row
+from jaxpf.model import CollapsedPart, FeynmanKac, row, without_inputs
 from jaxpf.models.gaussian import times
 from jaxpf.models.linear_part import LinearPart
 from jaxpf.models.square_root import Normal, Update, earlier_error, predict, update
-from jaxpf.models.state_spaces import ObservationLaw, split
+from jaxpf.models.state_spaces import split
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.modes import own_modes
 
@@ -49,9 +49,9 @@ class JointState(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class KalmanLaw(ObservationLaw, CollapsedPotential):
-    """The log potential of a Rao–Blackwellised model. Its `draw` takes a `JointState`."""
+@dataclasses.dataclass(frozen=True)
+class KalmanLaw(CollapsedPart):
+    """The collapsed part of a Rao–Blackwellised model, whose `observation` is drawn from a `JointState`."""
 
     linear: LinearPart
     initial: Callable[..., Any]
@@ -86,11 +86,6 @@ class KalmanLaw(ObservationLaw, CollapsedPotential):
         errors = jnp.vstack([lax.scan(back, last, rows, reverse=True)[1], last])
         return jax.vmap(_at_error)(path, errors)
 
-    def joint(self, model: FeynmanKac) -> FeynmanKac:
-        """`model` with its linear part drawn too, to run forwards with no weights."""
-        initial, transition = Partial(_joint_initial, self), Partial(_JointMove(model.noise_shape), self)
-        return FeynmanKac(initial, transition, self, model.inputs)
-
     def _step(self, x_prev: KalmanState, sampled: Any, data: Any) -> Update:
         (y, u), size = split(data), x_prev.mean.size
         move = self.linear.move(sampled, u, size)
@@ -102,6 +97,13 @@ class KalmanLaw(ObservationLaw, CollapsedPotential):
         sight = self.linear.sight(sampled, u, predicted.mean.size, ~jnp.isnan(y.ravel()))
         with own_modes():
             return update(predicted, sight, y.ravel())
+
+
+def joint(model: FeynmanKac) -> FeynmanKac:
+    """A collapsed model with its linear part drawn too, to run forwards with no weights."""
+    plain = without_inputs(model)
+    functions = Partial(_joint_initial, plain), Partial(_joint_move, plain), model.log_potential
+    return FeynmanKac(*functions, model.inputs, observation=model.observation)
 
 
 @own_modes()
@@ -120,23 +122,21 @@ def _at_error(x: KalmanState, error: Array) -> JointState:
     return JointState(x.sampled, x.mean + times(x.root.reshape(2 * error.shape), error).reshape(x.mean.shape))
 
 
-def _joint_initial(law: KalmanLaw, key: Array, data: Any) -> JointState:
-    (own_key, linear_key), u = jax.random.split(key), split(data)[1]
-    sampled = law.initial(own_key, u)
-    mean, root = law.linear.start(sampled, u)
+def _joint_initial(model: Any, key: Array, data: Any) -> JointState:
+    own_key, linear_key = jax.random.split(key)
+    sampled = model.initial(own_key, data).sampled
+    mean, root = model.collapsed.linear.start(sampled, split(data)[1])
     with own_modes():
         return JointState(sampled, mean + times(root, jax.random.normal(linear_key, (mean.size,))).reshape(mean.shape))
 
 
-@dataclasses.dataclass(frozen=True)
-class _JointMove:
-    noise_shape: tuple[int, ...] | None
-
-    def __call__(self, law: KalmanLaw, key: Array, x: JointState, data: Any) -> JointState:
-        (noise, linear_key), u = jax.random.split(key), split(data)[1]
-        if self.noise_shape is not None:
-            noise = jax.random.normal(noise, self.noise_shape, noise_dtype(x))
-        sampled = law.transition(noise, x.sampled, u)
-        move = law.linear.move(sampled, u, x.linear.size)
-        with own_modes():
-            return JointState(sampled, move.draw(linear_key, x.linear.ravel()).reshape(x.linear.shape))
+def _joint_move(model: Any, key: Array, x: JointState, data: Any) -> JointState:
+    """The model's own transition moves the sampled part. The Kalman step that comes with it is never computed."""
+    noise, linear_key = jax.random.split(key)
+    if model.noise_shape is not None:
+        noise = jax.random.normal(noise, model.noise_shape, noise_dtype(x))
+    known = KalmanState(*x, jnp.zeros(2 * x.linear.shape, x.linear.dtype), jnp.zeros((), x.linear.dtype))
+    sampled = model.transition(noise, known, data).sampled
+    move = model.collapsed.linear.move(sampled, split(data)[1], x.linear.size)
+    with own_modes():
+        return JointState(sampled, move.draw(linear_key, x.linear.ravel()).reshape(x.linear.shape))

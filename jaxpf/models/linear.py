@@ -11,7 +11,7 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.columns import Names
 from jaxpf.models.gaussian import log_centred_normal, log_gaussian, semidefinite_root, times
 from jaxpf.models.observations import as_observations, as_real
-from jaxpf.models.state_spaces import ObservationLaw, bootstrap
+from jaxpf.models.state_spaces import bootstrap, observing
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
@@ -61,7 +61,7 @@ def linear_gaussian(
         covariates=None,
         initial=Partial(_initial, mean, start),
         transition=Partial(_transition, move),
-        law=ObservationLaw(Partial(_log_observation, sight), draw, Names(columns)),
+        law=observing(Partial(_log_observation, sight), draw, Names(columns)),
         noise_shape=mean.shape,
         log_initial=None if _is_singular(start) else Partial(_log_initial, mean, start),
         log_transition=None if _is_singular(move.root) else Partial(_log_transition, move),

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, Panel, check_model
-from jaxpf.models.adapted import Adapted
-from jaxpf.models.state_spaces import ObservationLaw, check_functions, split
+from jaxpf.model import FeynmanKac, Panel, check_model, data_of
+from jaxpf.models.state_spaces import check_functions, split
 from jaxpf.models.sub_steps import Interval
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
 from jaxpf.runtime.modes import own_modes
@@ -81,12 +80,10 @@ def _as_rows(name: str, value: Any) -> Any:
 def _padded_series(build_series: Callable[..., FeynmanKac], *rows: Any) -> FeynmanKac:
     model = build_series(*rows)
     check_model(model)
+    if model.observation is None or model.steering is not None:
+        return model
     with own_modes():
-        if isinstance(model.log_potential, Adapted):
-            return model.log_potential.build(_with_padding_filled(model.inputs.data))
-        if isinstance(model.log_potential, ObservationLaw):
-            return dataclasses.replace(model, inputs=_with_padding_filled(model.inputs))
-    return model
+        return dataclasses.replace(model, inputs=_with_padding_filled(data_of(model.inputs)))
 
 
 def _with_padding_filled(data: Any) -> Any:

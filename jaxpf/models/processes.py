@@ -19,7 +19,7 @@ from jaxpf.models.columns import Names
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import as_observations, as_real
 from jaxpf.models.path_integrals import warn_if_time_is_rounded
-from jaxpf.models.state_spaces import ObservationLaw, bootstrap, check_functions
+from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
 from jaxpf.models.sub_steps import Interval, schedule
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
@@ -67,8 +67,7 @@ def markov_process(
             series of a panel has its own.
     """
     check_functions(initial=initial, step=step, log_observation=log_observation)
-    if observation is not None:
-        check_functions(observation=observation)
+    check_optional(observation=observation)
     check_positive(dt=as_times(dt, "dt"))
     max_sub_steps = None if max_sub_steps is None else check_count(max_sub_steps, "max_sub_steps")
     (clock, intervals), (y, columns) = schedule(times, start, dt, covariates, max_sub_steps), as_observations(y)
@@ -81,7 +80,7 @@ def markov_process(
     accumulators = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
     is_even = not is_traced(intervals.num_steps) and bool(intervals.num_steps.mean() > 0.8 * clock.size)
     process = Process(as_pytree(initial), as_pytree(step), noise_shape, accumulators, is_even)
-    law = ObservationLaw(
+    law = observing(
         Partial(_log_density_at_end, skipping_missing(log_observation, y, names, "log_observation")),
         None if observation is None else Partial(_draw_or_nan if may_be_void else _draw_at_end, as_pytree(observation)),
         names,

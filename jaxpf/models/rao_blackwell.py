@@ -12,7 +12,7 @@ from jaxpf.models.columns import Names
 from jaxpf.models.kalman_states import JointState, KalmanLaw, KalmanState
 from jaxpf.models.linear_part import LinearPart
 from jaxpf.models.observations import as_covariates, as_observations, as_real
-from jaxpf.models.state_spaces import check_functions, split
+from jaxpf.models.state_spaces import check_functions, check_optional, observing, split
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.modes import own_modes
@@ -63,8 +63,8 @@ def rao_blackwellised(
         log_transition: `(s_prev, s, u) -> log density`, for score gradients and `guided`. Fitting the transition
             probabilities of a regime by gradient needs both densities, and `gradient="score"`.
     """
-    densities = {"log_initial": log_initial, "log_transition": log_transition}
-    check_functions(initial=initial, transition=transition, **{k: fn for k, fn in densities.items() if fn is not None})
+    check_functions(initial=initial, transition=transition)
+    check_optional(log_initial=log_initial, log_transition=log_transition)
     y, columns = as_observations(y)
     if y.ndim > 2:
         raise ValueError(f"y has shape {y.shape}; it must be (T,) or (T, m).")
@@ -82,22 +82,16 @@ def rao_blackwellised(
         observation_covariance=observation_covariance,
     )
     draw = Partial(_observation, linear, jnp.ones(y.shape[1:], bool))
-    law = KalmanLaw(
-        Partial(_log_predictive),
-        draw,
-        names,
-        linear=linear,
-        initial=names.give_to(initial),
-        transition=names.give_to(transition),
-    )
+    law = KalmanLaw(linear, names.give_to(initial), names.give_to(transition))
     return FeynmanKac(
         initial=Partial(_initial, law),
         transition=Partial(_transition, law),
-        log_potential=law,
         inputs=y if covariates is None else (y, covariates),
         noise_shape=noise_shape,
         log_initial=None if log_initial is None else Partial(_log_initial, law, names.give_to(log_initial)),
         log_transition=None if log_transition is None else Partial(_log_transition, law, names.give_to(log_transition)),
+        collapsed=law,
+        **observing(Partial(_log_predictive), draw, names),
     )
 
 
@@ -113,7 +107,7 @@ def draw_linear(key: Array, model: FeynmanKac, path: Any) -> Array:
         path: One path with time in front, of `KalmanState` or of the sampled part alone. Use `vmap` for several.
     """
     check_model(model)
-    if collapsed(model) is None:
+    if model.collapsed is None:
         raise TypeError("draw_linear needs a model from jaxpf.models.rao_blackwellised. Use jaxpf.smooth for others.")
     return _draw_linear(check_key(key), model, sampled_path(model, path, "path"))
 

@@ -12,12 +12,11 @@ from jax import Array, lax
 from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import trace_dynamics, trace_move
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, row
-from jaxpf.models.adapted import observation_law, unadapted
-from jaxpf.models.arrivals import clock_of, in_order, is_timed, law_of, like_rows
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted
+from jaxpf.models.arrivals import clock_of, in_order, is_timed, like_rows
 from jaxpf.models.clock import unpacked
-from jaxpf.models.kalman_states import KalmanLaw, draw_joint
-from jaxpf.models.state_spaces import ObservationLaw, split
+from jaxpf.models.kalman_states import draw_joint, joint
+from jaxpf.models.state_spaces import observation_of, split
 from jaxpf.panels import each_series, keys_for
 from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
@@ -61,7 +60,7 @@ def simulate(key: Array, model: Model) -> Simulation:
     """
     if isinstance(model, Panel):
         return each_series(lambda series, key: simulate(key, series), model, keys_for(model, check_key(key)))
-    if observation_law(model, "simulate").draw is None:
+    if observation_of(model, "simulate").draw is None:
         raise ValueError("simulate needs the model's observation, a function that draws y. Pass it when you build it.")
     return _simulate(check_key(key), unadapted(model))
 
@@ -81,7 +80,7 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast
         raise TypeError("state must be the OnlineState or FilterResult of one run. Use vmap for several.")
     model = unadapted(model)
     steps = None
-    if law_of(model).clock is not None and not is_timed(future):
+    if model.clock is not None and not is_timed(future):
         if isinstance(future, numbers.Integral):
             raise TypeError(
                 f"This model is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
@@ -95,29 +94,29 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast
 
 def time_of(state: Any, model: FeynmanKac) -> float:
     """The time that a filter has reached: an online state's own, or else the model's last."""
-    clock, time = law_of(model).clock, getattr(state, "_time", None)
+    clock, time = model.clock, getattr(state, "_time", None)
     if clock is not None and time is None and hasattr(state, "_time"):
         raise ValueError("This state does not know its time. Start it again with jaxpf.online.init or run.")
     return math.nan if clock is None else unpacked(clock.end if time is None else time)
 
 
 def _future_inputs(model: FeynmanKac, future: Any) -> Any:
-    if not isinstance(model.log_potential, ObservationLaw):
+    if model.observation is None:
         return like_rows(model.inputs, future, "future", 1)
     y, covariates = split(model.inputs)
     unseen = lambda num_steps: jnp.zeros((num_steps, *y.shape[1:]), y.dtype)
     if covariates is None:
         return unseen(check_count(future, "future"))
-    future = in_order(model.log_potential.names.covariates, future, "future", 1)
+    future = in_order(model.observation.names.covariates, future, "future", 1)
     covariates = like_rows(covariates, future, "future, which holds the coming covariates,", 1)
     return unseen(len(jax.tree.leaves(covariates)[0])), covariates
 
 
 @compiled_afresh
 def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tuple[Any, Any]:
-    if isinstance(law := model.log_potential, KalmanLaw):
+    if model.collapsed is not None:
         key, linear_key = jax.random.split(key)
-        model, particles = law.joint(model), draw_joint(linear_key, particles)
+        model, particles = joint(model), draw_joint(linear_key, particles)
     move_key, observation_key = jax.random.split(key)
     transition = trace_move(model.transition, model.noise_shape, one_row(particles), one_row(model.inputs))
     states = _propagate(move_key, dataclasses.replace(model, transition=transition), particles)
@@ -128,8 +127,8 @@ def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tupl
 
 @compiled_afresh
 def _simulate(key: Array, model: FeynmanKac) -> Simulation:
-    if isinstance(law := model.log_potential, KalmanLaw):
-        model = law.joint(model)
+    if model.collapsed is not None:
+        model = joint(model)
     start_key, move_key, observation_key = jax.random.split(key, 3)
     first_row = row(model.inputs, 0)
     initial, transition = trace_dynamics(model, first_row)
@@ -152,8 +151,7 @@ def _propagate(key: Array, model: FeynmanKac, particles: Any) -> Any:
 
 def _observe(key: Array, model: FeynmanKac, states: Any) -> Any:
     """An observation of each state, for axes (step, particle); None if the model cannot draw them."""
-    law = model.log_potential
-    if not isinstance(law, ObservationLaw) or law.draw is None:
+    if (law := model.observation) is None or law.draw is None:
         return None
     y, covariates = split(model.inputs)
     keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])

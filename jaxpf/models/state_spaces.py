@@ -1,50 +1,42 @@
 """State-space models: a hidden Markov chain, seen through one observation a step."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac
-from jaxpf.models.clock import Clock
+from jaxpf.model import FeynmanKac, ObservationModel, check_model
 from jaxpf.models.columns import Names
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import as_covariates, as_observations
-from jaxpf.models.sub_steps import ProcessClock
+from jaxpf.protocols import (
+    Function,
+    Initial,
+    LogDensity,
+    LogObservation,
+    LogTransition,
+    Numbers,
+    Observation,
+    Particle,
+    PyTree,
+    Row,
+    Table,
+    Transition,
+)
 from jaxpf.runtime.modes import own_modes
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ObservationLaw:
-    """The log potential of a bootstrap model, and what it takes to draw observations and to read new ones."""
-
-    log_density: Callable[..., Array]
-    draw: Callable[..., Array] | None
-    names: Names = dataclasses.field(default=Names(), metadata={"static": True})
-    clock: Clock | ProcessClock | None = None
-    """That of a model whose new observations come with times."""
-
-    def __call__(self, x_prev: Any, x: Any, data: Any) -> Array:
-        return self.log_density(x, *split(data))
 
 
 @own_modes()
 def state_space(
-    y: Any,
+    y: Table,
     *,
-    initial: Callable[..., Any],
-    transition: Callable[..., Any],
-    log_observation: Callable[..., Any],
-    covariates: Any = None,
+    initial: Initial,
+    transition: Transition,
+    log_observation: LogObservation,
+    covariates: Table = None,
     noise_shape: tuple[int, ...] | None = None,
-    log_initial: Callable[..., Any] | None = None,
-    log_transition: Callable[..., Any] | None = None,
-    observation: Callable[..., Any] | None = None,
+    log_initial: LogDensity | None = None,
+    log_transition: LogTransition | None = None,
+    observation: Observation | None = None,
 ) -> FeynmanKac:
     """The bootstrap form of a state-space model. Z is the likelihood, and `y[0]` is of the initial state.
 
@@ -66,50 +58,78 @@ def state_space(
         observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
     """
     check_functions(initial=initial, transition=transition, log_observation=log_observation)
-    optional = {"log_initial": log_initial, "log_transition": log_transition, "observation": observation}
-    check_functions(**{name: fn for name, fn in optional.items() if fn is not None})
+    check_optional(log_initial=log_initial, log_transition=log_transition, observation=observation)
     y, columns = as_observations(y)
     covariates, covariate_columns = as_covariates(covariates, len(y))
     names = Names(columns, covariate_columns)
-    law = ObservationLaw(
-        skipping_missing(log_observation, y, names, "log_observation"), names.give_to(observation), names
-    )
+    log_density = skipping_missing(log_observation, y, names, "log_observation")
+    law = observing(log_density, names.give_to(observation), names)
     return bootstrap(y, covariates, initial, transition, law, noise_shape, log_initial, log_transition)
 
 
+def observing(
+    log_density: LogObservation, draw: Observation | None, names: Names | None = None, clock: PyTree = None
+) -> dict[str, PyTree]:
+    """The fields of a `FeynmanKac` that concern y. `log_density` must deal with missing values itself."""
+    observation = ObservationModel(draw, names or Names())
+    return {"log_potential": Partial(_log_likelihood, log_density), "observation": observation, "clock": clock}
+
+
 def bootstrap(
-    y: Array,
-    covariates: Any,
-    initial: Any,
-    transition: Any,
-    law: ObservationLaw,
+    y: Numbers,
+    covariates: Row,
+    initial: Initial,
+    transition: Transition,
+    law: dict[str, PyTree],
     noise_shape: tuple[int, ...] | None,
-    log_initial: Any,
-    log_transition: Any,
+    log_initial: LogDensity | None,
+    log_transition: LogTransition | None,
 ) -> FeynmanKac:
-    """`state_space` for checked data, and a law that deals with missing values itself."""
-    on_data = lambda fn: None if fn is None else Partial(_with_covariates, law.names.give_to(fn))
+    """`state_space` for checked data, and a `law` from `observing`."""
+    on_data: Function = lambda fn: (
+        None if fn is None else Partial(_with_covariates, law["observation"].names.give_to(fn))
+    )
     return FeynmanKac(
-        initial=Partial(_with_covariates, law.names.give_to(initial)),
-        transition=Partial(_with_covariates, law.names.give_to(transition)),
-        log_potential=law,
+        initial=on_data(initial),
+        transition=on_data(transition),
         inputs=jnp.asarray(y) if covariates is None else (jnp.asarray(y), covariates),
         noise_shape=noise_shape,
         log_initial=on_data(log_initial),
         log_transition=on_data(log_transition),
+        **law,
     )
 
 
-def split(data: Any) -> tuple[Array, Any]:
+def observation_of(model: FeynmanKac, purpose: str) -> ObservationModel:
+    check_model(model)
+    if model.observation is None:
+        raise TypeError(f"{purpose} needs a state-space model. Build one with jaxpf.models.state_space.")
+    return model.observation
+
+
+def split(data: Row) -> tuple[Array, Row]:
     """The observations and the covariates in a bootstrap model's inputs, or in a row of them."""
     return data if isinstance(data, tuple) else (data, None)
 
 
-def check_functions(**functions: Any) -> None:
+def check_functions(**functions: object) -> None:
     for name, fn in functions.items():
         if not callable(fn):
             raise TypeError(f"{name} is a {type(fn).__name__}; it must be a function.")
 
 
-def _with_covariates(fn: Callable[..., Any], *arguments: Any) -> Any:
+def check_optional(**functions: object) -> None:
+    check_functions(**{name: fn for name, fn in functions.items() if fn is not None})
+
+
+def with_y(fn: Function, *arguments: PyTree) -> PyTree:
+    """Calls a function that ends in `(y, u)`, given a row of data in their place."""
+    return fn(*arguments[:-1], *split(arguments[-1]))
+
+
+def _with_covariates(fn: Function, *arguments: PyTree) -> PyTree:
     return fn(*arguments[:-1], split(arguments[-1])[1])
+
+
+def _log_likelihood(log_density: LogObservation, x_prev: Particle, x: Particle, data: Row) -> Array:
+    return log_density(x, *split(data))

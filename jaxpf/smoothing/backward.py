@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.population import evaluate
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, require, require_own_parents, row
@@ -109,6 +110,7 @@ def own_parents(
 
 def log_link(model: FeynmanKac, parents: Any, children: Any, u: Any) -> Array:
     """log M + log G for each pair. G counts, since it may depend on the parent, but not where M rules the move out."""
+    model = as_filtered(model)
     log_move = evaluate(model, "log_transition", parents, children, u=u)
     return jnp.where(
         log_move == -jnp.inf, -jnp.inf, log_move + evaluate(model, "log_potential", parents, children, u=u)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.engine import State
-from jaxpf.model import FeynmanKac, collapsed
+from jaxpf.model import FeynmanKac
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count, check_function_of_state
@@ -40,7 +40,7 @@ class FixedLag(Smoother):
     lag: int = dataclasses.field(metadata={"static": True})
 
     def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
-        if self.lag and collapsed(model) is not None and self._reads_moments(one_row(state.particles)):
+        if self.lag and model.collapsed is not None and self._reads_moments(one_row(state.particles)):
             raise ValueError(
                 "fixed_lag can smooth only the sampled part of a Rao–Blackwellised model: an earlier step's Kalman "
                 "mean has not seen the later rows. Pass of=lambda x: x.sampled. For the linear part, use "

@@ -27,7 +27,7 @@ def twist(key: Array, model: Kind, *, start: Kind | None = None) -> Kind:
     Derivatives hold the twist fixed, and flow through the model's own functions as before.
 
     It serves Z, its gradient and the law of whole paths. Filtering means still need as many particles as they did.
-    Twist last: the result holds for these rows only, so do not cut its inputs or replace its functions.
+    Twist last: the result holds for these rows only, so do not cut its inputs.
 
     Args:
         key: A PRNG key for the pilot runs.

@@ -115,11 +115,13 @@ def _follow(twist: Twist, problem: Problem, is_anchor: bool) -> Twist:
 
 
 def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Any]:
+    """The traced functions take the untwisted model's whole rows, so those go in a list, as another model's data."""
     own = problem.model
-    model = FeynmanKac(own.initial, own.transition, Partial(_log_potential, own), problem.inputs, own.noise_shape)
-    model = with_twist(model, twist)
+    on_row = lambda fn: Partial(_on_own_row, fn)
+    functions = on_row(own.initial), on_row(own.transition), on_row(Partial(own.log_potential, None))
+    model = with_twist(FeynmanKac(*functions, [problem.inputs], own.noise_shape), twist)
     return trace_model(model, one_row(model.inputs)), model.inputs
 
 
-def _log_potential(model: TracedModel, x_prev: Any, x: Any, u: Any) -> Array:
-    return model.log_potential(None, x_prev, x, u)
+def _on_own_row(fn: Any, *arguments: Any) -> Any:
+    return fn(*arguments[:-1], *arguments[-1])

@@ -13,17 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import (
-    FeynmanKac,
-    Model,
-    Panel,
-    Steering,
-    TiltedPotential,
-    TwistedPotential,
-    row,
-    untwisted,
-    without_inputs,
-)
+from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, row
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import between
@@ -97,10 +87,9 @@ class Twist(NamedTuple):
         return jnp.maximum(self.verdict, jnp.where(self.is_adrift > 0, float(Outcome.ADRIFT), 0.0))
 
 
-class Row(NamedTuple):
-    """One row of a twisted model's inputs: the model's own `data`, ψ before and after the step, and its proposal."""
+class StepTwist(NamedTuple):
+    """The twist in one row of a model's inputs: ψ before and after the step, and its proposal."""
 
-    data: Any
     before: Tilt
     after: Tilt
     proposal: Proposal
@@ -109,27 +98,31 @@ class Row(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Steered(Steering):
-    """The proposals. That of step 0 is for the draws in `initial`, and is mixed with their own law."""
+    """A twist as a model's part. The proposal of step 0 is for the draws in `initial`, mixed with their own law."""
 
-    first: Proposal
-    prior_share: Array
+    twist: Twist
+    """Without its tilts and moves, which are in the model's rows."""
 
-    def move(self, noise: Array, x: Any, u: Row) -> tuple[Array, Array]:
-        drawn, log_ratio = u.proposal.draw(noise.ravel(), u.before.offset(as_vector(x)))
+    def log_psi(self, x: Any, u: FilterRow, of_parent: bool = False) -> Array:
+        return (u.twist.before if of_parent else u.twist.after)(as_vector(x))
+
+    def move(self, noise: Array, x: Any, u: FilterRow) -> tuple[Array, Array]:
+        drawn, log_ratio = u.twist.proposal.draw(noise.ravel(), u.twist.before.offset(as_vector(x)))
         return drawn.reshape(noise.shape).astype(noise.dtype), log_ratio
 
     def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Any], Array]) -> tuple[Array, Array, Array]:
-        count, dtype = CANDIDATES if draws.is_whole else BLIND_CANDIDATES, self.prior_share.dtype
+        first, share = self.twist.start, self.twist.prior_share
+        count, dtype = CANDIDATES if draws.is_whole else BLIND_CANDIDATES, share.dtype
         # The user's function may have changed since the fit.
-        first = self.first if self.first.mean.size == draws.size else Proposal.plain(draws.size, 0, dtype)
+        first = first if first.mean.size == draws.size else Proposal.plain(draws.size, 0, dtype)
         own_key, noise_key = jax.random.split(key)
         keys = jax.random.split(own_key, count)
         noise = jax.random.normal(noise_key, (count * (draws.size + 1) + 1,), dtype)
         levels = jax.scipy.special.ndtr(noise[: count + 1])
         noise = noise[count + 1 :].reshape(count, draws.size)
-        is_plain = (levels[1:] < self.prior_share) | (self.prior_share == 1)
+        is_plain = (levels[1:] < share) | (share == 1)
         normals, log_ratios = draw_mixed(first, noise, is_plain)
-        log_ratios = log_mixed_ratio(log_ratios, self.prior_share)
+        log_ratios = log_mixed_ratio(log_ratios, share)
         log_weights = log_ratios + jax.vmap(lambda key, z: log_potential(draws(key, z)))(keys, normals)
 
         # If no candidate has a finite positive weight the first is taken, and its potential then tells the filter.
@@ -156,47 +149,15 @@ def log_mixed_ratio(log_ratios: Array, prior_share: Any) -> Array:
     return -jnp.logaddexp(jnp.log(prior_share), jnp.log1p(-prior_share) - log_ratios)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Twisted(TwistedPotential):
-    """The log potential of a twisted model."""
-
-    base: FeynmanKac
-    twist: Twist
-    """Without its tilts and moves, which are in the model's rows."""
-
-    @property
-    def steering(self) -> Steered:
-        return Steered(self.twist.start, self.twist.prior_share)
-
-    def __call__(self, x_prev: Any, x: Any, u: Row) -> Array:
-        log_g = self.own(x_prev, x, u)
-        with own_modes():
-            return log_g + (u.after(as_vector(x)) - u.before(as_vector(x_prev)))
-
-    def tilt(self, x: Any, u: Row) -> Array:
-        own = self.base.log_potential
-        return u.after(as_vector(x)) + (own.tilt(x, u.data) if isinstance(own, TiltedPotential) else 0)
-
-
 @own_modes()
 def with_twist(model: Model, twist: Twist) -> Any:
     """`model` under these coefficients, in place of any that it has. They may have been fitted to a similar model."""
     if isinstance(model, Panel):
         return Panel(Partial(_twisted_series, model.build_series), (twist, *model.arrays))
-    on_data: Any = lambda fn: None if fn is None else Partial(_on_data, fn)
     left_out: Any = dict.fromkeys(["tilts", "moves"])
-    model = untwisted(model)
-    base = without_inputs(model)
-    return FeynmanKac(
-        initial=on_data(base.initial),
-        transition=on_data(base.transition),
-        log_potential=Twisted(base, twist._replace(**left_out)),
-        inputs=Row(model.inputs, *_padded(twist.tilts, twist.moves)),
-        noise_shape=model.noise_shape,
-        log_initial=on_data(base.log_initial),
-        log_transition=on_data(base.log_transition),
-    )
+    rows = model.inputs if isinstance(model.inputs, FilterRow) else FilterRow(model.inputs)
+    inputs = rows._replace(twist=StepTwist(*_padded(twist.tilts, twist.moves)))
+    return dataclasses.replace(model, inputs=inputs, steering=Steered(twist._replace(**left_out)))
 
 
 def twist_of(model: Any, name: str) -> Twist:
@@ -204,7 +165,7 @@ def twist_of(model: Any, name: str) -> Twist:
     held = _held_twist(model, name)
     if isinstance(model, Panel):
         return held
-    tilts, moves = row((model.inputs.before, model.inputs.proposal), slice(1, None))
+    tilts, moves = row((model.inputs.twist.before, model.inputs.twist.proposal), slice(1, None))
     return held._replace(tilts=tilts, moves=moves)
 
 
@@ -216,9 +177,9 @@ def outcome_of(model: Any) -> Array:
 def _held_twist(model: Any, name: str) -> Twist:
     if isinstance(model, Panel) and isinstance(model.arrays[0], Twist):
         return model.arrays[0]
-    if not isinstance(potential := getattr(model, "log_potential", None), Twisted):
+    if not isinstance(steering := getattr(model, "steering", None), Steered):
         raise TypeError(f"{name} is not twisted. Pass a model that jaxpf.twist returned.")
-    return potential.twist
+    return steering.twist
 
 
 @jax.jit
@@ -230,7 +191,3 @@ def _padded(tilts: Tilt, moves: Proposal) -> tuple[Tilt, Tilt, Proposal]:
 
 def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: Any) -> FeynmanKac:
     return with_twist(build_series(*rows), twist)
-
-
-def _on_data(fn: Callable[..., Any], *arguments: Any) -> Any:
-    return fn(*arguments[:-1], arguments[-1].data)

@@ -34,9 +34,15 @@ def second():
 
 
 def test_every_array_is_there(stored):
+    """In their order, but for the copies that a stored model held of its own parts."""
     results, leaves = stored
-    for found, expected in zip(arrays_of(results), leaves, strict=True):
+    place = len(arrays_of({name: value for name, value in results.items() if name < "kinds"}))
+    others = arrays_of({name: value for name, value in results.items() if name != "kinds"})
+    end = len(leaves) - (len(others) - place)
+    for found, expected in zip(others, leaves[:place] + leaves[end:], strict=True):
         np.testing.assert_array_equal(found, expected)
+    contents = lambda arrays: {(x.dtype, x.shape, x.tobytes()) for x in arrays}
+    assert contents(arrays_of(results.get("kinds"))) == contents(leaves[place:end])
 
 
 def test_chains_go_on(stored):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.state_types import cast_like
 from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.model import FeynmanKac, row
-from jaxpf.models.adapted import unadapted
-from jaxpf.models.state_spaces import ObservationLaw, split
+from jaxpf.models.arrivals import observed_rows
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.internal import as_data, hoisted
 from jaxpf.runtime.staging import one_row, type_of
@@ -41,7 +41,7 @@ def riding(
         """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
 
         def call(params: Any, index: Array, *arguments: Any) -> Any:
-            model = model_at(params)
+            model = as_filtered(model_at(params))
             arguments = *arguments, row(jax.tree.map(jnp.asarray, model.inputs), index)
             return as_data(getattr(model, name), *jax.tree.map(type_of, arguments))(*arguments)
 
@@ -84,8 +84,5 @@ def riding(
 
 def _perturbed_rows(model: FeynmanKac) -> Array:
     """The first row on the way to each observation. The rest are a diffusion's sub-steps, gaps and padding."""
-    plain = unadapted(model)
-    if not isinstance(plain.log_potential, ObservationLaw):
-        return jnp.ones(model.num_steps, bool)
-    is_seen = ~jnp.isnan(split(plain.inputs)[0]).reshape(model.num_steps, -1).all(axis=1)
+    is_seen = observed_rows(model)
     return jnp.roll(is_seen, 1) & (jnp.cumsum(is_seen[::-1])[::-1] > 0)

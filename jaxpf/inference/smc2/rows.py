@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxpf.inference.smc2.control import call_once, quick_jit
 from jaxpf.inference.smc2.target import Target
-from jaxpf.model import FeynmanKac, row, untwisted
-from jaxpf.models.adapted import Adapted, unadapted
-from jaxpf.models.arrivals import law_of
-from jaxpf.models.sub_steps import Interval
+from jaxpf.model import FeynmanKac, data_of, row
+from jaxpf.models.arrivals import ending_at as ending_at
+from jaxpf.models.arrivals import lasting_data
 from jaxpf.runtime.internal import Dependence
 
 LEAST_ROOM = 16
@@ -45,8 +44,8 @@ class Rows:
 
         def data_at(positions: Array) -> Any:
             model = target.model(positions[0])
-            found.extend([model.num_steps, untwisted(model) is not model])
-            return unadapted(model).inputs
+            found.extend([model.num_steps, model.steering is not None])
+            return data_of(model.inputs)
 
         are_shared = not Dependence(data_at, positions).inputs_of()
         count, is_twisted = found
@@ -59,7 +58,7 @@ class Rows:
             position = positions[jnp.isfinite(jax.vmap(target.log_prior)(positions)).argmax()]
             model = target.model(position)
             data, prior = padded(model, room), jnp.append(target.values(position), target.log_prior(position))
-            return data if are_shared else None, Witness(position, prior, _lasting(model, data))
+            return data if are_shared else None, Witness(position, prior, lasting_data(model, data))
 
         return cls(count, room, *call_once(look, positions))
 
@@ -67,15 +66,7 @@ class Rows:
 def padded(model: FeynmanKac, room: int) -> Any:
     """The rows of the model's bootstrap form, with the last repeated."""
     indices = jnp.minimum(jnp.arange(room), model.num_steps - 1)
-    return row(jax.tree.map(jnp.asarray, unadapted(model).inputs), indices)
-
-
-def ending_at(model: FeynmanKac, data: Any, stop: Array) -> FeynmanKac:
-    """`model` on these rows, with no look-ahead to row `stop`."""
-    if not isinstance(model.log_potential, Adapted):
-        return dataclasses.replace(model, inputs=data)
-    model = model.log_potential.build(data)
-    return dataclasses.replace(model, inputs=model.inputs._replace(is_last=jnp.arange(model.num_steps) >= stop - 1))
+    return row(jax.tree.map(jnp.asarray, data_of(model.inputs)), indices)
 
 
 @quick_jit
@@ -93,11 +84,3 @@ def _agree(old: Array, new: Array) -> Array:
     if not jnp.issubdtype(old.dtype, jnp.inexact):
         return old == new
     return jnp.isclose(old, new, rtol=ROUNDING * float(jnp.finfo(old.dtype).eps), atol=0, equal_nan=True)
-
-
-def _lasting(model: FeynmanKac, data: Any) -> Any:
-    """What later observations leave as it is. They change how a clock lays out its sub-steps."""
-    if law_of(untwisted(model)).clock is None:
-        return data
-    y, point = data
-    return y, point.time, (point.num_steps, point.at_end) if isinstance(point, Interval) else None

@@ -1,0 +1,103 @@
+"""The model that a filter runs: the plain one, with its proposal, look-ahead and twist worked into its functions.
+
+A proposal q takes the place of the transition M, and the potential G is multiplied by M / q. A look-ahead η, or a
+twist's ψ, multiplies G by η(x) / η(x₋), with η = 1 before the first step and after the last. None of these changes Z
+or the law of whole paths. But until the last step the weights hold η(x), the *tilt*, which filtering means must not.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxpf.model import (
+    FeynmanKac,
+    FilterRow,
+    Proposal,
+    Replayed,
+    Steering,
+    require,
+    with_children,
+    without_inputs,
+)
+from jaxpf.protocols import Function, LogDensity, LogPotential, Particle, PyTree
+from jaxpf.runtime.internal import branch
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.staging import as_pytree
+
+
+def as_filtered(model: FeynmanKac) -> FeynmanKac:
+    """A model of the same rows whose functions are those that the filter applies, but for a steering of the noise."""
+    changes: dict[str, PyTree] = {}
+    if (guide := as_pytree(model.proposal)) is not None:
+        require(model, "A guided model", "log_transition", *["log_initial"] * (guide.first is not None))
+        for name, proposal in (("initial", guide.first), ("transition", guide.later)):
+            if proposal is not None:
+                for field, proposed in zip((name, f"log_{name}"), proposal, strict=True):
+                    changes[field] = Partial(_proposed, guide.is_skipped, proposed, getattr(model, field))
+    if guide is not None or model.look_ahead is not None:
+        changes["log_potential"] = Partial(_adapted_potential, with_children(without_inputs(model), steering=None))
+    if model.steering is not None:
+        own = changes.get("log_potential", model.log_potential)
+        changes["log_potential"] = Partial(_twisted_potential, model.steering, own)
+    return with_children(model, **changes, proposal=None, look_ahead=None, steering=None) if changes else model
+
+
+def tilt_of(model: FeynmanKac) -> LogDensity | None:
+    """The part of a particle's log weight that is no part of the filtering law; None if there is no such part."""
+    if model.look_ahead is None and model.steering is None:
+        return None
+    return Partial(_tilt, as_pytree(model.look_ahead), model.steering)
+
+
+def _tilt(look_ahead: LogDensity | None, steering: Steering | None, x: Particle, u: FilterRow) -> Array:
+    tilt = (
+        _real(0)
+        if look_ahead is None
+        else branch(u.is_last, lambda: _real(0), lambda: _real(look_ahead(x, u.following)))
+    )
+    return tilt if steering is None else tilt + steering.log_psi(x, u)
+
+
+@own_modes()
+def _adapted_potential(model: FeynmanKac, x_prev: Particle, x: Particle, u: FilterRow) -> Array:
+    guide, look_ahead = model.proposal, model.look_ahead
+
+    def log_ratio(proposal: Proposal | None, log_own: PyTree, *states: Particle) -> Array:
+        if guide is None or proposal is None:
+            return _real(0)
+        ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(proposal.log_density(*states, u.data)))
+        return branch(guide.is_skipped(u.data), lambda: _real(0), ratio)
+
+    first = lambda: log_ratio(guide and guide.first, model.log_initial, x)
+    later = lambda: log_ratio(guide and guide.later, model.log_transition, x_prev, x)
+    of_parent = lambda: _real(0 if look_ahead is None else look_ahead(x_prev, u.data))
+    correction = branch(u.is_first, first, lambda: later() - of_parent())
+    return model.log_potential(x_prev, x, u) + correction + _tilt(look_ahead, None, x, u)
+
+
+def _twisted_potential(steering: Steering, own: LogPotential, x_prev: Particle, x: Particle, u: FilterRow) -> Array:
+    log_g = own(x_prev, x, u)
+    with own_modes():
+        return log_g + (steering.log_psi(x, u) - steering.log_psi(x_prev, u, of_parent=True))
+
+
+def _proposed(is_skipped: Function, proposal: Function, own: Function, *arguments: PyTree) -> PyTree:
+    """A draw or a log density: the proposal's or, at a row that it skips, the model's own."""
+    *given, u = arguments
+    sides = lambda: own(*given, u.data), lambda: proposal(*given, u.data)
+    results = [jax.eval_shape(side) for side in sides]
+    shapes = [jax.tree.map(lambda x: list(x.shape), result) for result in results]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"A proposal's function returned shape {shapes[1]}; like the model's, it must be {shapes[0]}.")
+    widen = lambda fn: lambda: jax.tree.map(lambda x, a, b: jnp.asarray(x, jnp.result_type(a, b)), fn(), *results)
+    with own_modes():
+        return branch(is_skipped(u.data), *map(widen, sides))
+
+
+def _number(log_density: Array | Replayed) -> Array:
+    return log_density.log_density if isinstance(log_density, Replayed) else log_density
+
+
+def _real(value: Array | float) -> Array:
+    return jnp.asarray(value, float)
