@@ -28,7 +28,7 @@ from timing import race, table, timed  # noqa: E402
 from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
 
 import jaxpf  # noqa: E402
-from jaxpf.runtime.internal import programs  # noqa: E402
+from jaxpf.runtime.internal import forget_programs  # noqa: E402
 
 HERE = Path(__file__).parent
 # Single runs one after another, as inside PMMH, where neither side can batch them.
@@ -110,17 +110,12 @@ def first_call(options: argparse.Namespace) -> None:
     for name, (rivals, argument) in works.items():
         best = dict.fromkeys(rivals, np.inf)
         for one in 3 * list(rivals):
+            jax.clear_caches()
             forget_programs()
             best[one] = min(best[one], timed(functools.partial(jax.jit(one), jax.random.key(0), argument)))
         theirs, own = best.values()
         rows.append([name, f"{theirs:.1f}", f"{own:.1f}", f"{theirs / own:.2f}×"])
     table("The first call, with no cache", ["work", "BlackJAX, s", "jaxpf, s", "ratio"], rows)
-
-
-def forget_programs() -> None:
-    jax.clear_caches()
-    programs._REMEMBERED.clear()
-    programs._SHARED.clear()
 
 
 def pmmh(options: argparse.Namespace) -> None:

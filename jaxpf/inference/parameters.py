@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.runtime.conversion import as_numbers, as_real_array
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.staging import with_static_functions
 
 
 @jax.tree_util.register_static
@@ -31,7 +31,7 @@ def as_parameters(initial: Any, convert: Callable[[Any], jax.Array]) -> Any:
             raise TypeError(f"initial{jax.tree_util.keystr(path)} is a PRNG key; parameters must be real numbers.")
         return convert(leaf)
 
-    return jax.tree.map_with_path(checked, as_pytree(_holding_settings(initial)))
+    return jax.tree.map_with_path(checked, with_static_functions(_holding_settings(initial)))
 
 
 def as_real_parameters(initial: Any) -> Any:

@@ -3,13 +3,15 @@
 import enum
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxpf.protocols import Particle, Particles
 from jaxpf.randomness.threefry import threefry4x32
 from jaxpf.runtime.internal import computed_once
 
@@ -58,11 +60,11 @@ class Stream(NamedTuple):
         """Four uint32 words for each index."""
         return _block(self, jnp.uint32(purpose), jnp.asarray(index).astype(jnp.uint32))
 
-    def bits(self, purpose: Purpose, size: int, like: Any = jnp.float32) -> Array:
+    def bits(self, purpose: Purpose, size: int, like: DTypeLike = jnp.float32) -> Array:
         """`size` unsigned integers as wide as the floating type `like`."""
         return self.bits_ahead(purpose, 1, size, like)[0, 0]
 
-    def bits_ahead(self, purpose: Purpose, steps: int, size: int, like: Any, parts: int = 1) -> Array:
+    def bits_ahead(self, purpose: Purpose, steps: int, size: int, like: DTypeLike, parts: int = 1) -> Array:
         """`bits` for this step and those after it, in independent parts. The axes are (part, step, size)."""
         if jnp.dtype(like).itemsize == 8:
             words = self.bits_ahead(purpose, steps, 2 * size, jnp.float32, parts).astype(jnp.uint64)
@@ -94,10 +96,10 @@ class Stream(NamedTuple):
         words = first[:, :1] + slots * KEY_STRIDE, first[:, 1:] + slots
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=KEY_KIND)
 
-    def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:
+    def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return self.normal_ahead(purpose, 1, shape, dtype)[0]
 
-    def normal_ahead(self, purpose: Purpose, steps: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    def normal_ahead(self, purpose: Purpose, steps: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         size = math.prod(shape)
         half = -(-size // 2)
         bits = self.bits_ahead(purpose, steps, half, dtype, parts=2).reshape(2, steps * half)
@@ -108,7 +110,7 @@ class Stream(NamedTuple):
 def draw_noise(
     noise_shape: tuple[int, ...] | None,
     stream: Stream,
-    particles: Any,
+    particles: Particles,
     purpose: Purpose = Purpose.MOVE,
     batch: tuple[int, ...] = (),
 ) -> Array:
@@ -119,21 +121,18 @@ def draw_noise(
     return stream.normal(purpose, (*shape, *noise_shape), noise_dtype(particles))
 
 
-def noise_type(noise_shape: tuple[int, ...] | None, x: Any) -> Any:
+def noise_type(noise_shape: tuple[int, ...] | None, x: Particle) -> jax.ShapeDtypeStruct:
     """The shape and type of the noise that moves a state like `x`."""
     return key_type() if noise_shape is None else jax.ShapeDtypeStruct(noise_shape, noise_dtype(x))
 
 
-def key_type() -> Any:
+@functools.cache
+def key_type() -> jax.ShapeDtypeStruct:
     """The type of the keys that a user's functions are given."""
-    return jax.ShapeDtypeStruct((), jax.eval_shape(_any_key).dtype)
+    return jax.ShapeDtypeStruct((), jax.eval_shape(lambda: jax.random.key(0, impl=KEY_KIND)).dtype)
 
 
-def _any_key() -> Array:
-    return jax.random.key(0, impl=KEY_KIND)
-
-
-def noise_dtype(states: Any) -> Any:
+def noise_dtype(states: Particles) -> np.dtype:
     """Normal noise is as precise as the most precise state."""
     return jnp.result_type(float, *(x.dtype for x in jax.tree.leaves(states) if jnp.issubdtype(x.dtype, jnp.floating)))
 

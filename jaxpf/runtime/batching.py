@@ -1,12 +1,12 @@
 """Branches that survive `vmap`, which would otherwise turn each into a select that runs every side."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxpf.protocols import PyTree
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.sharding import device_by_device
 
@@ -18,17 +18,17 @@ def any_in_batch(flag: Array) -> Array:
 
 
 @any_in_batch.def_vmap
-def _any_over_members(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+def _any_over_members(size: int, batched: PyTree, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag.any()), False
 
 
-def member_by_member(fn: Callable[..., Any]) -> Callable[..., Any]:
+def member_by_member(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fn`, but `vmap` loops over the batch on a CPU, so each member takes its own branches. Not differentiable."""
     wrapped = custom_vmap(fn)
 
     @wrapped.def_vmap
     @own_modes()
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         widen = lambda x, has_axis: x if has_axis else lax.broadcast(x, (size,))
         each = lambda members: lax.platform_dependent(
             members,

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,22 @@ from jaxpf.runtime.staging import is_traced
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 
+Numbers: TypeAlias = Any
+"""Whatever a user may hold numbers in: an array, a masked array, a list, a Series or a DataFrame."""
 
-def is_frame(value: Any) -> bool:
+
+def is_frame(value: Numbers) -> bool:
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
 
 
-def as_array(value: Any, name: str) -> jax.Array:
+def as_array(value: Numbers, name: str) -> jax.Array:
     """`value` as a JAX array, with NaN for what is missing, and with a warning if rounding loses what matters."""
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value)
     return jnp.asarray(narrowed(as_numbers(value, name), name))
 
 
-def as_real_array(value: Any) -> jax.Array:
+def as_real_array(value: Numbers) -> jax.Array:
     """A parameter in a floating type: one type for 1, 1.0 and NumPy's 1.0, so that they share a compiled program."""
     if not isinstance(value, jax.Array) and not is_traced(value):
         value = np.asarray(value)
@@ -36,7 +39,7 @@ def as_real_array(value: Any) -> jax.Array:
     )
 
 
-def as_numbers(value: Any, name: str) -> NDArray[Any]:
+def as_numbers(value: Numbers, name: str) -> np.ndarray:
     """An array, list, Series or DataFrame in NumPy, at its full precision. None, NA and masked values become NaN."""
     if is_frame(value) and hasattr(value, "items") and len(value.columns):
         return np.stack([as_numbers(column, f"{name}[{label!r}]") for label, column in value.items()], axis=1)
@@ -56,7 +59,7 @@ def as_numbers(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def narrowed(array: NDArray[Any], name: str) -> NDArray[Any]:
+def narrowed(array: np.ndarray, name: str) -> np.ndarray:
     """A copy in the type that JAX will hold it in. Whole numbers that would wrap round become real."""
     dtype = jax.dtypes.canonicalize_dtype(float if would_wrap(array) else array.dtype)
     if dtype == np.float32 and array.dtype != dtype and (loss := loss_in_float32(array)):
@@ -65,14 +68,14 @@ def narrowed(array: NDArray[Any], name: str) -> NDArray[Any]:
         return array.astype(dtype)
 
 
-def would_wrap(array: NDArray[Any]) -> bool:
+def would_wrap(array: np.ndarray) -> bool:
     if array.dtype.kind not in "iu" or not array.size:
         return False
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
     return bool(array.min() < limits.min or array.max() > limits.max)
 
 
-def loss_in_float32(array: NDArray[Any]) -> str | None:
+def loss_in_float32(array: np.ndarray) -> str | None:
     """What rounding does to a series in `array`, whose first axis is time, and the remedy; None if it is harmless."""
     if not array.size:
         return None
@@ -109,5 +112,5 @@ def _typical_change(series: NDArray[np.float64], size: float) -> float:
     return np.inf if is_constant or not steps.size else float(np.median(steps))
 
 
-def _is_missing(x: Any) -> bool:
+def _is_missing(x: object) -> bool:
     return x is None or type(x).__name__ == "NAType"

@@ -2,20 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from jaxpf.runtime.internal.memory import Batching
-from jaxpf.runtime.internal.programs import as_data, result_of
-from jaxpf.runtime.internal.surrogates import unless_differentiated
-from jaxpf.runtime.internal.varying import call_on_callers_mesh
+from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal import (
+    Batching,
+    as_data,
+    call_on_callers_mesh,
+    for_running,
+    result_of,
+    unless_differentiated,
+)
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced, one_row
 
@@ -27,19 +32,21 @@ NUM_MEETINGS = 64
 _INSIDE_JOB = jax.make_user_context(default_value=False)
 
 
-def trace_job(fn: Callable[..., Any], *examples: Any) -> Partial:
+def trace_job(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
     """`fn` as a program. Work that comes in chunks traces it once, and gives that to `map_on_devices` each time."""
     with _INSIDE_JOB(True):
         return as_data(fn, *examples)
 
 
-def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None = None, num_jobs: Any = None) -> Any:
+def map_on_devices(
+    fn: Callable[[PyTree], PyTree], jobs: PyTree, batch_size: int | None = None, num_jobs: ArrayLike | None = None
+) -> PyTree:
     """`fn` of each row of `jobs`, stacked. Rows from `num_jobs` on may be skipped; their results mean nothing.
 
     A CPU takes its rows one after another, which keeps the filter's branches real. An accelerator, or any device
     given a `batch_size`, takes them in batches under `vmap`.
     """
-    program: Any = trace_job(fn, one_row(jobs))
+    program = for_running(trace_job(fn, one_row(jobs)))
     batching = Batching(batch_size, automatic=batch_size is None and jax.default_backend() != "cpu")
     num_jobs = _length(jobs) if num_jobs is None else num_jobs
     # Inside another job, or under the caller's own mesh, the devices are already spoken for.
@@ -57,28 +64,30 @@ def map_on_devices(fn: Callable[[Any], Any], jobs: Any, batch_size: int | None =
 
 @jax.jit(static_argnames="batching")
 @own_modes()
-def _map_here(program: Partial, jobs: Any, num_jobs: Any, batching: Batching) -> Any:
+def _map_here(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching) -> PyTree:
     return unless_differentiated(_map, _map_for_derivative, batching, program, jobs, num_jobs)
 
 
-def _map(batching: Batching, program: Any, jobs: Any, num_jobs: Any) -> Any:
+def _map(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike) -> PyTree:
     return _map_in_batches(batching.size_for(program, one_row(jobs)), program, jobs, num_jobs, lambda fn: fn)
 
 
-def _map_for_derivative(batching: Batching, program: Any, jobs: Any, num_jobs: Any) -> Any:
+def _map_for_derivative(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike) -> PyTree:
     """The backward pass runs each job again, so that it holds what one job or batch needs, and not what all do."""
     size = batching.size_for(program, one_row(jobs), backward=True)
     return _map_in_batches(size, program, jobs, num_jobs, functools.partial(jax.checkpoint, prevent_cse=False))
 
 
-def _map_in_batches(batch_size: int | None, program: Any, jobs: Any, num_jobs: Any, wrap: Any) -> Any:
+def _map_in_batches(
+    batch_size: int | None, program: Partial, jobs: PyTree, num_jobs: ArrayLike, wrap: Callable
+) -> PyTree:
     length = _length(jobs)
     if batch_size is not None:
         # Equal batches, so that no second program is compiled for a remainder.
         num_batches = -(-length // batch_size)
         return _unfold(lax.map(wrap(jax.vmap(program)), _fold(jobs, -(-length // num_batches))), length)
 
-    def run(indexed: tuple[Any, Any]) -> Any:
+    def run(indexed: tuple[Array, PyTree]) -> PyTree:
         index, job = indexed
         work = lambda job: program(job)
         skip = lambda job: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, job))
@@ -88,7 +97,7 @@ def _map_in_batches(batch_size: int | None, program: Any, jobs: Any, num_jobs: A
     return lax.map(wrap(run), (jnp.arange(length), jobs))
 
 
-def _map_apart(program: Partial, jobs: Any, num_jobs: Any, batching: Batching, mesh: Mesh) -> Any:
+def _map_apart(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching, mesh: Mesh) -> PyTree:
     """Each device finishes its share alone, and the host collects them."""
     if jax.process_count() > 1:
         # Processes must first connect within 30 seconds of each other, which they may not after the work.
@@ -100,19 +109,19 @@ def _map_apart(program: Partial, jobs: Any, num_jobs: Any, batching: Batching, m
 
 
 @jax.jit(static_argnums=(3, 4))
-def _shares(program: Partial, jobs: Any, num_jobs: Any, batching: Batching, mesh: Mesh) -> Any:
+def _shares(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching, mesh: Mesh) -> PyTree:
     share = functools.partial(_own_share, batching=batching)
     whole, dealt = PartitionSpec(), PartitionSpec(None, "jobs")
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=dealt, check_vma=False)(program, jobs, num_jobs)
 
 
 @jax.jit(static_argnums=(2, 3))
-def _map_in_step(program: Partial, jobs: Any, batching: Batching, mesh: Mesh) -> Any:
+def _map_in_step(program: Partial, jobs: PyTree, batching: Batching, mesh: Mesh) -> PyTree:
     """The devices swap their results in rounds. One with no job of its own repeats another's, and so keeps pace."""
     length = _length(jobs)
     width = length if batching.size or batching.automatic else mesh.size * -(-length // (mesh.size * NUM_MEETINGS))
 
-    def one_round(program: Partial, jobs: Any) -> Any:
+    def one_round(program: Partial, jobs: PyTree) -> PyTree:
         share = _own_share(program, jobs, width, batching)
         return _unfold(lax.all_gather(share, "jobs", axis=1, tiled=True), width)
 
@@ -121,7 +130,7 @@ def _map_in_step(program: Partial, jobs: Any, batching: Batching, mesh: Mesh) ->
     return jax.shard_map(rounds, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(program, jobs)
 
 
-def _own_share(program: Partial, jobs: Any, num_jobs: Any, batching: Batching) -> Any:
+def _own_share(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching) -> PyTree:
     """This device's results as a column. Jobs are dealt out in turn, so those that are skipped are shared evenly."""
     device, num_devices = lax.axis_index("jobs"), lax.axis_size("jobs")
     mine = jax.tree.map(lambda x: x[:, device], _fold(jobs, num_devices))
@@ -130,31 +139,31 @@ def _own_share(program: Partial, jobs: Any, num_jobs: Any, batching: Batching) -
     return jax.tree.map(lambda x: (jax.random.key_data(x) if _is_key(x) else x)[:, None], results)
 
 
-def _restore_keys(results: Any, outputs: Any) -> Any:
+def _restore_keys(results: PyTree, outputs: PyTree) -> PyTree:
     restore = lambda x, output: _as_keys(x, output) if _is_key(output) else x
     return jax.tree.map(restore, results, outputs)
 
 
-def _as_keys(bits: Any, like: Any) -> Any:
+def _as_keys(bits: Array, like: jax.ShapeDtypeStruct) -> Array:
     kinds = []
     jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)
     return jax.random.wrap_key_data(bits, impl=kinds[0])
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _length(tree: Any) -> int:
+def _length(tree: PyTree) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def _fold(tree: Any, width: int) -> Any:
+def _fold(tree: PyTree, width: int) -> PyTree:
     """The leading axis as rows of `width`, padded with copies of the last entry."""
     length = _length(tree)
     indices = jnp.arange(length + -length % width).clip(max=length - 1).reshape(-1, width)
     return jax.tree.map(lambda x: x[indices], tree)
 
 
-def _unfold(tree: Any, length: int) -> Any:
+def _unfold(tree: PyTree, length: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:length], tree)

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
-from jaxpf.runtime.internal.programs import shared_program
-from jaxpf.runtime.internal.varying import call_on_callers_mesh
+from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal import run_compiled
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.sharding import on_mesh_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,31 +22,29 @@ def compiled_afresh(fn: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     """
 
     @functools.wraps(fn)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if jax.config.jax_disable_jit:
             with own_modes():
                 return fn(*arguments, **options)
-        leaves, structure = jax.tree.flatten(Call(arguments, fn, tuple(options.items())))
-        with on_mesh_of(leaves):
-            program, constants = shared_program(structure, leaves, (), is_users=False)
-            return program.outputs.unflatten(call_on_callers_mesh(program.compiled, [*constants, *leaves]))
+        return run_compiled(_Call(arguments, fn, tuple(options.items())))
 
     return call
 
 
 @compiled_afresh
-def call_compiled(fn: Callable[..., Any], *arguments: Any) -> Any:
+def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`fn(*arguments)`, compiled. Programs from `as_data`, and functions of ours that apply them, are traced once."""
     return fn(*arguments)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Call:
+class _Call:
     """A function with its arguments, as one pytree."""
 
-    arguments: tuple[Any, ...]
-    fn: Callable[..., Any] = dataclasses.field(metadata={"static": True})
-    options: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+    arguments: tuple[PyTree, ...]
+    fn: Callable[..., PyTree] = dataclasses.field(metadata={"static": True})
+    options: tuple[tuple[str, object], ...] = dataclasses.field(metadata={"static": True})
 
-    def __call__(self) -> Any:
+    def __call__(self) -> PyTree:
         return self.fn(*self.arguments, **dict(self.options))

@@ -10,23 +10,26 @@ from typing import Any
 
 import jax
 
-_RELAXED: dict[Any, Any] = {
+Modes = dict[Any, str | bool]
+"""A value for each of JAX's settings below, whose class is private."""
+
+_RELAXED: Modes = {
     jax.numpy_rank_promotion: "allow",
     jax.numpy_dtype_promotion: "standard",
     jax.debug_nans: False,
     jax.debug_infs: False,
     jax.debug_key_reuse: False,
 }
-_CALLERS: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("callers", default=None)
+_CALLERS: contextvars.ContextVar[Modes | None] = contextvars.ContextVar("callers", default=None)
 
 
-def callers_modes() -> dict[Any, Any]:
+def callers_modes() -> Modes:
     """The modes as they were before `own_modes` relaxed them."""
     return _CALLERS.get() or {mode: mode.value for mode in _RELAXED}
 
 
 @contextlib.contextmanager
-def in_modes(modes: dict[Any, Any]) -> Iterator[None]:
+def in_modes(modes: Modes) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for mode, value in modes.items():
             if mode.value != value:

@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.internal.dependence import in_derivative
-from jaxpf.runtime.internal.programs import as_data
-from jaxpf.runtime.internal.surrogates import differentiate_as, varied_part
+from jaxpf.protocols import Particle, Particles, PyTree
+from jaxpf.runtime.internal import as_data, differentiate_as, in_derivative, of_some_leaves, varied_part
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.reductions import last_index
 from jaxpf.runtime.staging import one_row
@@ -19,7 +17,7 @@ from jaxpf.runtime.staging import one_row
 MAX_FORWARD_INPUTS = 256
 
 
-def borrow(alive: Array, particles: Any) -> Any:
+def borrow(alive: Array, particles: Particles) -> Particles:
     """`particles`, with a living one in the place of each that is not `alive`.
 
     Derivatives are taken here. Masking a dead particle's result is not enough: in reverse mode 0 × ∞ is NaN.
@@ -28,13 +26,13 @@ def borrow(alive: Array, particles: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(_by_row(alive, x), x, lax.stop_gradient(x)[donor]), particles)
 
 
-def only_living(alive: Array, values: Any) -> Any:
+def only_living(alive: Array, values: PyTree) -> PyTree:
     """`values`, with a constant in the place of each real number whose particle is not `alive`."""
     mask = lambda x: jnp.where(_by_row(alive, x), x, 0) if jnp.issubdtype(x.dtype, jnp.inexact) else x
     return jax.tree.map(mask, values)
 
 
-def map_living(fn: Callable[[Any], Any], log_weights: Array, particles: Any) -> Any:
+def map_living(fn: Callable[[Particle], PyTree], log_weights: Array, particles: Particles) -> Particles:
     """`vmap(fn)(particles)`, with no derivative for the particles of zero weight."""
     fn = as_data(fn, one_row(particles))
     values = jax.vmap(lax.stop_gradient(fn))(lax.stop_gradient(particles))
@@ -42,14 +40,14 @@ def map_living(fn: Callable[[Any], Any], log_weights: Array, particles: Any) -> 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def in_forward_mode(fn: Callable[..., Any], *arguments: Any) -> Any:
+def in_forward_mode(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`fn(*arguments)`, whose derivatives are found in forward mode, where a `where` drops a NaN derivative."""
     return fn(*arguments)
 
 
 @functools.partial(in_forward_mode.defjvp, symbolic_zeros=True)
 @own_modes()
-def _by_partial_derivatives(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _by_partial_derivatives(fn: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     part, values, directions = varied_part(fn, primals, tangents)
     used = [sorted(values)[k] for k in sorted(in_derivative(part, values))]
     if not 0 < sum(jnp.size(values[i]) for i in used) <= MAX_FORWARD_INPUTS:
@@ -63,13 +61,12 @@ def _by_partial_derivatives(fn: Callable[..., Any], primals: Any, tangents: Any)
     return value, jax.tree.map(tangent, value, in_forward_mode(functools.partial(_jacobian, fn, used), *primals))
 
 
-def _jacobian(fn: Callable[..., Any], used: list[int], *arguments: Any) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
-    part = lambda values: fn(*jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]))
-    return jax.jacfwd(part)({i: leaves[i] for i in used})
+def _jacobian(fn: Callable[..., PyTree], used: list[int], *arguments: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(arguments)
+    return jax.jacfwd(of_some_leaves(fn, arguments))({i: leaves[i] for i in used})
 
 
-def _map_borrowed(fn: Callable[[Any], Any], alive: Array, particles: Any) -> Any:
+def _map_borrowed(fn: Callable[[Particle], PyTree], alive: Array, particles: Particles) -> Particles:
     return only_living(alive, jax.vmap(fn)(borrow(alive, particles)))
 
 

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
-from tests.inference.test_smc2 import LEVEL, SIZES, TRUTH, first_rows
 
 import jaxpf
 from jaxpf import models
 from tests.inference.level_evidence import assert_agree, assert_unbiased, integrated, kalman, quadrature, run
 from tests.inference.level_posterior import SIMULATED, nile
+from tests.inference.test_smc2 import LEVEL, SIZES, TRUTH, first_rows
 
 pytestmark = pytest.mark.slow
 KEYS = [jax.random.key(seed) for seed in range(12)]

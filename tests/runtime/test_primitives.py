@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from jaxpf.runtime.internal.primitives import derivative_only, refuse_derivative
+from jaxpf.runtime.internal import derivative_only, refuse_derivative
 
 
 def test_derivatives_of_every_order_survive_a_scan():

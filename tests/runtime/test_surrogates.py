@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.runtime.internal.primitives import refuse_derivative
-from jaxpf.runtime.internal.surrogates import differentiate_as
+from jaxpf.runtime.internal import differentiate_as, refuse_derivative
 
 
 def cube(x, scale):

@@ -1,13 +1,14 @@
 """Branches that only a CPU takes. At each one a GPU may wait for the host, for longer than both sides would take."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+
+from jaxpf.protocols import PyTree
 
 
 def worth_a_branch(needed: Array) -> Array:
@@ -18,7 +19,7 @@ def worth_a_branch(needed: Array) -> Array:
     return _worth_a_branch.bind(needed)
 
 
-def computed_once(compute: Callable[[], Any], count: Array) -> Any:
+def computed_once(compute: Callable[[], PyTree], count: Array) -> PyTree:
     """`compute()`, which XLA may not repeat inside each of its users. JAX 0.10 ignores a barrier, but not a branch.
 
     `count` is any integer that is not negative, and that XLA cannot foresee.
@@ -28,12 +29,12 @@ def computed_once(compute: Callable[[], Any], count: Array) -> Any:
     return lax.optimization_barrier(lax.cond(worth_a_branch(lax.optimization_barrier(count) >= 0), compute, blank))
 
 
-def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def either(flag: Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
     """`lax.cond`, where an accelerator computes both sides. Not for derivatives, into which the other could leak."""
     return one_of(flag.astype(jnp.int32), [if_false, if_true])
 
 
-def one_of(index: Array, sides: Sequence[Callable[[], Any]]) -> Any:
+def one_of(index: Array, sides: Sequence[Callable[[], PyTree]]) -> PyTree:
     """`either`, for any number of sides."""
     # Under jit, each side is traced once for both forms.
     sides = [jax.jit(side) for side in sides]
@@ -49,4 +50,4 @@ _worth_a_branch = Primitive("worth_a_branch")
 _worth_a_branch.def_impl(lambda needed: needed)
 _worth_a_branch.def_abstract_eval(lambda needed: needed)
 mlir.register_lowering(_worth_a_branch, mlir.lower_fun(_on_platform, multiple_results=False))
-batching.primitive_batchers[_worth_a_branch] = lambda flags, axes: (worth_a_branch(flags[0].any()), None)
+batching.fancy_primitive_batchers[_worth_a_branch] = lambda batch, flags, axes: (worth_a_branch(flags[0].any()), None)

@@ -1,63 +1,67 @@
-"""Which of a function's inputs its outputs are computed from, read off its trace."""
+"""Which of a function's inputs its outputs are computed from, read off its trace by removing dead code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from itertools import compress
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax import Array
+from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal.jaxprs import bare, count_primitive, evaluate, is_jaxpr, trace, types_of
 
 
 class Dependence:
     """Of `fn(*arguments)`. Inputs and outputs are leaves, and are counted from 0. What `fn` closes over is no input."""
 
-    def __init__(self, fn: Callable[..., Any], *arguments: Any) -> None:
-        traced = jax.make_jaxpr(lambda *arguments: fn(*arguments))(*arguments)
-        inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
-        self._jaxpr = _without_effects(traced.jaxpr.replace(constvars=[], invars=inputs))
-        self._operands = [*traced.consts, *jax.tree.leaves(arguments)]
-        self._num_constants = len(traced.consts)
-        self.outputs: list[Any] = list(traced.out_avals)
+    def __init__(self, fn: Callable[..., PyTree], *arguments: PyTree) -> None:
+        jaxpr, constants, _ = trace(fn, *arguments)
+        self._jaxpr, self._num_constants = _without_effects(jaxpr), len(constants)
+        self._operands = [*constants, *jax.tree.leaves(arguments)]
+        self.outputs = types_of(jaxpr.outvars)
 
     def inputs_of(self, outputs: Sequence[int] | None = None) -> set[int]:
         """The inputs that these outputs need. None means all outputs."""
-        _, used = self._pruned(range(len(self.outputs)) if outputs is None else outputs)
+        _, used = without_dead_code(self._jaxpr, outputs)
         return {i for i, flag in enumerate(used[self._num_constants :]) if flag}
 
     def num_draws(self, outputs: Sequence[int]) -> int:
         """How many times these outputs draw from a key."""
-        return count_primitive(self._pruned(outputs)[0], "random_bits")
+        return count_primitive(without_dead_code(self._jaxpr, outputs)[0], "random_bits")
 
-    def evaluate(self, outputs: Sequence[int]) -> dict[int, Any]:
+    def evaluate(self, outputs: Sequence[int]) -> dict[int, Array]:
         """These outputs, by only the operations that they need."""
-        jaxpr, used = self._pruned(outputs)
-        values = jax.core.eval_jaxpr(jaxpr, [], *(x for x, flag in zip(self._operands, used, strict=True) if flag))
-        return dict(zip(sorted(outputs), values, strict=True))
-
-    def _pruned(self, outputs: Sequence[int]) -> tuple[Jaxpr, list[bool]]:
-        return dce_jaxpr(self._jaxpr, [i in outputs for i in range(len(self.outputs))])
+        jaxpr, used = without_dead_code(self._jaxpr, outputs)
+        return dict(zip(sorted(outputs), evaluate(jaxpr, *compress(self._operands, used)), strict=True))
 
 
-def _without_effects(value: Any) -> Any:
-    """Of a program, or of a parameter that may hold some. A debugging print would make all it reads look used."""
-    if type(value) is tuple:
-        return tuple(map(_without_effects, value))
-    if isinstance(value, Jaxpr) and value.effects:
-        bare = lambda e: e.replace(params={k: _without_effects(x) for k, x in e.params.items()}, effects=frozenset())
-        kept = [bare(e) if e.effects else e for e in value.eqns if e.outvars]
-        return value.replace(eqns=kept, effects=frozenset())
-    if isinstance(value, ClosedJaxpr) and value.effects:
-        return value.replace(jaxpr=_without_effects(value.jaxpr))
-    return value
-
-
-def in_derivative(fn: Callable[[Any], Any], values: Any) -> set[int]:
+def in_derivative(fn: Callable[[PyTree], PyTree], values: PyTree) -> set[int]:
     """The leaves of `values` that have a part in the derivative of `fn`."""
     return Dependence(lambda tangents: jax.jvp(fn, (values,), (tangents,))[1], values).inputs_of()
 
 
-def count_primitive(jaxpr: Jaxpr, name: str) -> int:
-    inner = (inner for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
-    return sum(equation.primitive.name == name for equation in jaxpr.eqns) + sum(
-        count_primitive(x, name) for x in inner
-    )
+def pruned(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`fn(*arguments)`, leaving in the enclosing trace no operation and no array that the result does not need."""
+    whole, constants, outputs = trace(fn, *arguments)
+    jaxpr, used = without_dead_code(whole)
+    return outputs.unflatten(evaluate(jaxpr, *compress([*constants, *jax.tree.leaves(arguments)], used)))
+
+
+def without_dead_code(
+    jaxpr: Jaxpr, outputs: Sequence[int] | None = None, keep_inputs: bool = False
+) -> tuple[Jaxpr, list[bool]]:
+    """The operations that these outputs need, and which of the inputs they still take."""
+    wanted = [outputs is None or i in outputs for i in range(len(jaxpr.outvars))]
+    return dce_jaxpr(jaxpr, wanted, instantiate=keep_inputs)
+
+
+def _without_effects(value: PyTree) -> PyTree:
+    """Of a jaxpr, or of a parameter that may hold some. A debugging print would make all it reads look used."""
+    if type(value) is tuple:
+        return tuple(map(_without_effects, value))
+    if not is_jaxpr(value) or not (jaxpr := bare(value)).effects:
+        return value
+    quiet = lambda e: e.replace(params={k: _without_effects(x) for k, x in e.params.items()}, effects=frozenset())
+    kept = jaxpr.replace(eqns=[quiet(e) if e.effects else e for e in jaxpr.eqns if e.outvars], effects=frozenset())
+    return kept if value is jaxpr else value.replace(jaxpr=kept)

@@ -5,21 +5,24 @@ A call to a library stops XLA from compiling a whole loop as one kernel, so most
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
-from jax.extend.mlir.dialects import chlo
-from jax.extend.random import threefry_prng_impl
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 
+from jaxpf.runtime.internal.jaxprs import Parameters, optional, types_of
 from jaxpf.runtime.internal.layout import FEW_COMPONENTS
 
-Operation = Callable[..., Sequence[Any]]
-Parameters = dict[str, Any]
+Operation = Callable[..., Sequence[Array]]
+
+# Without one of these, the operations that it serves are left to JAX.
+_xla_lgamma = optional("jax.extend.mlir.dialects.chlo", "lgamma")
+_generator = optional("jax.extend.random", "threefry_prng_impl")
 
 # Beyond this many multiplications for each particle, as in a 6 × 6 matrix times a state, a library is quicker.
 MAX_PRODUCTS = 36
@@ -28,36 +31,36 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "c
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
-def inner_program(equation: JaxprEqn, is_shared: bool) -> ClosedJaxpr | None:
+def inner_program(equation: JaxprEqn, is_shared: bool) -> Jaxpr | None:
     """The simpler operations that this one comes to, if any. A derivative rule around them is dropped.
 
     `is_shared` says that the operands are the same for every particle.
     """
     name = equation.primitive.name
     if name in _CALLS:
-        return equation.params[_CALLS[name]]
+        return equation.params.get(_CALLS[name])
     if is_shared or name not in _WRITTEN_OUT:
         return None
     applies, fn = _WRITTEN_OUT[name]
-    types: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
+    types = types_of([*equation.invars, *equation.outvars])
     if not applies(equation.params, *types):
         return None
     operands = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[:-1]]
-    return jax.make_jaxpr(functools.partial(fn, equation.params))(*operands)
+    return cast(Jaxpr, jax.make_jaxpr(functools.partial(fn, equation.params))(*operands))
 
 
 def equivalent_of(equation: JaxprEqn, is_shared: bool) -> Operation | None:
     """An operation that takes the place of this one, if any."""
     if is_shared:
-        return (lambda x: [_lgamma.bind(x)]) if equation.primitive.name == "lgamma" else None
+        return (lambda x: [_lgamma.bind(x)]) if equation.primitive.name == "lgamma" and _xla_lgamma else None
     return _threefry if equation.primitive.name == "threefry2x32" else None
 
 
-def _are_real(*types: Any) -> bool:
+def _are_real(*types: ShapedArray) -> bool:
     return all(x.size and x.dtype == types[0].dtype for x in types) and types[0].dtype in (np.float32, np.float64)
 
 
-def _is_short_sum(given: Parameters, terms: Any, result: Any) -> bool:
+def _is_short_sum(given: Parameters, terms: ShapedArray, result: ShapedArray) -> bool:
     return _are_real(terms, result) and terms.size <= FEW_COMPONENTS and not result.shape
 
 
@@ -66,7 +69,7 @@ def _sum(given: Parameters, terms: Array) -> Array:
     return functools.reduce(lax.add, [lax.index_in_dim(flat, k, keepdims=False) for k in range(flat.size)])
 
 
-def _is_small_product(given: Parameters, left: Any, right: Any, result: Any) -> bool:
+def _is_small_product(given: Parameters, left: ShapedArray, right: ShapedArray, result: ShapedArray) -> bool:
     (summed, _), (batch, _) = given["dimension_numbers"]
     is_plain = _are_real(left, right, result) and len(summed) == 1 and not batch
     return is_plain and result.size * left.shape[summed[0]] <= MAX_PRODUCTS
@@ -82,24 +85,24 @@ def _product(given: Parameters, left: Array, right: Array) -> Array:
     return lax.optimization_barrier(functools.reduce(lax.add, map(term, range(left.shape[left_axis]))))
 
 
-def _is_one_threefry_key(given: Parameters, key: Any, *others: Any) -> bool:
-    return str(key.dtype) == "key<fry>" and not any(x.shape for x in (key, *others[:-1]))
+def _is_one_threefry_key(given: Parameters, key: ShapedArray, *others: ShapedArray) -> bool:
+    return _generator is not None and str(key.dtype) == "key<fry>" and not any(x.shape for x in (key, *others[:-1]))
 
 
 # Each draw ends in a barrier. Fused with what follows, it would be repeated, or make a loop too long to pipeline.
 
 
 def _bits(given: Parameters, key: Array) -> Array:
-    bits = threefry_prng_impl.random_bits(jax.random.key_data(key), given["bit_width"], given["shape"])
+    bits = _generator.random_bits(jax.random.key_data(key), given["bit_width"], given["shape"])
     return lax.optimization_barrier(bits)
 
 
 def _split(given: Parameters, key: Array) -> Array:
-    return _as_key(threefry_prng_impl.split(jax.random.key_data(key), given["shape"]))
+    return _as_key(_generator.split(jax.random.key_data(key), given["shape"]))
 
 
 def _fold_in(given: Parameters, key: Array, number: Array) -> Array:
-    return _as_key(threefry_prng_impl.fold_in(jax.random.key_data(key), number))
+    return _as_key(_generator.fold_in(jax.random.key_data(key), number))
 
 
 def _as_key(words: Array) -> Array:
@@ -134,5 +137,5 @@ _WRITTEN_OUT: dict[str, tuple[Callable[..., bool], Callable[..., Array]]] = {
 _lgamma = Primitive("inline_lgamma")
 _lgamma.def_impl(lax.lgamma)
 _lgamma.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_lgamma, lambda context, x: [chlo.lgamma(x)])
+mlir.register_lowering(_lgamma, lambda context, x: [_xla_lgamma(x)])
 batching.defvectorized(_lgamma)

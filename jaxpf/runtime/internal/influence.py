@@ -7,13 +7,14 @@ them or act on each alone. Any other operation mixes all that it reads, so an in
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal.equivalents import inner_program
+from jaxpf.runtime.internal.jaxprs import Parameters, interpret, shapes_of, trace
 
 Sets = np.ndarray
 """For each element, a Python integer whose bits are the inputs that reach it. With no axes, it stands for them all."""
@@ -29,41 +30,38 @@ _ELEMENTWISE = set(
 )
 
 
-def numbered(tree: Any) -> list[Sets]:
+def numbered(tree: PyTree) -> list[Sets]:
     """For each leaf, the bit of each of its elements."""
     leaves, counter = jax.tree.leaves(tree), itertools.count()
     return [np.array([1 << next(counter) for _ in range(x.size)], object).reshape(x.shape) for x in leaves]
 
 
-def influences(fn: Callable[[Any], Any], argument: Any) -> Any:
+def influences(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     """`Sets` in the place of each array of `fn(argument)`, and of its shape, in terms of `numbered(argument)`."""
-    traced, result = jax.make_jaxpr(lambda argument: fn(argument), return_shape=True)(argument)
-    found, (leaves, structure) = _follow(traced.jaxpr, numbered(argument)), jax.tree.flatten(result)
-    return jax.tree.unflatten(structure, map(np.broadcast_to, found, (x.shape for x in leaves)))
+    jaxpr, constants, outputs = trace(fn, argument)
+    found = _follow(jaxpr, [*[NOTHING] * len(constants), *numbered(argument)])
+    return outputs.unflatten(map(np.broadcast_to, found, shapes_of(jaxpr.outvars)))
 
 
-def union(sets: Any) -> int:
+def union(sets: PyTree) -> int:
     """Over every element of every array in a pytree."""
     return functools.reduce(int.__or__, (bits for x in jax.tree.leaves(sets) for bits in np.ravel(x)), 0)
 
 
 def _follow(jaxpr: Jaxpr, inputs: Sequence[Sets]) -> list[Sets]:
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    read = lambda atoms: [NOTHING if isinstance(x, Literal) else values.get(x, NOTHING) for x in atoms]
-    for equation in jaxpr.eqns:
-        if any(x.any() for x in read(equation.invars)):
-            results = _through(equation, read(equation.invars))
-            values.update(zip(equation.outvars, (np.asarray(x, object) for x in results), strict=True))
-    return read(jaxpr.outvars)
+    def apply(equation: JaxprEqn, operands: list[Sets]) -> list[Sets]:
+        if not any(x.any() for x in operands):
+            return [NOTHING] * len(equation.outvars)
+        return [np.asarray(x, object) for x in _through(equation, operands)]
+
+    return interpret(jaxpr, inputs, apply, lambda constant: NOTHING)
 
 
-def _through(equation: JaxprEqn, inputs: list[Sets]) -> Sequence[Any]:
+def _through(equation: JaxprEqn, inputs: list[Sets]) -> Sequence[Sets | int]:
     name, given = equation.primitive.name, equation.params
     if (call := inner_program(equation, is_shared=True)) is not None:
-        return _follow(call.jaxpr, inputs)
-    shapes, out_shapes = (
-        [getattr(x.aval, "shape", ()) for x in atoms] for atoms in (equation.invars, equation.outvars)
-    )
+        return _follow(call, inputs)
+    shapes, out_shapes = shapes_of(equation.invars), shapes_of(equation.outvars)
     if name in ("scan", "cond"):
         return [_through_body(equation, inputs)] * len(out_shapes)
     has_elements = any(x.ndim for x in inputs) or name in ("concatenate", "stack")
@@ -79,7 +77,7 @@ def _through_body(equation: JaxprEqn, inputs: list[Sets]) -> int:
     index, operands = (inputs[0], inputs[1:]) if equation.primitive.name == "cond" else (NOTHING, inputs)
     found = [index]
     for body in jaxprs_in_params(equation.params):
-        is_whole = [x.shape == getattr(inner.aval, "shape", ()) for x, inner in zip(operands, body.invars, strict=True)]
+        is_whole = [x.shape == shape for x, shape in zip(operands, shapes_of(body.invars), strict=True)]
         given = [x if whole else np.array(union(x), object) for x, whole in zip(operands, is_whole, strict=True)]
         # What a loop carries may be read in another place at its next turn.
         kinds = {inner.aval for inner in body.outvars} if equation.primitive.name == "scan" else set()
@@ -90,7 +88,7 @@ def _through_body(equation: JaxprEqn, inputs: list[Sets]) -> int:
     return union(found)
 
 
-def _rearranged(name: str, given: dict[str, Any], arrays: list[Sets], shape: tuple[int, ...]) -> Sequence[Any] | None:
+def _rearranged(name: str, given: Parameters, arrays: list[Sets], shape: tuple[int, ...]) -> Sequence[Sets] | None:
     first = arrays[0]
     match name:
         case _ if name in _ELEMENTWISE:

@@ -1,17 +1,20 @@
-"""Particles have their own axis first. But a processor works along the last, and a few components do not fill it.
+"""Where the particles' axis lies in memory.
 
-So small states are turned round for each piece of work. Where one piece follows another, XLA cancels the two turns.
+In every interface it comes first. But a CPU vectorises along the last axis, and a state of a few components does not
+fill its registers. So small states are transposed, or "turned", for each piece of work. Where one piece follows
+another, XLA cancels the two transposes.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxpf.protocols import Particles, PyTree
 
 # A leaf with more components than this fills the registers as it is, and is quicker to copy row by row.
 FEW_COMPONENTS = 16
@@ -22,15 +25,17 @@ def particle_axis(shape: tuple[int, ...]) -> int:
     return len(shape) if math.prod(shape) <= FEW_COMPONENTS else 0
 
 
-def particle_axes(particles: Any) -> Any:
+def particle_axes(particles: Particles) -> PyTree:
+    """`particle_axis` for each leaf."""
     return jax.tree.map(lambda x: particle_axis(x.shape[1:]), particles)
 
 
-def turned(particles: Any, axes: Any) -> Any:
+def turned(particles: Particles, axes: PyTree) -> PyTree:
+    """Each leaf with the particles moved from the front to its axis in `axes`."""
     return jax.tree.map(lambda x, axis: jnp.moveaxis(x, 0, axis), particles, axes)
 
 
-def turned_back(particles: Any, axes: Any) -> Any:
+def turned_back(particles: PyTree, axes: PyTree) -> Particles:
     return jax.tree.map(lambda x, axis: jnp.moveaxis(x, axis, 0), particles, axes)
 
 
@@ -51,13 +56,15 @@ def _gather(x: Array, indices: Array, axis: int = -1) -> Array:
     return x.reshape(-1).at[flat].get(mode="promise_in_bounds")
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
-    if axes[1] is None:
+def _batch(batch: object, operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int | None]:
+    if axes[0] is None and axes[1] is None:
+        return _take_last.bind(*operands), None
+    if axes[0] is not None and axes[1] is None:
         return _take_last.bind(jnp.moveaxis(operands[0], axes[0], 0), operands[1]), 0
     return jax.vmap(_gather, tuple(axes))(operands[0], operands[1]), 0
 
 
-def _transpose(cotangent: Any, x: Any, indices: Array) -> list[Any]:
+def _transpose(cotangent: Array, x: object, indices: Array) -> list[Array | None]:
     cotangent = ad.instantiate_zeros(cotangent)
     return [*jax.linear_transpose(lambda x: _gather(x, indices), cotangent)(cotangent), None]
 
@@ -67,6 +74,6 @@ _take_last = Primitive("take_last")
 _take_last.def_impl(_gather)
 _take_last.def_abstract_eval(lambda x, indices: x)
 mlir.register_lowering(_take_last, mlir.lower_fun(_gather, multiple_results=False))
-batching.primitive_batchers[_take_last] = _batch
+batching.fancy_primitive_batchers[_take_last] = _batch
 ad.defjvp(_take_last, lambda tangent, x, indices: _take_last.bind(tangent, indices), None)
 ad.primitive_transposes[_take_last] = _transpose

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.tree_util import Partial
 
-from jaxpf.runtime.internal.surrogates import varied_leaves
+from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal.jaxprs import trace, types_of
+from jaxpf.runtime.internal.programs import jaxpr_of
+from jaxpf.runtime.internal.surrogates import of_some_leaves, varied_leaves
 from jaxpf.runtime.staging import type_of
 
 # The share of an accelerator's memory that one batch may plan to fill, and the memory assumed if it reports none.
@@ -24,25 +28,25 @@ class Batching:
     size: int | None
     automatic: bool
 
-    def size_for(self, program: Any, job: Any, backward: bool = False) -> int | None:
+    def size_for(self, program: Partial, job: PyTree, backward: bool = False) -> int | None:
         """For a `Partial` of a program. With `backward`, for the pass that reverse mode makes through it."""
         if not self.automatic:
             return self.size
-        return batch_size_for_memory(_backward_pass(program, job) if backward else program.func.jaxpr)
+        return batch_size_for_memory(_backward_pass(program, job) if backward else jaxpr_of(program))
 
 
-def _backward_pass(program: Any, job: Any) -> Jaxpr:
+def _backward_pass(program: Partial, job: PyTree) -> Jaxpr:
     """In those of the program's leaves that are being differentiated: it may refuse a derivative in the others."""
     leaves, structure = jax.tree.flatten(program)
     varied = varied_leaves(leaves)
 
-    def gradient(leaves: list[Any], job: Any) -> Any:
-        run = lambda values: jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])(job)
+    def gradient(leaves: list[Array], job: PyTree) -> PyTree:
+        run = of_some_leaves(lambda program: program(job), [jax.tree.unflatten(structure, leaves)])
         real = lambda values: [x for x in jax.tree.leaves(run(values)) if jnp.issubdtype(x.dtype, jnp.inexact)]
         results, pull_back = jax.vjp(real, {i: leaves[i] for i in varied})
         return pull_back(results)
 
-    return jax.make_jaxpr(gradient)(list(map(type_of, leaves)), job).jaxpr
+    return trace(gradient, list(map(type_of, leaves)), job).jaxpr
 
 
 def batch_size_for_memory(jaxpr: Jaxpr) -> int:
@@ -52,6 +56,6 @@ def batch_size_for_memory(jaxpr: Jaxpr) -> int:
 
 
 def _bytes_held(jaxpr: Jaxpr) -> int:
-    arrays: list[Any] = [var.aval for equation in jaxpr.eqns for var in equation.outvars if hasattr(var.aval, "shape")]
+    arrays = [x for equation in jaxpr.eqns for x in types_of(equation.outvars) if hasattr(x, "shape")]
     inner = [_bytes_held(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params)]
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays) + max(inner, default=0)

@@ -1,28 +1,48 @@
-"""Functions as programs: traced now, with what they hold as data, and with no reference left to the function.
+"""Functions as programs: traced now, with the arrays that they hold as data, and with no reference left to them.
 
 JAX keys its caches on a function's identity. They would miss a change in what it refers to, compile again for an equal
-function, and keep its closure alive. So no user's function is given to `jit`: only its program is.
+function, and keep its closure alive. So no user's function is given to `jit`. It is traced in every call, since only
+that shows what it computes now, and equal traces become one `Program`, which `jit` compiles once.
+
+A trace is remembered only where nothing can change it: for jaxpf's own functions, applied to programs and to data.
 """
 
 import collections
+import enum
 import functools
-import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+import sys
+import types
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
-from jax.interpreters.partial_eval import dce_jaxpr
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
+from jax.typing import ArrayLike
 
-from jaxpf.runtime.internal.fingerprints import fingerprint
-from jaxpf.runtime.internal.references import References
-from jaxpf.runtime.internal.varying import apply_equation, as_unvarying, with_unvarying_types
-from jaxpf.runtime.modes import callers_modes, in_modes, own_modes
-from jaxpf.runtime.sharding import on_mesh, replicated, with_axes_of
+from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal.dependence import without_dead_code
+from jaxpf.runtime.internal.fingerprints import Rules, fingerprint
+from jaxpf.runtime.internal.jaxprs import (
+    Atom,
+    Traced,
+    apply_equation,
+    count_primitive,
+    evaluate,
+    examples_of,
+    is_plain_call,
+    trace,
+)
+from jaxpf.runtime.internal.shard_maps import as_unvarying, call_on_callers_mesh, with_unvarying_types
+from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
+from jaxpf.runtime.sharding import on_mesh, on_mesh_of, replicated, with_axes_of
 from jaxpf.runtime.staging import as_pytree, is_traced, type_of
+
+Function = Callable[..., PyTree]
+Entry = TypeVar("Entry")
 
 # This many programs keep their compiled code, and as many traces are remembered.
 CAPACITY = 512
@@ -31,52 +51,57 @@ CAPACITY = 512
 class Program:
     """A traced function, called as `program(held, *arguments)`. Equal programs are one object."""
 
-    never_changes = True
-
-    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTreeDef) -> None:
         self.jaxpr, self.outputs, self.mesh = jaxpr, outputs, jax.sharding.get_abstract_mesh()
 
-    def __call__(self, held: Sequence[Any], *arguments: Any) -> Any:
+    def __call__(self, held: Sequence[Array], *arguments: PyTree) -> PyTree:
         inputs = *as_unvarying(held), *jax.tree.leaves(arguments)
-        return self.outputs.unflatten(with_axes_of(self.mesh, functools.partial(_evaluate, self.jaxpr), *inputs))
+        return self.outputs.unflatten(with_axes_of(self.mesh, functools.partial(evaluate, self.jaxpr), *inputs))
 
     @functools.cached_property
-    def compiled(self) -> Callable[..., list[Any]]:
+    def compiled(self) -> Callable[..., list[Array]]:
         """The program under a `jit` of its own, on flat arrays."""
-        return jax.jit(functools.partial(_evaluate, self.jaxpr))
-
-    @functools.cached_property
-    def pruned(self) -> tuple[Callable[..., list[Any]], list[bool]]:
-        """`compiled`, on only the arrays that it uses, and which those are. A call pays for each that it is given."""
-        jaxpr, used = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))
-        return jax.jit(functools.partial(_evaluate, jaxpr)), used
+        return jax.jit(functools.partial(evaluate, self.jaxpr))
 
 
 class _Stepwise(Program):
     """Under `disable_jit`, the function itself, so that a print shows values and an error shows the line."""
 
-    def __init__(self, program: Program, structure: Any, modes: dict[Any, Any]) -> None:
+    def __init__(self, program: Program, structure: PyTreeDef, modes: Modes) -> None:
         super().__init__(program.jaxpr, program.outputs)
         self.structure, self.modes = structure, modes
 
-    def __call__(self, held: Sequence[Any], *arguments: Any) -> Any:
+    def __call__(self, held: Sequence[Array], *arguments: PyTree) -> PyTree:
         with in_modes(self.modes):
             results = self.structure.unflatten(held[len(held) - self.structure.num_leaves :])(*arguments)
         return jax.tree.map(jnp.asarray, results)
 
 
-def closure_converted(fn: Callable[..., Any], *examples: Any) -> Partial:
-    """`fn`, for arguments like `examples`, with every array that it closes over turned into a leaf."""
+def as_data(fn: Function, *examples: PyTree) -> Partial:
+    """`fn` as it is now, for arguments like `examples`: a program, whose leaves are the arrays and numbers it uses.
+
+    The result can be an argument of `jit`, and is never traced again. Another value of a parameter gives the same
+    program with other leaves, and so needs no compile.
+    """
     leaves, structure = jax.tree.flatten(as_pytree(fn))
-    jaxpr, outputs, constants = _trace(structure, leaves, examples)
-    return Partial(_share(jaxpr, outputs), [*constants, *leaves])
+    program, constants = _program_of(structure, leaves, examples, may_be_users=True)
+    if jax.config.jax_disable_jit and not is_traced(constants):
+        program = _Stepwise(program, structure, callers_modes())
+    return Partial(program, on_mesh([*constants, *leaves]))
 
 
-def hoisted(fn: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """`fn`, for arguments like `examples`. All that does not depend on them is computed now, and once."""
-    jaxpr, outputs, constants = _trace(jax.tree.structure(Partial(fn)), [], examples)
-    jaxpr, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    known, left = dict(zip(jaxpr.invars, constants, strict=False)), []
+def closure_converted(fn: Function, *examples: PyTree) -> Partial:
+    """`as_data` for a function of ours. Its plain numbers stay in the program, where XLA can fold them."""
+    leaves, structure = jax.tree.flatten(as_pytree(fn))
+    program, constants = _program_of(structure, leaves, examples)
+    return Partial(program, [*constants, *leaves])
+
+
+def hoisted(fn: Function, *examples: PyTree) -> Partial:
+    """`closure_converted`, where all that does not depend on the arguments is computed now, and once."""
+    traced = _trace(fn, *examples)
+    jaxpr, _ = without_dead_code(traced.jaxpr, keep_inputs=True)
+    known, left = dict(zip(jaxpr.invars, traced.constants, strict=False)), []
     for equation in jaxpr.eqns:
         if equation.effects or any(isinstance(x, Var) and x not in known for x in equation.invars):
             left.append(equation)
@@ -85,82 +110,140 @@ def hoisted(fn: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
             known.update(zip(equation.outvars, apply_equation(equation, *operands), strict=True))
     needed = {x for atoms in (jaxpr.outvars, *(e.invars for e in left)) for x in atoms if isinstance(x, Var)}
     known = {variable: value for variable, value in known.items() if variable in needed}
-    rest = jaxpr.replace(invars=[*known, *jaxpr.invars[len(constants) :]], eqns=left)
-    return lambda *arguments: outputs.unflatten(_evaluate(rest, *known.values(), *jax.tree.leaves(arguments)))
+    rest = jaxpr.replace(invars=[*known, *jaxpr.invars[len(traced.constants) :]], eqns=left)
+    return Partial(_share(rest, traced.outputs), list(known.values()))
 
 
-def as_data(fn: Callable[..., Any], *examples: Any) -> Partial:
-    """`closure_converted` for a user's function: its numbers are leaves too. It is traced if it may have changed."""
-    leaves, structure = jax.tree.flatten(as_pytree(fn))
-    program, constants = shared_program(structure, leaves, examples, is_users=True)
-    if jax.config.jax_disable_jit and not is_traced(constants):
-        program = _Stepwise(program, structure, callers_modes())
-    return Partial(program, on_mesh([*constants, *leaves]))
+def run_compiled(fn: Callable[[], PyTree]) -> PyTree:
+    """`fn()`, for a callable pytree, by the compiled code of any earlier call that traced to the same program."""
+    leaves, structure = jax.tree.flatten(fn)
+    with on_mesh_of(leaves):
+        program, constants = _program_of(structure, leaves, (), rules="ignored" if is_plain_call() else "traced")
+        return program.outputs.unflatten(call_on_callers_mesh(program.compiled, [*constants, *leaves]))
 
 
-def shared_program(structure: Any, leaves: list[Any], examples: Any, is_users: bool) -> tuple[Program, list[Any]]:
-    """The program of a flattened function, and the constants that go before its leaves."""
-    references, key = References(structure), None
-    flat_examples, signature = jax.tree.flatten(examples)
-    if references.description is not None:
-        types = tuple(x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in (*leaves, *flat_examples))
-        key = references.description, signature, types, trace_context(), tuple(callers_modes().values())
-        if (found := _REMEMBERED.get(key)) is not None:
-            return found[:2]
-
-    is_users &= references.any_users
-    with in_modes(callers_modes()) if is_users else own_modes():
-        jaxpr, outputs, constants = _trace(structure, leaves, examples)
-    if is_users:
-        jaxpr, constants = _numbers_as_inputs(jaxpr, constants)
-    program, constants = _share(jaxpr, outputs), list(map(_own_copy, constants))
-    # A function that changed what it refers to, as a counter does, must be called again.
-    if key is not None and not is_traced(constants) and References(structure).description == references.description:
-        _remember(key, program, constants, references.anchors)
-    return program, constants
+def for_running(fn: Partial) -> Partial:
+    """In a plain call, where nothing can differentiate `fn`, any earlier program with the same values serves for it."""
+    program = _program_in(fn)
+    if not is_plain_call() or type(program) is not Program:
+        return fn
+    return Partial(_share(program.jaxpr, program.outputs, "ignored"), *fn.args)
 
 
-def result_of(program: Partial) -> Any:
-    """The shapes and types of what a function from this module returns."""
-    traced: Any = program.func
-    avals: Any = (variable.aval for variable in traced.jaxpr.outvars)
-    return traced.outputs.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+def result_of(fn: Function) -> PyTree:
+    """The shapes and types of what a function from `as_data` returns."""
+    return _program_in(fn).outputs.unflatten(examples_of(jaxpr_of(fn).outvars))
 
 
-def stop_sharing(tree: Any) -> None:
+def jaxpr_of(fn: Function) -> Jaxpr:
+    return _program_in(fn).jaxpr
+
+
+def numbers_written_in(fn: Function) -> list[Array]:
+    """The constants of a function from `as_data` that are not among its leaves, such as its integers."""
+    atoms = [*jaxpr_of(fn).outvars, *(atom for equation in jaxpr_of(fn).eqns for atom in equation.invars)]
+    return [atom.val for atom in atoms if isinstance(atom, Literal)]
+
+
+def has_forward_mode(fn: Function) -> bool:
+    """Whether `jax.jvp` can differentiate a function from `as_data`. It cannot pass through a `custom_vjp`."""
+    return not count_primitive(jaxpr_of(fn), "custom_vjp_call")
+
+
+def stop_sharing(tree: PyTree) -> None:
     """Makes later functions with the programs in `tree` start afresh, so that a warning in a trace is given again."""
-    programs = [x for x in References(jax.tree.structure(tree)).anchors if isinstance(x, Program)]
-    for program in programs:
-        _SHARED.pop((fingerprint(program.jaxpr), program.outputs), None)
+    for part in _static_parts(jax.tree.structure(tree)):
+        if isinstance(part, Program):
+            _SHARED.pop((fingerprint(part.jaxpr), part.outputs), None)
+
+
+def forget_programs() -> None:
+    """Empties the tables of programs, as `jax.clear_caches` empties JAX's own."""
+    _SHARED.clear()
+    _REMEMBERED.clear()
 
 
 _SHARED: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_REMEMBERED: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_REMEMBERED: collections.OrderedDict[Hashable, tuple[Program, list[Array]]] = collections.OrderedDict()
 
 
-def _trace(structure: Any, leaves: list[Any], examples: Any) -> tuple[Jaxpr, Any, list[Any]]:
-    """A program that takes the constants, the leaves and the arguments; its result's structure; and the constants."""
+def _program_in(fn: Function) -> Program:
+    return cast(Program, cast(Partial, fn).func)
+
+
+def _program_of(
+    structure: PyTreeDef, leaves: list[Array], examples: PyTree, may_be_users: bool = False, rules: Rules = "traced"
+) -> tuple[Program, list[Array]]:
+    """The program of a flattened function, and the constants that go before its leaves."""
     flat_examples, signature = jax.tree.flatten(examples)
-    outputs = []
+    is_ours, key = all(map(_never_changes, _static_parts(structure))), None
+    if is_ours and all(map(_never_changes, _static_parts(signature))):
+        kinds = tuple(map(jax.typeof, (*leaves, *flat_examples)))
+        key = structure, signature, kinds, rules, _trace_context(), tuple(callers_modes().values())
+        if (found := _REMEMBERED.get(key)) is not None:
+            return _keep(_REMEMBERED, key, found)
 
-    # JAX sees only a new function of flat arrays, so none of its caches can hold on to a structure.
-    def flat(leaves: list[Any], arguments: list[Any]) -> list[Any]:
-        results, result_structure = jax.tree.flatten(
-            structure.unflatten(leaves)(*jax.tree.unflatten(signature, arguments))
-        )
-        outputs.append(result_structure)
-        return results
-
-    traced = jax.make_jaxpr(flat)(*replicated(jax.tree.map(type_of, (leaves, flat_examples))))
-    jaxpr = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
-    return with_unvarying_types(jaxpr), outputs.pop(), list(traced.consts)
+    is_users = may_be_users and not is_ours
+    with in_modes(callers_modes()) if is_users else own_modes():
+        traced = _trace(lambda leaves, *arguments: structure.unflatten(leaves)(*arguments), leaves, *examples)
+    jaxpr, constants, outputs = _numbers_as_inputs(traced) if is_users else traced
+    found = _share(jaxpr, outputs, rules), list(map(_own_copy, constants))
+    return found if key is None or is_traced(constants) else _keep(_REMEMBERED, key, found)
 
 
-def _numbers_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+def _static_parts(node: object) -> Iterator[object]:
+    """The classes, functions and settings in a pytree's structure."""
+    if isinstance(node, PyTreeDef):
+        if (parts := node.node_data()) is not None:
+            kind, data = parts
+            yield kind
+            # Partial keeps its function in a wrapper.
+            yield from _static_parts(getattr(data, "fun", data) if kind is Partial else data)
+            for child in node.children():
+                yield from _static_parts(child)
+    elif isinstance(node, tuple | list) or (_is_frozen(node) and not isinstance(node, type)):
+        yield type(node)
+        for part in node if isinstance(node, tuple | list) else vars(node).values():
+            yield from _static_parts(part)
+    else:
+        yield node
+
+
+def _is_frozen(x: object) -> bool:
+    return getattr(getattr(x, "__dataclass_params__", None), "frozen", False) and _is_ours(type(x))
+
+
+def _never_changes(part: object) -> bool:
+    """Whether it is a plain value, a program, one of jaxpf's definitions, or a container with no user's methods."""
+    if isinstance(part, type):
+        is_method = lambda name: name == "__call__" or not (name.startswith("_") or name in vars(part)["_fields"])
+        is_record = part.__bases__ == (tuple,) and "_fields" in vars(part) and not any(map(is_method, vars(part)))
+        return part in (tuple, list, dict, type(None), Partial) or _is_ours(part) or is_record
+    if isinstance(part, types.FunctionType):
+        return _is_ours(part)
+    return type(part) is Program or isinstance(part, None | int | float | str | np.dtype | np.number | enum.Enum)
+
+
+def _is_ours(definition: type | types.FunctionType) -> bool:
+    """Whether a module of jaxpf's defines it under its name. A closure is not, since it may hold anything."""
+    if not str(definition.__module__).startswith("jaxpf."):
+        return False
+    found: object = sys.modules[definition.__module__]
+    for name in definition.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is definition or getattr(found, "__wrapped__", None) is definition
+
+
+def _trace(fn: Function, *examples: PyTree) -> Traced:
+    traced = trace(fn, *replicated(jax.tree.map(type_of, examples)))
+    return traced._replace(jaxpr=with_unvarying_types(traced.jaxpr))
+
+
+def _numbers_as_inputs(traced: Traced) -> Traced:
     """Real numbers written into the program become inputs, so that another value of a parameter needs no compile."""
-    numbers: dict[Var, Any] = {}
+    jaxpr, numbers = traced.jaxpr, dict[Var, Array]()
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Atom) -> Atom:
         if not isinstance(atom, Literal) or not jnp.issubdtype(jnp.result_type(atom.val), jnp.floating):
             return atom
         if not np.isfinite(atom.val).all():
@@ -172,45 +255,44 @@ def _numbers_as_inputs(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[
     equations = [e if e.primitive.name == "pow" else e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
     outputs = list(map(lift, jaxpr.outvars))
     lifted = jaxpr.replace(invars=[*numbers, *jaxpr.invars], eqns=equations, outvars=outputs)
-    return lifted, [*numbers.values(), *constants]
+    return Traced(lifted, [*numbers.values(), *traced.constants], traced.outputs)
 
 
-def _own_copy(constant: Any) -> Any:
+def _own_copy(constant: ArrayLike) -> Array:
     """A JAX array. NumPy's could change in place, and a plain number would be written into the next program."""
     if isinstance(constant, jax.Array):
         return constant
     kind = jax.typeof(constant)
+    value = np.array(constant, kind.dtype)
+    return _on_device(value) if kind.shape else _number(value.tobytes(), kind.dtype, kind.weak_type)
+
+
+@functools.lru_cache(CAPACITY)
+def _number(bits: bytes, dtype: np.dtype, is_weak: bool) -> Array:
+    """The same few numbers recur in every call, and a transfer costs more than tracing them does."""
+    (value,) = np.frombuffer(bits, dtype)
+    return _on_device(value.item() if is_weak else value)
+
+
+def _on_device(value: ArrayLike) -> Array:
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(_NO_MESH), jax.debug_nans(False):
-        value = np.array(constant, kind.dtype)
-        return jax.device_put(value.item() if kind.weak_type and not kind.shape else value)
+        return jax.device_put(value)
 
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
-def _share(jaxpr: Jaxpr, outputs: Any) -> Program:
-    key = fingerprint(jaxpr), outputs
-    program = _SHARED.setdefault(key, Program(jaxpr, outputs))
-    _SHARED.move_to_end(key)
-    _trim(_SHARED)
-    return program
+def _share(jaxpr: Jaxpr, outputs: PyTreeDef, rules: Rules = "traced") -> Program:
+    return _keep(_SHARED, (fingerprint(jaxpr, rules), outputs), Program(jaxpr, outputs))
 
 
-def _remember(key: Hashable, program: Program, constants: list[Any], anchors: list[Any]) -> None:
-    """Until anything that the key names by its address is freed."""
-    forget = lambda _, table=_REMEMBERED: table.pop(key, None)
-    watch = lambda x: weakref.ref(x, forget) if type(x).__weakrefoffset__ else x
-    _REMEMBERED[key] = program, constants, list(map(watch, anchors))
-    _trim(_REMEMBERED)
-
-
-def _trim(table: collections.OrderedDict[Hashable, Any]) -> None:
+def _keep(table: collections.OrderedDict[Hashable, Entry], key: Hashable, entry: Entry) -> Entry:
+    """The table's entry for `key`, which is `entry` if it had none. The one that was used longest ago makes room."""
+    entry = table.setdefault(key, entry)
+    table.move_to_end(key)
     if len(table) > CAPACITY:
         table.popitem(last=False)
-
-
-def _evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+    return entry
 
 
 @jax.tree_util.register_static
@@ -219,6 +301,6 @@ class _Context:
 
 
 @functools.partial(jax.jit, inline=True)
-def trace_context() -> _Context:
+def _trace_context() -> _Context:
     """One object for each state of the settings that tracing depends on, such as float64, since `jit` keys on them."""
     return _Context()

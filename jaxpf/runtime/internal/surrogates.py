@@ -1,12 +1,16 @@
-"""Values that take their derivatives from another function, which is traced only when a derivative is asked for.
+"""Operations whose derivatives are not those of their values.
 
-This is a primitive, not a `custom_jvp`, for the reason that `primitives` gives, and so that `vmap` reaches the other
-function before a derivative does. The other way round, JAX cannot transpose a branch whose condition is batched.
+The filter's gradient estimators are of this kind: the particles and weights are those of the plain step, and their
+derivatives are those of another function, a surrogate, which is traced only when a derivative is asked for.
+
+They are primitives, and not `custom_jvp` functions, for two reasons. JAX 0.10 drops such a rule when it linearises a
+scan, which would make second derivatives wrong in silence. And `vmap` must reach a surrogate before a derivative does,
+since JAX cannot transpose a branch whose condition is batched.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +19,18 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
+from jaxpf.protocols import PyTree
 from jaxpf.runtime.modes import own_modes
 
+Function = Callable[..., PyTree]
+Leaves = dict[int, Array]
+"""Some of a pytree's leaves, by their numbers."""
 
-def differentiate_as(values: Any, surrogate: Callable[..., Any], *arguments: Any) -> Any:
+
+def differentiate_as(values: PyTree, surrogate: Function, *arguments: PyTree) -> PyTree:
     """`values`, with the derivatives of every order of `surrogate(*arguments)`, a pytree like them.
 
     The surrogate runs long after this call, so it must close over no array: they all belong in `arguments`.
@@ -27,12 +38,22 @@ def differentiate_as(values: Any, surrogate: Callable[..., Any], *arguments: Any
     return _bind(lax.stop_gradient(values), surrogate, arguments, keeps_values=True)
 
 
-def unless_differentiated(fn: Callable[..., Any], surrogate: Callable[..., Any], *arguments: Any) -> Any:
+def unless_differentiated(fn: Function, surrogate: Function, *arguments: PyTree) -> PyTree:
     """`fn(*arguments)` or, in a derivative, `surrogate(*arguments)`, which must give the same values another way."""
     return _bind(fn(*lax.stop_gradient(arguments)), surrogate, arguments, keeps_values=False)
 
 
-def _bind(values: Any, surrogate: Callable[..., Any], arguments: Any, keeps_values: bool) -> Any:
+def derivative_only(x: ArrayLike) -> Array:
+    """x − stop_gradient(x). Its value does not read x, so XLA drops the code that computes x."""
+    return _derivative_only.bind(x)
+
+
+def refuse_derivative(tree: PyTree, reason: str) -> PyTree:
+    """`tree`, unless it depends on what is being differentiated. That raises, where the gradient would be wrong."""
+    return jax.tree.map(lambda x: _refuse_derivative.bind(jnp.asarray(x), reason=reason), tree)
+
+
+def _bind(values: PyTree, surrogate: Function, arguments: PyTree, keeps_values: bool) -> PyTree:
     leaves, structure = jax.tree.flatten(values)
     operands, signature = jax.tree.flatten(arguments)
     # The surrogate repeats the draws on purpose, which JAX's check for reused keys must be told.
@@ -42,15 +63,20 @@ def _bind(values: Any, surrogate: Callable[..., Any], arguments: Any, keeps_valu
     return jax.tree.unflatten(structure, _differentiate_as.bind(*leaves, *operands, surrogate=flat, count=len(leaves)))
 
 
-def varied_part(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+def varied_part(fn: Function, primals: PyTree, tangents: PyTree) -> tuple[Function, Leaves, Leaves]:
     """For a derivative's rule: `fn` of only those leaves that have a tangent, the leaves, and the tangents."""
-    leaves, structure = jax.tree.flatten(primals)
+    leaves = jax.tree.leaves(primals)
     varied = {i: t for i, t in enumerate(jax.tree.leaves(tangents, is_leaf=_is_zero)) if not _is_zero(t)}
-    part = lambda values: fn(*jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]))
-    return part, {i: leaves[i] for i in varied}, varied
+    return of_some_leaves(fn, primals), {i: leaves[i] for i in varied}, varied
 
 
-def varied_leaves(leaves: list[Any]) -> set[int]:
+def of_some_leaves(fn: Function, arguments: Sequence[PyTree]) -> Callable[[Leaves], PyTree]:
+    """`fn(*arguments)` as a function of whichever leaves it is given. The others keep their values."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return lambda values: fn(*jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)]))
+
+
+def varied_leaves(leaves: list[Array]) -> set[int]:
     """Inside a surrogate: which of these depend on what is being differentiated."""
     varied: set[int] = set()
     _note_varied(varied.update, leaves)
@@ -61,10 +87,10 @@ def varied_leaves(leaves: list[Any]) -> set[int]:
 class _Flat:
     """A surrogate on flat lists of arrays, under the `vmap`s that it has passed through, innermost first."""
 
-    surrogate: Callable[..., Any]
-    signature: Any
+    surrogate: Function
+    signature: PyTreeDef
     keeps_values: bool
-    batches: tuple[tuple[Any, Any, int], ...] = ()
+    batches: tuple[tuple[Sequence[int | None], Hashable, int], ...] = ()
 
     def __call__(self, *operands: Array) -> list[Array]:
         fn = lambda *operands: jax.tree.leaves(self.surrogate(*self.signature.unflatten(operands)))
@@ -77,7 +103,7 @@ class _Flat:
 
 
 @own_modes()
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, surrogate: _Flat, count: int) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, surrogate: _Flat, count: int) -> PyTree:
     values = _differentiate_as.bind(*primals, surrogate=surrogate, count=count)
     fn, operands, directions = varied_part(surrogate, primals[count:], tangents[count:])
     # jax.jvp fills in zeros. A constant must stay one, since a model may refuse to be differentiated in it.
@@ -89,7 +115,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, surrogate: _Flat,
     return values, [derivatives[i] if i in varies else zero(value) for i, value in enumerate(values)]
 
 
-def _batch(batch: Any, operands: Sequence[Array], axes: Sequence[Any], *, surrogate: _Flat, count: int) -> Any:
+def _batch(
+    batch: Any, operands: Sequence[Array], axes: Sequence[int | None], *, surrogate: _Flat, count: int
+) -> PyTree:
     if all(axis is None for axis in axes):
         return _differentiate_as.bind(*operands, surrogate=surrogate, count=count), [None] * count
     values = [batching.bdim_at_front(x, axis, batch.size) for x, axis in zip(operands[:count], axes, strict=False)]
@@ -104,7 +132,7 @@ def _note_varied(note: Callable[[list[int]], None], values: list[Array]) -> list
 
 
 @functools.partial(_note_varied.defjvp, symbolic_zeros=True)
-def _note_varied_jvp(note: Callable[[list[int]], None], primals: Any, tangents: Any) -> Any:
+def _note_varied_jvp(note: Callable[[list[int]], None], primals: PyTree, tangents: PyTree) -> PyTree:
     note([i for i, tangent in enumerate(tangents[0]) if not _is_zero(tangent)])
     return primals[0], tangents[0]
 
@@ -113,13 +141,30 @@ def _like(x: Array, value: Array) -> Array:
     return jnp.astype(x, value.dtype) if jnp.issubdtype(value.dtype, jnp.inexact) else x
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: object) -> bool:
     return isinstance(tangent, SymbolicZero | ad.Zero)
 
 
-def _first(*operands: Any, surrogate: _Flat, count: int) -> Any:
+def _elementwise(name: str, value: Callable[..., Array], tangent: Callable[..., Array]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(lambda x, **params: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, tangent)
+    return primitive
+
+
+def _refuse(tangent: Array, x: Array, reason: str) -> Array:
+    raise ValueError(reason)
+
+
+def _first(*operands: PyTree, surrogate: _Flat, count: int) -> list[PyTree]:
     return list(operands[:count])
 
+
+_derivative_only = _elementwise("derivative_only", lambda x: jnp.zeros_like(x), lambda tangent, x: tangent)
+_refuse_derivative = _elementwise("refuse_derivative", lambda x, reason: x, _refuse)
 
 _differentiate_as = Primitive("differentiate_as")
 _differentiate_as.multiple_results = True
