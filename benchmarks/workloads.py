@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 import jaxpf
+from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.population import draw_initial, evaluate, move
-from jaxpf.engine.reserve import Reserve
 from jaxpf.model import row
 from jaxpf.randomness.noise import Stream
 
@@ -85,15 +85,20 @@ def floor(num_particles: int) -> Filter:
 
     def run(key: Array, model: jaxpf.FeynmanKac) -> Array:
         def step(carry: tuple[Any, ...], u: Any) -> tuple[tuple[Any, ...], None]:
-            stream, reserve, parents, log_weights = carry
-            reserve, noise, _ = reserve.use(model.noise_shape, stream.advance(), parents, log_weights.dtype)
+            stream, buffer, parents, log_weights = carry
+            buffer, noise, _ = buffer.use(model.noise_shape, stream.advance(), parents, log_weights.dtype)
             particles = move(model, noise, parents, u)
             log_weights += evaluate(model, "log_potential", parents, particles, u=u)
-            return (stream.advance(), reserve, particles, log_weights), None
+            return (stream.advance(), buffer, particles, log_weights), None
 
         stream, log_weights = Stream.start(key), jnp.zeros(num_particles)
         particles = draw_initial(model.initial, stream, num_particles, row(model.inputs, 0))
-        start = stream, Reserve.empty(model.noise_shape, stream, particles, log_weights.dtype), particles, log_weights
+        start = (
+            stream,
+            NoiseBuffer.empty(model.noise_shape, stream, particles, log_weights.dtype),
+            particles,
+            log_weights,
+        )
         return jax.nn.logsumexp(lax.scan(step, start, model.inputs)[0][-1])
 
     return run

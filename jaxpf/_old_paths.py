@@ -17,7 +17,10 @@ MOVED = {
     "inference.searches.driver": "inference.if2.driver",
     "inference.sequential": "inference.smc2",
     "noise": "randomness.noise",
-    "reserve": "engine.reserve",
+    "engine.reserve": "engine.noise_buffer",
+    "reserve": "engine.noise_buffer",
+    "smoothing.additive": "smoothing.online",
+    "smoothing.lagged": "smoothing.online",
     "step": "engine.step",
     "weights": "resampling.weights",
 }

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, first_step, next_step, prepend, trace_model
-from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prepend, trace_model
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
 from jaxpf.models.clock import packed, unpacked
 from jaxpf.models.simulation import Forecast, forecast, time_of
 from jaxpf.models.state_spaces import split
+from jaxpf.protocols import PyTree, Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.tangents import map_living
-from jaxpf.smoothing.protocol import Smoother
+from jaxpf.smoothing.online import Smoother
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
 
@@ -186,32 +186,36 @@ def _init(key: Array, model: FeynmanKac, u: Any, options: _Options, *, size: int
     return _report(state, carried, options, model, u), Stream.start(jax.random.fold_in(key, 1)).secret
 
 
-def _advance(old: OnlineState, model: FeynmanKac, u: Any) -> OnlineState:
-    options, before, carried = old._options, old._filter, None
+def _advance(options: _Options, model: FeynmanKac, before: State, carried: PyTree, u: Row) -> tuple[State, PyTree]:
+    """The filter, and what the smoother carries, after the row `u`."""
     latest = latest_row(model, u)
     traced = trace_model(model, latest, options.settings.uses_densities, before.particles)
     settings = options.settings.traced(before.weights.size, before.weights.log.dtype)
     state, ancestors = _next_step(settings, traced, look_ahead(model, before, u), latest)
     if options.smoother is not None:
         stream = Stream(options.smoother_secret, state.stream.step)
-        carried = options.smoother.update(stream, unadapted(model), old._carried, before, state, ancestors, u)
-    return _report(state, carried, options, model, u)
+        carried = options.smoother.update(stream, unadapted(model), carried, before, state, ancestors, u)
+    return state, carried
 
 
-_step = compiled_afresh(_advance)
+@compiled_afresh
+def _step(old: OnlineState, model: FeynmanKac, u: Row) -> OnlineState:
+    return _report(*_advance(old._options, model, old._filter, old._carried, u), old._options, model, u)
+
+
 # If the user's functions give programs seen before, the step around them is not traced again.
 _next_step = jax.jit(next_step)
 
 
 @compiled_afresh
-def _run(first: OnlineState, model: FeynmanKac, data: Any) -> tuple[OnlineState, Trace]:
-    def advance(state: OnlineState, u: Any) -> tuple[OnlineState, Trace]:
-        state = _advance(dataclasses.replace(state, _options=first._options), model, u)
-        return state, trace(state)
+def _run(first: OnlineState, model: FeynmanKac, data: Row) -> tuple[OnlineState, Trace]:
+    def advance(carry: tuple[State, PyTree], u: Row) -> tuple[tuple[State, PyTree], Trace]:
+        carry = _advance(first._options, model, *carry, u)
+        return carry, trace(_report(*carry, first._options, model, u))
 
     trace = lambda state: Trace(state.log_z, state.ess, state.means, state.smoothed)
-    last, later = checkpoint.scan(advance, dataclasses.replace(first, _options=None), row(data, slice(1, None)))
-    return last, prepend(trace(first), later)
+    last, later = over_rows(advance, (first._filter, first._carried), row(data, slice(1, None)), in_segments=True)
+    return _report(*last, first._options, model, row(data, -1)), prepend(trace(first), later)
 
 
 def _report(state: State, carried: Any, options: _Options, model: FeynmanKac, u: Any) -> OnlineState:

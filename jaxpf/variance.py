@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, first_step, next_step, trace_model
+from jaxpf.engine import Settings, State, first_step, next_step, over_rows, trace_model
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import identity
@@ -84,7 +84,7 @@ def _run(key: Array, model: FeynmanKac, settings: Settings, *, size: int) -> Var
     first_row = row(model.inputs, 0)
     traced = trace_model(model, first_row)
     first = first_step(settings, traced, key, size, first_row), identity(size), jnp.int32(1)
-    state, eves, generations = lax.scan(step, first, row(model.inputs, slice(1, None)))[0]
+    state, eves, generations = over_rows(step, first, row(model.inputs, slice(1, None)))[0]
     weights = jax.nn.softmax(state.log_weights)
     families = jnp.zeros_like(weights).at[eves].add(weights)
     # 1 − (N / (N − 1))^generations · (1 − Σ families²), in logs since both factors may be very near one.

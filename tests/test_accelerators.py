@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxpf
-from jaxpf.engine.reserve import Reserve
+from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling import SCHEMES
 
@@ -106,10 +106,10 @@ def test_a_filter_on_an_accelerator_takes_no_branch_and_has_one_loop(as_accelera
 def test_noise_does_not_depend_on_the_device_even_if_that_changes_within_a_block(as_accelerator):
     particles, start = jnp.zeros((5, 3)), Stream.start(KEY)
 
-    def use(reserve, step):
-        return reserve.use((3,), start._replace(step=jnp.int32(step)), particles, jnp.float32)
+    def use(buffer, step):
+        return buffer.use((3,), start._replace(step=jnp.int32(step)), particles, jnp.float32)
 
-    empty = Reserve.empty((3,), start, particles, jnp.float32)
+    empty = NoiseBuffer.empty((3,), start, particles, jnp.float32)
     on_cpu = jax.jit(use).lower(empty, 1).compile()
     first = on_cpu(empty, 1)[0]
     late = first.bits.size + 2
@@ -124,13 +124,13 @@ def test_noise_does_not_depend_on_the_device_even_if_that_changes_within_a_block
 def test_the_reserve_is_still_refilled_in_a_branch_under_vmap():
     def use(key, step):
         stream, particles = Stream.start(key)._replace(step=step), jnp.zeros(4)
-        reserve = Reserve.empty((), stream, particles, jnp.float32)
-        return reserve._replace(bits=reserve.bits + stream.secret[0]).use((), stream, particles, jnp.float32)
+        buffer = NoiseBuffer.empty((), stream, particles, jnp.float32)
+        return buffer._replace(bits=buffer.bits + stream.secret[0]).use((), stream, particles, jnp.float32)
 
     program = jax.make_jaxpr(jax.vmap(use, (0, None)))(jax.random.split(KEY, 2), jnp.int32(1))
     (forms,) = (equation.params["branches"] for equation in program.eqns if equation.primitive.name == "cond")
     # As a select, a refill would run at every step. Only the CPU's form returns the block through a branch.
-    is_refill = lambda equation: equation.primitive.name == "cond" and len(equation.outvars) == len(Reserve._fields)
+    is_refill = lambda equation: equation.primitive.name == "cond" and len(equation.outvars) == len(NoiseBuffer._fields)
     assert any(is_refill(equation) for form in forms for equation in form.jaxpr.eqns)
 
 

@@ -32,7 +32,7 @@ def over_rows(
     Args:
         step: It calls `next_step`, and returns the new carry and what to keep of it.
         carry: A filter's `State`, or a pytree that holds one.
-        rows: A row for each step.
+        rows: A row for each step. With a `span` it may be None, if the steps are all alike.
         span: Take only the rows from the first number up to the second, which may be traced. What is kept of the
             others is zero. Reverse mode cannot differentiate such a loop.
         stops_at_failure: With a `span`, end as soon as the filter has failed.

@@ -1,15 +1,16 @@
-"""A model's per-particle functions, applied to N particles and checked for mistakes of shape."""
+"""A model is written for one particle. Here N of them are drawn, moved and weighed, and mistakes of shape are named."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpf.engine.state_types import cast_like, check_same_shapes
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import FeynmanKac
+from jaxpf.randomness.draws import OpenDraws
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.staging import one_row
 
@@ -50,3 +51,30 @@ def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: Any, u: Any
 
     values = vmap(one)(*arguments)
     return values.astype(jnp.promote_types(values.dtype, jnp.float32))
+
+
+class Seeds(NamedTuple):
+    """For each particle: a key, any normals that stand in for its draws, and the log weight that makes up for them."""
+
+    keys: Array
+    normals: Array | None = None
+    log_weights: Array | None = None
+
+
+def seeds_from(model: TracedModel, keys: Array, u: Any) -> Seeds:
+    """Just the keys, unless the model is twisted."""
+    if model.steering is None:
+        return Seeds(keys)
+    model, u = lax.stop_gradient((model, u))
+    draws, log_potential = open_draws(model.initial, u), lambda x: model.log_potential(None, x, x, u)
+    return Seeds(*jax.vmap(lambda key: model.steering.start(key, draws, log_potential))(keys))
+
+
+def grow(initial: Callable[..., Any], seeds: Seeds, u: Any) -> Any:
+    if seeds.normals is None:
+        return jax.vmap(initial, (0, None))(seeds.keys, u)
+    return jax.vmap(open_draws(initial, u))(seeds.keys, seeds.normals)
+
+
+def open_draws(initial: Callable[..., Any], u: Any) -> OpenDraws:
+    return OpenDraws(lambda key: initial(key, u))

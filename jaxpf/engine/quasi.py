@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine.gradients import attach
+from jaxpf.engine.population import Seeds, open_draws
 from jaxpf.engine.settings import Settings
-from jaxpf.engine.start import Seeds, open_draws
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import FeynmanKac

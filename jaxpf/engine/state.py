@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.reserve import Reserve
+from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.reductions import CompensatedSum, total
@@ -19,7 +19,7 @@ class State(NamedTuple):
     weights: Weights
     banked: CompensatedSum
     stream: Stream
-    reserve: Reserve
+    buffer: NoiseBuffer
     failed_at: Array
     failure: Array
     """The log mean weight at `failed_at`."""

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.population import log_potentials, move
-from jaxpf.engine.reserve import Reserve
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents, Randomness, State
 from jaxpf.engine.tracing import TracedModel
@@ -25,8 +25,8 @@ def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any, log_w
     log_g = log_potentials(model, None, particles, particles, u, map_constant)
     weights = weigh(log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
     zero = jnp.zeros_like(weights.log_mean)
-    reserve = Reserve.empty(model.noise_shape, stream, particles, zero.dtype)
-    state = State(particles, weights, CompensatedSum(zero, zero), stream, reserve, jnp.int32(-1), zero)
+    buffer = NoiseBuffer.empty(model.noise_shape, stream, particles, zero.dtype)
+    state = State(particles, weights, CompensatedSum(zero, zero), stream, buffer, jnp.int32(-1), zero)
     return on_mesh(state.noting_failure())
 
 
@@ -46,8 +46,8 @@ def draw(model: TracedModel, state: State, supplied: Randomness | None) -> tuple
     stream = state.stream.advance()
     if supplied is not None:
         return state._replace(stream=stream), supplied
-    reserve, noise, bits = state.reserve.use(model.noise_shape, stream, state.particles, state.weights.log.dtype)
-    return state._replace(stream=stream, reserve=reserve), Randomness(noise, bits)
+    buffer, noise, bits = state.buffer.use(model.noise_shape, stream, state.particles, state.weights.log.dtype)
+    return state._replace(stream=stream, buffer=buffer), Randomness(noise, bits)
 
 
 def resample(settings: Settings, state: State, drawn: Randomness) -> Parents:

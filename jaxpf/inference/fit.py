@@ -24,7 +24,7 @@ from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.internal import closure_converted
 from jaxpf.runtime.staging import is_traced
-from jaxpf.twisting.verdict import warn_of
+from jaxpf.twisting.diagnostics import warn_of
 
 NUM_CHUNKS = 100
 # A fit whose last steps, this many, were all skipped is stuck.

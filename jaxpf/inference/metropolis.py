@@ -24,7 +24,7 @@ from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.trees import arranged_like, leaves_by_name
-from jaxpf.twisting.verdict import warn_of
+from jaxpf.twisting.diagnostics import warn_of
 
 PROPOSALS = ("random_walk", "mixture")
 

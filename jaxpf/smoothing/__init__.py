@@ -1,6 +1,5 @@
 """The law of past states given later data: whole paths by `jaxpf.smooth`, and smoothers for `jaxpf.online`."""
 
-from jaxpf.smoothing.additive import paris
-from jaxpf.smoothing.lagged import fixed_lag
+from jaxpf.smoothing.online import fixed_lag, paris
 
 __all__ = ["fixed_lag", "paris"]

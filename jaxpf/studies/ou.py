@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxpf import exact, models
-from jaxpf.engine import Settings, first_step, next_step, trace_model
+from jaxpf.engine import Settings, first_step, next_step, over_rows, trace_model
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, row
 
@@ -73,8 +73,8 @@ class OUFilter:
         u = row(self.model.inputs, 0)
         model = trace_model(self.model, u)
         state = first_step(self.settings, model, key, self.num_particles, u)
-        step = lambda _, state: next_step(self.settings, model, state, u)[0]
-        state = lax.fori_loop(1, self.num_steps, step, state)
+        step = lambda state, _: (next_step(self.settings, model, state, u)[0], None)
+        state, _ = over_rows(step, state, None, span=(1, self.num_steps))
         return Estimates(state.log_z, *weighted_mean(state.log_weights, state.particles))
 
 
@@ -119,23 +119,18 @@ def _model(dt: float) -> FeynmanKac:
     They weight the last point too, so all rows are alike. A particle carries its first state, in place of a history.
     """
     model = models.ou_box(dt, horizon=dt, weight_endpoint=True)
-    return FeynmanKac(
-        initial=Partial(_initial, model.initial),
-        transition=Partial(_transition, model.transition),
-        log_potential=Partial(_log_potential, model.log_potential),
-        inputs=row(model.inputs, slice(1)),
-        noise_shape=model.noise_shape,
-    )
+    functions = Partial(_initial, model), Partial(_transition, model), Partial(_log_potential, model)
+    return FeynmanKac(*functions, row(model.inputs, slice(1)), model.noise_shape)
 
 
-def _initial(initial: Any, key: Array, u: Any) -> tuple[Array, Array]:
-    x = initial(key, u)
+def _initial(model: FeynmanKac, key: Array, u: Any) -> tuple[Array, Array]:
+    x = model.initial(key, u)
     return x, x
 
 
-def _transition(transition: Any, noise: Array, state: tuple[Array, Array], u: Any) -> tuple[Array, Array]:
-    return transition(noise, state[0], u), state[1]
+def _transition(model: FeynmanKac, noise: Array, state: tuple[Array, Array], u: Any) -> tuple[Array, Array]:
+    return model.transition(noise, state[0], u), state[1]
 
 
-def _log_potential(log_potential: Any, before: tuple[Array, Array], state: tuple[Array, Array], u: Any) -> Array:
-    return log_potential(before[0], state[0], u)
+def _log_potential(model: FeynmanKac, before: tuple[Array, Array], state: tuple[Array, Array], u: Any) -> Array:
+    return model.log_potential(before[0], state[0], u)

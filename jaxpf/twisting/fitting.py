@@ -15,13 +15,13 @@ from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.trees import select
-from jaxpf.twisting.approach import approach
-from jaxpf.twisting.clouds import has_two_modes
-from jaxpf.twisting.pilots import best_prior_share, cloud_of, first_guesses, run_pilots
+from jaxpf.twisting.diagnostics import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
+from jaxpf.twisting.linearisation import fit_linearised
+from jaxpf.twisting.moments import has_two_modes
+from jaxpf.twisting.pilots import best_prior_share, first_guesses, moments_of, run_pilots
 from jaxpf.twisting.problem import Problem
 from jaxpf.twisting.recursion import ANCHORED_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE, refine
 from jaxpf.twisting.twisted import Twist, with_twist
-from jaxpf.twisting.verdict import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 
 MAX_ROUNDS, FEW_ROUNDS = 30, 8
 # A twist whose last round moved the particles by more than their spread has not settled.
@@ -80,12 +80,12 @@ def _fit(key: Array, problem: Problem) -> Twist:
         """The first batch also fits the twist. In one loop, each kind of pilot is compiled once."""
         twist, evidence = so_far
         keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
-        log_z, clouds = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, cloud_of)
+        log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, moments_of)
 
-        fit = lambda: _from_guess(problem, *first_guesses(problem, plain, log_z, clouds))
+        fit = lambda: _from_guess(problem, *first_guesses(problem, plain, log_z, moments))
         twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
         twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
-        return twist, evidence.add(log_z, twisted_log_z, has_two_modes(clouds))
+        return twist, evidence.add(log_z, twisted_log_z, has_two_modes(moments))
 
     twist, evidence = lax.while_loop(lambda now: now[1].judge()[1], more_pilots, (plain, Evidence.none(problem.dtype)))
     verdict = evidence.judge()[0].astype(problem.dtype)
@@ -94,7 +94,7 @@ def _fit(key: Array, problem: Problem) -> Twist:
 
 def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
     """A narrow guess suits moves that are far from linear. A wide one resolves curvature from far off the data."""
-    near, linear_change = approach(problem, guess, MAX_ROUNDS)
+    near, linear_change = fit_linearised(problem, guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
     twist, change = refine(problem, select(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
     is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
@@ -108,7 +108,7 @@ def _follow(twist: Twist, problem: Problem, is_anchor: bool) -> Twist:
     is_kept, tolerance = twist.verdict < Outcome.NOISY, ANCHORED_TOLERANCE if is_anchor else LOOSE_TOLERANCE
     moved, change = lax.cond(
         twist.is_linear > 0,
-        lambda: approach(problem, twist, FEW_ROUNDS),
+        lambda: fit_linearised(problem, twist, FEW_ROUNDS),
         lambda: refine(problem, twist, True, tolerance, jnp.where(is_kept, FEW_ROUNDS, 0), may_stay=is_anchor),
     )
     return moved._replace(is_adrift=(is_kept & ~(change < ADRIFT)).astype(problem.dtype))

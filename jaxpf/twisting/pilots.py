@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine import Settings, State, TracedModel, first_step, next_step
+from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows
 from jaxpf.model import row
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.twisting.algebra import as_vector
-from jaxpf.twisting.clouds import Cloud
-from jaxpf.twisting.horizon import scan_first
+from jaxpf.twisting.moments import Moments
 from jaxpf.twisting.problem import Problem
 from jaxpf.twisting.twisted import Proposal, Twist, log_mixed_ratio
 
@@ -28,31 +27,33 @@ def run_pilots(
     def run(key: Array) -> tuple[Array, Any]:
         step = lambda state, u: (next_step(settings, model, state, u)[0], keep(state))
         first = first_step(settings, model, key, size, row(inputs, 0))
-        last, kept = scan_first(num_moves, step, first, row(inputs, slice(1, None)))
+        last, kept = over_rows(
+            step, first, row(inputs, slice(1, None)), span=None if num_moves is None else (0, num_moves)
+        )
         return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier, x[None]]), kept, keep(last))
 
     return lax.map(run, keys)
 
 
-def cloud_of(state: State) -> Cloud:
+def moments_of(state: State) -> Moments:
     points = jax.vmap(as_vector, out_axes=1)(state.particles)
-    return Cloud.of(points, (1 + state.weights.surplus).astype(points.dtype) / state.weights.size)
+    return Moments.of(points, (1 + state.weights.surplus).astype(points.dtype) / state.weights.size)
 
 
-def first_guesses(problem: Problem, plain: Twist, log_z: Array, clouds: Cloud) -> tuple[Twist, Twist]:
+def first_guesses(problem: Problem, plain: Twist, log_z: Array, moments: Moments) -> tuple[Twist, Twist]:
     """Where to begin: about the best run of the plain filter; and the same, as wide as the runs differ."""
-    start, clouds = plain.start, row(clouds, (slice(None), slice(-1)))
-    best = row(clouds, jnp.argmax(jnp.nan_to_num(log_z, nan=-jnp.inf)))
+    start, moments = plain.start, row(moments, (slice(None), slice(-1)))
+    best = row(moments, jnp.argmax(jnp.nan_to_num(log_z, nan=-jnp.inf)))
     # A filter that has collapsed has almost no spread in the directions that one step's noise does not reach.
     extra = best.covariance.diagonal(axis1=1, axis2=2) / 4
     if start.mean.size:
         sample = problem.start_sample(plain)
-        cloud = Cloud.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
-        scales = jnp.sqrt(cloud.covariance.diagonal()).clip(max=1)
-        start = Proposal(cloud.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
+        moments = Moments.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
+        scales = jnp.sqrt(moments.covariance.diagonal()).clip(max=1)
+        start = Proposal(moments.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
     guess = plain._replace(start=start, tilts=plain.tilts._replace(centre=best.mean))
     widened = lambda extra: guess._replace(covariances=best.covariance + jax.vmap(jnp.diag)(extra))
-    return widened(extra), widened(extra + (clouds.mean - best.mean[None]).var(axis=0))
+    return widened(extra), widened(extra + (moments.mean - best.mean[None]).var(axis=0))
 
 
 def best_prior_share(problem: Problem, twist: Twist) -> Array:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine import TracedModel, trace_model
-from jaxpf.engine.start import open_draws
+from jaxpf.engine.population import open_draws
 from jaxpf.engine.state_types import cast_like
 from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.randomness.noise import KEY_KIND, noise_dtype
 from jaxpf.runtime.staging import one_row
 from jaxpf.twisting.algebra import as_state, as_vector, times
-from jaxpf.twisting.clouds import Cloud
+from jaxpf.twisting.moments import Moments
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist, draw_mixed, log_mixed_ratio
 
 # The fit evaluates each step at about the square of this many points.
@@ -135,8 +135,10 @@ class Problem(NamedTuple):
         """The mean and covariance of step 0's particles, and its term of the bound, where no grid can find them."""
         sample = self.start_sample(twist)
         weights = jax.nn.softmax(sample.log_weights)
-        cloud = Cloud.of(sample.states.T, weights)
-        return (cloud.mean, cloud.covariance), jax.nn.logsumexp(sample.log_weights) - (weights * sample.log_tilts).sum()
+        moments = Moments.of(sample.states.T, weights)
+        return (moments.mean, moments.covariance), jax.nn.logsumexp(sample.log_weights) - (
+            weights * sample.log_tilts
+        ).sum()
 
     def plain_twist(self) -> Twist:
         """The coefficients that change nothing."""

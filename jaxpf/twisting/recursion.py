@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.model import row
 from jaxpf.runtime.internal import map_constant
+from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.trees import select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
-from jaxpf.twisting.horizon import scan_first
 from jaxpf.twisting.problem import Problem, Step
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
@@ -225,3 +226,25 @@ def _made_finite(log_values: Array) -> Array:
     is_finite = jnp.isfinite(log_values)
     worst = jnp.where(is_finite, log_values, jnp.inf).min()
     return jnp.where(is_finite, log_values, jnp.where(worst < jnp.inf, worst - PENALTY, jnp.nan))
+
+
+def scan_first(
+    count: Array | None, fn: Callable[..., Any], carry: Any, rows: Any, rest: Any = None, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` over the first `count` rows, or over all if that is None. Later results are `rest`'s, or zero.
+
+    `count` may be traced, because SMC² twists only the rows that it has seen so far.
+    """
+    if count is None:
+        return lax.scan(fn, carry, rows, reverse=reverse)
+    once = jax.jit(lambda carry, at: fn(carry, at))
+    if rest is None:
+        length = len(jax.tree.leaves(rows)[0])
+        rest = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), once.eval_shape(carry, one_row(rows))[1])
+
+    def turn(number: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        index = count - 1 - number if reverse else number
+        carry, result = once(so_far[0], row(rows, index))
+        return carry, jax.tree.map(lambda results, x: results.at[index].set(x), so_far[1], result)
+
+    return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, rest))

@@ -18,7 +18,7 @@ from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import between
 from jaxpf.twisting.algebra import as_vector, squared, times
-from jaxpf.twisting.verdict import Outcome
+from jaxpf.twisting.diagnostics import Outcome
 
 # Each particle of step 0 is the pick of this many draws, or of the larger number if some cannot be steered.
 CANDIDATES = 8

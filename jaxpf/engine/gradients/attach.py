@@ -14,8 +14,8 @@ from jax.tree_util import Partial
 
 from jaxpf.engine import step
 from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate
+from jaxpf.engine.population import Seeds, grow, seeds_from
 from jaxpf.engine.settings import Settings
-from jaxpf.engine.start import Seeds, grow, seeds_from
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.randomness.noise import Purpose, Stream

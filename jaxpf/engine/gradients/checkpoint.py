@@ -33,7 +33,7 @@ def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
 def is_small(state: State, num_steps: int) -> bool:
     """Whether each step's particles, noise, ancestors and weights can all be stored."""
     per_step = jax.tree.leaves((state.particles, state.weights.log, state.weights.excess))
-    noise = math.prod(state.reserve.noise.shape[1:]) * state.reserve.noise.dtype.itemsize
+    noise = math.prod(state.buffer.noise.shape[1:]) * state.buffer.noise.dtype.itemsize
     rest = sum(x.size * x.dtype.itemsize for x in per_step)
     return num_steps * (noise + rest) <= (SUB_STEP_TAPE if noise > rest else SMALL_TAPE)
 

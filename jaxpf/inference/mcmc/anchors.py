@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxpf.inference.mcmc.mixture import Mixture
 from jaxpf.model import Model, row
+from jaxpf.twisting.diagnostics import Outcome
 from jaxpf.twisting.fitting import fit_twist
 from jaxpf.twisting.twisted import Twist
-from jaxpf.twisting.verdict import Outcome
 
 NUM_ANCHORS = 8
 LLOYD_ROUNDS = 3

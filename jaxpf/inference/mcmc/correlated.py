@@ -13,8 +13,7 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Randomness, Settings, State, first_step_from, next_step, trace_model
-from jaxpf.engine.population import draw_initial
-from jaxpf.engine.start import seeds_from
+from jaxpf.engine.population import draw_initial, seeds_from
 from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import FilterResult
 from jaxpf.inference.mcmc.sweep import sweep

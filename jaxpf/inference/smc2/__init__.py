@@ -31,7 +31,7 @@ from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
-from jaxpf.twisting.verdict import warn_of
+from jaxpf.twisting.diagnostics import warn_of
 
 if TYPE_CHECKING:
     import pandas as pd

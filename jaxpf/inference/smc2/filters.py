@@ -16,8 +16,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, trace_model
+from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
-from jaxpf.engine.reserve import Reserve
 from jaxpf.engine.state_types import cast_like
 from jaxpf.inference.smc2 import control
 from jaxpf.inference.smc2.control import call, quick_jit
@@ -125,8 +125,8 @@ class Filters:
 
         def going_on() -> State:
             stream = Stream.start(key)._replace(step=span.start - 1)
-            reserve = Reserve.empty(model.noise_shape, stream, held.particles, held.weights.log.dtype)
-            return held._replace(stream=stream, reserve=reserve)
+            buffer = NoiseBuffer.empty(model.noise_shape, stream, held.particles, held.weights.log.dtype)
+            return held._replace(stream=stream, buffer=buffer)
 
         def step(state: State, index: Array) -> State:
             u = row(data, index)
@@ -172,7 +172,7 @@ def _next(settings: Settings, model: TracedModel, state: State, u: Any, quasi: b
 
 
 def _held(state: State) -> State:
-    left_out: Any = dict.fromkeys(["stream", "reserve"])
+    left_out: Any = dict.fromkeys(["stream", "buffer"])
     return state._replace(**left_out)
 
 

@@ -19,44 +19,44 @@ MAX_STEPS = 32
 NoiseShape = tuple[int, ...] | None
 
 
-class Reserve(NamedTuple):
+class NoiseBuffer(NamedTuple):
     """For each step of a block, the particles' noise and the bits of the uniform that decides on resampling."""
 
     noise: Array
     bits: Array
 
     @classmethod
-    def empty(cls, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> "Reserve":
+    def empty(cls, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> "NoiseBuffer":
         per_step = len(jax.tree.leaves(particles)[0]) * math.prod(shape or ())
         steps = min(MAX_STEPS, BLOCK_SIZE // max(1, per_step))
         types = jax.eval_shape(lambda: _draw(shape, particles, dtype, stream, 1))
         return jax.tree.map(lambda x: jnp.zeros((steps if steps > 1 else 0, *x.shape[1:]), x.dtype), types)
 
-    def use(self, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> tuple["Reserve", Array, Array]:
-        """The reserve, refilled if it has run out, and the noise and bits of step `stream.step`."""
+    def use(self, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> tuple["NoiseBuffer", Array, Array]:
+        """The buffer, refilled if it has run out, and the noise and bits of step `stream.step`."""
         steps, draw = self.bits.size, functools.partial(_draw, shape, particles, dtype)
 
-        def from_block() -> tuple[Reserve, Array, Array]:
+        def from_block() -> tuple[NoiseBuffer, Array, Array]:
             index = lax.rem((stream.step - 1).astype(jnp.uint32), jnp.uint32(steps))
             refill = lambda: draw(stream._replace(step=stream.step - index.astype(jnp.int32)), steps)
-            reserve = lax.cond(worth_a_branch((index == 0) | (self.bits[index] == 0)), refill, lambda: self)
-            return reserve, reserve.noise[index], reserve.bits[index]
+            buffer = lax.cond(worth_a_branch((index == 0) | (self.bits[index] == 0)), refill, lambda: self)
+            return buffer, buffer.noise[index], buffer.bits[index]
 
-        def alone() -> tuple[Reserve, Array, Array]:
+        def alone() -> tuple[NoiseBuffer, Array, Array]:
             noise, bits = draw(stream, 1)
-            # Zero bits mark the reserve as spent, in case the state goes on on a CPU.
+            # Zero bits mark the buffer as spent, in case the state goes on on a CPU.
             return self._replace(bits=jnp.zeros_like(self.bits)), noise[0], bits[0]
 
         # An accelerator would wait at the branch. It draws the same numbers step by step.
-        reserve, noise, bits = alone() if steps <= 1 else lax.platform_dependent(cpu=from_block, default=alone)
+        buffer, noise, bits = alone() if steps <= 1 else lax.platform_dependent(cpu=from_block, default=alone)
         if particle_axis(noise.shape[1:]):
             # The numbers are independent, so they may as well be read in the order in which they will be used.
             noise = jnp.moveaxis(noise.reshape(*noise.shape[1:], len(noise)), -1, 0)
-        return reserve, noise, bits
+        return buffer, noise, bits
 
 
-def _draw(shape: NoiseShape, particles: Any, dtype: Any, stream: Stream, steps: int) -> Reserve:
+def _draw(shape: NoiseShape, particles: Any, dtype: Any, stream: Stream, steps: int) -> NoiseBuffer:
     size, bits = len(jax.tree.leaves(particles)[0]), stream.bits_ahead(Purpose.DECIDE_AHEAD, steps, 1, dtype)[0, :, 0]
     if shape is None:
-        return Reserve(stream.keys_ahead(Purpose.MOVE_AHEAD, steps, size), bits)
-    return Reserve(stream.normal_ahead(Purpose.MOVE_AHEAD, steps, (size, *shape), noise_dtype(particles)), bits)
+        return NoiseBuffer(stream.keys_ahead(Purpose.MOVE_AHEAD, steps, size), bits)
+    return NoiseBuffer(stream.normal_ahead(Purpose.MOVE_AHEAD, steps, (size, *shape), noise_dtype(particles)), bits)

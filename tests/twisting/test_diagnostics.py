@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.twisting.clouds import Cloud, has_two_modes
-from jaxpf.twisting.verdict import BATCH, MOST, Evidence, Outcome
+from jaxpf.twisting.diagnostics import BATCH, MOST, Evidence, Outcome
+from jaxpf.twisting.moments import Moments, has_two_modes
 
 
 @jax.jit
@@ -79,4 +79,4 @@ def test_two_modes_are_told_from_one_and_from_clumps(places, expected):
 
 @jax.jit
 def find_two_modes(points):
-    return has_two_modes(jax.vmap(jax.vmap(lambda x: Cloud.of(x, jnp.full(128, 1 / 128))))(points))
+    return has_two_modes(jax.vmap(jax.vmap(lambda x: Moments.of(x, jnp.full(128, 1 / 128))))(points))

@@ -1,9 +1,10 @@
 """The first rounds of a fit, which take each move as linear: iterated posterior linearisation.
 
-A pilot's clouds are wide, and no one path runs through them. Fitted there, a twist may not hold a chaotic model near
+A pilot's moments are wide, and no one path runs through them. Fitted there, a twist may not hold a chaotic model near
 the data. Under linear moves it always does, and the rounds then find a path that the true moves can follow.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,9 +15,17 @@ from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.trees import between, select
 from jaxpf.twisting.algebra import times
 from jaxpf.twisting.grids import grid
-from jaxpf.twisting.horizon import map_first
 from jaxpf.twisting.problem import LinearMove, Problem
-from jaxpf.twisting.recursion import LOOSE_TOLERANCE, Site, Sites, backwards, finite_states, forwards, freedom
+from jaxpf.twisting.recursion import (
+    LOOSE_TOLERANCE,
+    Site,
+    Sites,
+    backwards,
+    finite_states,
+    forwards,
+    freedom,
+    scan_first,
+)
 from jaxpf.twisting.twisted import Proposal, Twist
 
 # A site moves by the first of these shares of the way over which its move stays near linear, and its log
@@ -25,20 +34,20 @@ SHARES = (*(2.0**-k for k in range(8)), 0)
 DROP = 10
 
 
-def approach(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
+def fit_linearised(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
     """A twist fitted to linear moves, from where `guess` was; and its last change for each degree of freedom."""
     count, centres = problem.num_moves, guess.tilts.centre
     reach = 2 * centres.std(axis=0, where=None if count is None else jnp.arange(len(centres))[:, None] < count)
 
     def one_round(so_far: tuple[Array, Sites, Twist, Array]) -> tuple[Array, Sites, Twist, Array]:
         rounds, sites, _, _ = so_far
-        moves = map_first(count, lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
+        moves = _map_first(count, lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
         linear = problem._replace(moves=moves)
         twist, change = backwards(linear, sites, guess)
         twist = twist._replace(start=_start_towards(problem, sites.first.proposal, twist.start))
         aim = forwards(linear, twist)
         rows = *linear.later_rows, sites.later, aim.later
-        later = map_first(count, lambda at: _towards(problem, reach, *at), rows, aim.later)
+        later = _map_first(count, lambda at: _towards(problem, reach, *at), rows, aim.later)
         return rounds + 1, aim._replace(later=later), twist, change / freedom(twist)
 
     start = jnp.int32(0), Sites.of(guess), guess, jnp.full((), jnp.inf, problem.dtype)
@@ -88,3 +97,8 @@ def _linearised(problem: Problem, u: Any, site: Site) -> LinearMove:
 
 def _over_triangle(matrix: Array, upper: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(upper, matrix.T, trans="T").T
+
+
+def _map_first(count: Array | None, fn: Callable[[Any], Any], rows: Any, rest: Any = None) -> Any:
+    """`lax.map` over the first `count` rows, as in `scan_first`."""
+    return scan_first(count, lambda _, at: (None, fn(at)), None, rows, rest)[1]

@@ -15,14 +15,14 @@ TWO_POINTED = 1.45
 MIN_ESS = 8
 
 
-class Cloud(NamedTuple):
+class Moments(NamedTuple):
     mean: Array
     covariance: Array
     clusters: Array
     """For each component that lies in two clusters, their lower and upper places; NaN for the rest."""
 
     @classmethod
-    def of(cls, points: Array, weights: Array) -> "Cloud":
+    def of(cls, points: Array, weights: Array) -> "Moments":
         """Points are columns, and the weights sum to one."""
         points = jnp.where(jnp.isfinite(points), points, 0)
         expect = lambda x, w=weights: jnp.stack([total(w * r) for r in x]) if len(x) <= SHORT else (w[None] * x).sum(1)
@@ -37,9 +37,9 @@ class Cloud(NamedTuple):
         return cls(mean, covariance, jnp.where(is_split[None], places, jnp.nan))
 
 
-def has_two_modes(clouds: Cloud) -> Array:
+def has_two_modes(moments: Moments) -> Array:
     """Whether, at some step, all runs but one hold the same two clusters. Clumps left by resampling would differ."""
-    places = clouds.clusters
+    places = moments.clusters
     gap = places[:, :, 1] - places[:, :, 0]
     agree = (jnp.abs(places[:, None] - places[None]) < 0.1 * gap[:, None, :, None]).all(axis=3)
     return (agree.sum(axis=1) >= len(places) - 1).any()

@@ -1,5 +1,12 @@
-"""PaRIS (Olsson and Westerborn, 2017), with the Metropolis backward draws of Dau and Chopin (2023)."""
+"""Smoothers that run beside the online filter, in memory that does not grow with the number of steps.
 
+Each particle carries a value, which is updated at every step, and the estimate is the weighted mean of those values.
+In fixed-lag smoothing the value is the last few states of the particle's ancestors. In PaRIS (Olsson and Westerborn,
+2017) it is the expected sum of a term over the paths that end in the particle, averaged over a few backward draws,
+which here are the Metropolis steps of Dau and Chopin (2023).
+"""
+
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +17,83 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.engine import State
+from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
-from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.arguments import check_count, check_function_of_state
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.internal import Dependence
+from jaxpf.runtime.staging import as_pytree, one_row
+from jaxpf.runtime.tangents import map_living
 from jaxpf.smoothing.backward import mcmc_parents
-from jaxpf.smoothing.protocol import Smoother
+
+
+class Smoother(abc.ABC):
+    """A pytree that is updated after each step. The states that it sees have the filtering weights."""
+
+    @abc.abstractmethod
+    def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+        """What the particles of step 0 carry."""
+
+    @abc.abstractmethod
+    def update(
+        self, stream: Stream, model: FeynmanKac, carried: Any, before: State, state: State, ancestors: Array, u: Any
+    ) -> Any:
+        """What the particles of `state` carry, from what those of `before` did."""
+
+    def estimate(self, carried: Any, state: State) -> Any:
+        return weighted_mean(state.log_weights, carried)
+
+    def check(self, estimate: Any) -> None:  # noqa: B027
+        """Raises if the smoother failed although the filter did not."""
+
+
+def fixed_lag(lag: int, of: Callable[[Any], Any] | None = None) -> Smoother:
+    """A smoother for `jaxpf.online` that estimates the means of x[t − lag], …, x[t] given the rows up to t.
+
+    They are stacked oldest first, with NaN for steps before 0. It needs no density, and costs O(N·lag) a step.
+
+    Args:
+        lag: How many steps to look back.
+        of: A function of one state, whose means are taken in place of the state's.
+    """
+    return FixedLag(check_function_of_state(of, "of"), check_count(lag, "lag", 0))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedLag(Smoother):
+    """Each particle carries a window of values."""
+
+    of: Callable[[Any], Any] | None
+    lag: int = dataclasses.field(metadata={"static": True})
+
+    def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+        if self.lag and model.collapsed is not None and self._reads_moments(one_row(state.particles)):
+            raise ValueError(
+                "fixed_lag can smooth only the sampled part of a Rao–Blackwellised model: an earlier step's Kalman "
+                "mean has not seen the later rows. Pass of=lambda x: x.sampled. For the linear part, use "
+                'smooth(method="genealogy"), or add its lags to the linear state.'
+            )
+        return jax.tree.map(lambda x: jnp.repeat(x[:, None], self.lag + 1, axis=1), self._values(state))
+
+    def update(
+        self, stream: Stream, model: FeynmanKac, carried: Any, before: State, state: State, ancestors: Array, u: Any
+    ) -> Any:
+        slide = lambda window, x: jnp.concatenate([window[:, 1:], x[:, None]], axis=1)
+        return jax.tree.map(slide, take(carried, ancestors), self._values(state))
+
+    def estimate(self, carried: Any, state: State) -> Any:
+        exists = state.stream.step + jnp.arange(-self.lag, 1) >= 0
+        blank = lambda x: jnp.where(exists.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan)
+        return jax.tree.map(blank, super().estimate(carried, state))
+
+    def _reads_moments(self, x: Any) -> bool:
+        return self.of is None or max(Dependence(self.of, x).inputs_of(), default=-1) >= len(jax.tree.leaves(x.sampled))
+
+    def _values(self, state: State) -> Any:
+        return state.particles if self.of is None else map_living(self.of, state.weights.log, state.particles)
 
 
 def paris(term: Callable[..., Any], *, first_term: Callable[..., Any] | None = None, num_draws: int = 2) -> Smoother:
