@@ -87,13 +87,13 @@ def online(options: argparse.Namespace) -> None:
             key, *keys = jax.random.split(carry[0], 3)
             return key, Peer(N).step(model, carry[1], keys, u)
 
-        our_step = lambda state, u, model=model: jaxpf.online.step(state, model, u)
+        our_step = jax.jit(lambda state, u, model=model: jaxpf.online.step(state, model, u))
         starts = {peer_step: (KEY, Peer(N).start(KEY, model)), our_step: jaxpf.online.init(KEY, model, N, y[0])}
         times = race({step: functools.partial(functools.reduce, step, y[1:], start) for step, start in starts.items()})
         peer, own = (1e6 * seconds / len(y[1:]) for seconds in times.values())
         rows.append([name, f"{peer:.0f}", f"{own:.0f}", f"{peer / own:.2f}×"])
     table(
-        f"One step of the volatility model from Python, N = {N:,}",
+        f"One jitted step of the volatility model from Python, N = {N:,}",
         ["model", "BlackJAX, µs", "jaxpf, µs", "ratio"],
         rows,
     )

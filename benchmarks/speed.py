@@ -22,7 +22,7 @@ from accuracy import accuracy  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from mixing import mixing  # noqa: E402
-from ordinary import VOLATILITY, returns, volatility  # noqa: E402
+from ordinary import VOLATILITY, returns, volatility, volatility_with_keys  # noqa: E402
 from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
 from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
@@ -118,6 +118,15 @@ def first_call(options: argparse.Namespace) -> None:
     table("The first call, with no cache", ["work", "BlackJAX, s", "jaxpf, s", "ratio"], rows)
 
 
+def repeated_call(options: argparse.Namespace) -> None:
+    y, key, rows = returns(options.data)[:50], jax.random.key(0), []
+    for name, model in {"built in": volatility(y), "a user's": volatility_with_keys(y)}.items():
+        jitted = jax.jit(functools.partial(ours(32), model=model))
+        times = race({"plain": functools.partial(ours(32), key, model), "jit": functools.partial(jitted, key)})
+        rows.append([name, *(f"{1e3 * seconds:.1f}" for seconds in times.values())])
+    table("A repeated filter of the volatility model, N = 32, 50 steps", ["model", "plain, ms", "jit, ms"], rows)
+
+
 def pmmh(options: argparse.Namespace) -> None:
     events, key, iterations = cox_events(options.events), jax.random.key(0), 1000
     build = lambda log: jaxpf.models.cox(events, window=(0, 200), **jax.tree.map(jnp.exp, log))
@@ -151,8 +160,11 @@ def devices(options: argparse.Namespace) -> None:
     table("Two CPU devices on two cores", ["work", "one, s", "two, s", "ratio"], rows)
 
 
-SPEED = ordinary, ratios, sizes, online, smoothing, first_call, schemes, scaling, pmmh, devices, draws, measles, cholera
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)}
+SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, schemes, scaling, pmmh, devices
+EPIDEMICS = draws, measles, cholera
+SECTIONS = {
+    fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,7 @@
 """The layout that the package promises."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +66,42 @@ def test_imports_point_down():
 )
 def test_an_import_that_points_up_is_seen_in_any_form(line):
     assert upward("engine", f"def late():\n    {line}")
+
+
+def leans_on_jax(source):
+    """The private modules of JAX that `source` imports, and the parts of a trace that it reads."""
+    private = r"jax\.(_src|extend|interpreters|core(?!\.Tracer))\b|jaxpf\.runtime\.internal\.\w+\.|jaxlib"
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names |= {prefix + alias.name for alias in node.names if re.match(private, prefix + alias.name)}
+        elif isinstance(node, ast.Attribute):
+            is_private = re.match(private, name := ast.unparse(node)) and name != "jax.core"
+            names |= (
+                {name} if is_private or node.attr in ("make_jaxpr", "jaxpr", "eqns", "aval", "primitive") else set()
+            )
+    return names
+
+
+def test_only_one_folder_touches_jaxprs_and_private_names():
+    outside = {str(path): text for path, text in sources().items() if path.parts[:2] != ("runtime", "internal")}
+    assert {path for path, text in outside.items() if leans_on_jax(text)} <= {"inference/smc2/filters"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from jax._src import core",
+        "from jax import extend",
+        "import jax.interpreters.ad",
+        "jax.core.eval_jaxpr(x)",
+        "fn.func.jaxpr",
+        "from jaxpf.runtime.internal.programs import Program",
+    ],
+)
+def test_a_use_of_jaxs_insides_is_seen_in_any_form(line):
+    assert leans_on_jax(line)
 
 
 def test_the_plain_step_knows_no_derivatives_and_one_module_attaches_them():

@@ -1,17 +1,17 @@
 """A model's functions as programs. Each is traced once, however often the step and its derivatives then apply it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.state_types import cast, settle_types, warn_if_rounded
 from jaxpf.model import FeynmanKac, Steering, with_children
+from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.internal import as_data, result_of
 from jaxpf.runtime.staging import one_row
@@ -23,15 +23,15 @@ class Start:
     """A model's `initial`, which is `draw`, with its result in the `types` that the transition will keep states in."""
 
     draw: Partial
-    types: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    types: tuple[DTypeLike, ...] = dataclasses.field(metadata={"static": True})
 
     @property
-    def result(self) -> Any:
+    def result(self) -> Particle:
         """The shapes and types of a state."""
         leaves, structure = jax.tree.flatten(result_of(self.draw))
         return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, (x.shape for x in leaves), self.types))
 
-    def __call__(self, key: Array, u: Any) -> Any:
+    def __call__(self, key: Array, u: Row) -> Particle:
         leaves, structure = jax.tree.flatten(self.draw(key, u))
         return jax.tree.unflatten(structure, map(cast, leaves, self.types))
 
@@ -45,17 +45,18 @@ class TracedModel:
     led from `x_prev` to `x` that is None, and the potential is the one that goes with the model's densities.
     """
 
-    initial: Any
-    """None in a model that only goes on from given particles."""
-    transition: Callable[..., Any]
-    log_potential: Callable[..., Any]
-    log_initial: Any
-    log_transition: Any
+    initial: PyTree
+    """A `Start`, or None in a model that only goes on from given particles."""
+    transition: Transition
+    log_potential: Function
+    log_initial: PyTree
+    log_transition: PyTree
+    """Like `log_initial`, a program if the densities were asked for, and otherwise None."""
     noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
-    weight_dtype: Any = dataclasses.field(metadata={"static": True})
-    steering: Any = None
-    """A twisted model's, for step 0. `transition` and `log_potential` already apply it to the moves."""
-    untwisted: Any = None
+    weight_dtype: DTypeLike = dataclasses.field(metadata={"static": True})
+    steering: PyTree = None
+    """A twisted model's `Steering`, for step 0. `transition` and `log_potential` already apply it to the moves."""
+    untwisted: "TracedModel | None" = None
 
     @property
     def as_written(self) -> "TracedModel":
@@ -63,7 +64,7 @@ class TracedModel:
         return self if self.untwisted is None else self.untwisted
 
 
-def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: Any = None) -> TracedModel:
+def trace_model(model: FeynmanKac, u: Row, densities: bool = False, particles: Particles = None) -> TracedModel:
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
     declared, steering, model = model, model.steering, as_filtered(model)
     if particles is None:
@@ -90,7 +91,7 @@ def trace_model(model: FeynmanKac, u: Any, densities: bool = False, particles: A
     )
 
 
-def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
+def trace_dynamics(model: FeynmanKac, u: Row) -> tuple[Start, Partial]:
     """The model's `initial` and its `transition`."""
     model = as_filtered(model)
     initial = as_data(model.initial, key_type(), u)
@@ -102,7 +103,7 @@ def trace_dynamics(model: FeynmanKac, u: Any) -> tuple[Start, Partial]:
 
 
 def trace_move(
-    transition: Callable[..., Any], noise_shape: Any, x: Any, *others: Any, name: str = "transition"
+    transition: Function, noise_shape: tuple[int, ...] | None, x: Particle, *others: PyTree, name: str = "transition"
 ) -> Partial:
     """`transition` as a program. If it fails, but runs on the other kind of noise, the error says so."""
     try:
@@ -122,7 +123,7 @@ def trace_move(
         ) from error
 
 
-def _runs(fn: Callable[..., Any], *examples: Any) -> bool:
+def _runs(fn: Function, *examples: PyTree) -> bool:
     try:
         as_data(fn, *examples)
     except Exception:
@@ -130,10 +131,12 @@ def _runs(fn: Callable[..., Any], *examples: Any) -> bool:
     return True
 
 
-def _steered_move(steering: Steering, transition: Callable[..., Any], noise: Array, x: Any, u: Any) -> Any:
+def _steered_move(steering: Steering, transition: Function, noise: Array, x: Particle, u: Row) -> Particle:
     return transition(steering.move(noise, x, u)[0], x, u)
 
 
-def _log_potential(steering: Steering | None, own: Callable[..., Any], noise: Any, x_prev: Any, x: Any, u: Any) -> Any:
+def _log_potential(
+    steering: Steering | None, own: Function, noise: Noise, x_prev: Particle, x: Particle, u: Row
+) -> Array:
     log_g = own(x_prev, x, u)
     return log_g if steering is None or noise is None else log_g + steering.move(noise, x_prev, u)[1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.models.columns import ByName, Names
-from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, count_primitive, result_of
+from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, has_forward_mode, result_of
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.tangents import in_forward_mode
 
@@ -46,7 +46,7 @@ class SkippingMissing:
             )
         arguments = as_unvarying((terms, self.stand_in, x, y, u))
         observed = whole = lambda: _observed_sum(*arguments)
-        if y.size > 1 and not count_primitive(terms.func.jaxpr, "custom_vjp_call"):
+        if y.size > 1 and has_forward_mode(terms):
             # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
             partial = lambda: in_forward_mode(_observed_sum, *_only_read(arguments)) + self._guard(*arguments)
             observed = lambda: branch(jnp.isnan(y).any(), partial, whole)

@@ -4,14 +4,13 @@ A fine time step makes the potentials weak, as the paper says: all the weights a
 float32 would round away their differences, so each is held as its relative excess over a common value.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.runtime.internal import derivative_only, worth_a_branch
+from jaxpf.runtime.internal import derivative_only, recomputed, worth_a_branch
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.reductions import largest, total
 
@@ -116,7 +115,7 @@ def _log_mean_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Ar
     return log_mean + derivative_only(jnp.log(mass)), _weighted_sum(weights, tangents[2]) / mass
 
 
-@functools.partial(jax.checkpoint, prevent_cse=False)
+@recomputed
 def _weighted_sum(weights: Array, values: Array) -> Array:
     """Checkpointed, so that reverse mode does not store the mask."""
     return jnp.sum(weights * jnp.where(weights > 0, values, 0))

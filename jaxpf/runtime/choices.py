@@ -7,19 +7,21 @@ would then be pieced together from unrelated runs.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
+
+from jaxpf.runtime.internal import named
 
 _NAME = "jaxpf_choice"
 
 KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names(_NAME)
-"""The policy for a `jax.checkpoint` round some of a run's steps."""
+"""The policy for recomputing some of a run's steps."""
 
 
 def chosen_flag(flag: Array) -> Array:
-    return checkpoint_name(flag, _NAME)
+    """A decision, such as whether to resample."""
+    return named(flag, _NAME)
 
 
 def chosen_slots(slots: Array) -> Array:
     """N integers from 0 to N, stored in as few bytes as hold them."""
     narrow = jnp.uint8 if slots.size < 2**8 else jnp.uint16 if slots.size < 2**16 else slots.dtype
-    return checkpoint_name(slots.astype(narrow), _NAME).astype(slots.dtype)
+    return named(slots.astype(narrow), _NAME).astype(slots.dtype)

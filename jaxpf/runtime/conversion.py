@@ -2,33 +2,30 @@
 
 import contextlib
 import warnings
-from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpf.protocols import Table
 from jaxpf.runtime.staging import is_traced
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 
-Numbers: TypeAlias = Any
-"""Whatever a user may hold numbers in: an array, a masked array, a list, a Series or a DataFrame."""
 
-
-def is_frame(value: Numbers) -> bool:
+def is_frame(value: Table) -> bool:
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
 
 
-def as_array(value: Numbers, name: str) -> jax.Array:
+def as_array(value: Table, name: str) -> jax.Array:
     """`value` as a JAX array, with NaN for what is missing, and with a warning if rounding loses what matters."""
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value)
     return jnp.asarray(narrowed(as_numbers(value, name), name))
 
 
-def as_real_array(value: Numbers) -> jax.Array:
+def as_real_array(value: Table) -> jax.Array:
     """A parameter in a floating type: one type for 1, 1.0 and NumPy's 1.0, so that they share a compiled program."""
     if not isinstance(value, jax.Array) and not is_traced(value):
         value = np.asarray(value)
@@ -39,7 +36,7 @@ def as_real_array(value: Numbers) -> jax.Array:
     )
 
 
-def as_numbers(value: Numbers, name: str) -> np.ndarray:
+def as_numbers(value: Table, name: str) -> np.ndarray:
     """An array, list, Series or DataFrame in NumPy, at its full precision. None, NA and masked values become NaN."""
     if is_frame(value) and hasattr(value, "items") and len(value.columns):
         return np.stack([as_numbers(column, f"{name}[{label!r}]") for label, column in value.items()], axis=1)

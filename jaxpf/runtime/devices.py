@@ -18,6 +18,7 @@ from jaxpf.runtime.internal import (
     as_data,
     call_on_callers_mesh,
     for_running,
+    recomputed,
     result_of,
     unless_differentiated,
 )
@@ -75,7 +76,7 @@ def _map(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike
 def _map_for_derivative(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike) -> PyTree:
     """The backward pass runs each job again, so that it holds what one job or batch needs, and not what all do."""
     size = batching.size_for(program, one_row(jobs), backward=True)
-    return _map_in_batches(size, program, jobs, num_jobs, functools.partial(jax.checkpoint, prevent_cse=False))
+    return _map_in_batches(size, program, jobs, num_jobs, recomputed)
 
 
 def _map_in_batches(

@@ -44,6 +44,18 @@ def on_one_device():
     return results(start(PROGRAM))[0]
 
 
+def test_jobs_spread_over_devices_in_a_plain_call_and_under_jit():
+    code = """
+import chex, jax, jaxpf
+key = jax.random.key(0)
+spread = lambda key: jaxpf.replicate(jax.random.bits, key, 4)
+expected = jax.vmap(jax.random.bits)(jax.random.split(key, 4))
+assert jax.device_count() == 3 and "shard_map" in str(jax.make_jaxpr(spread)(key))
+chex.assert_trees_all_equal(spread(key), jax.jit(spread)(key), expected)
+"""
+    outputs(start("-c", code, JAX_NUM_CPU_DEVICES="3"))
+
+
 @pytest.mark.slow
 def test_three_devices_give_the_same_bits(on_one_device):
     assert results(start(PROGRAM, JAX_NUM_CPU_DEVICES="3")) == [on_one_device | {"devices": 3}]

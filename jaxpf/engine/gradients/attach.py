@@ -4,9 +4,6 @@ The plain step holds the model's functions constant. Its new particles and weigh
 an estimator's surrogate, which changes no value and is traced only if something is differentiated.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,17 +15,18 @@ from jaxpf.engine.population import Seeds, grow, seeds_from
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
+from jaxpf.protocols import Function, Particles, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream
-from jaxpf.runtime.internal import differentiate_as
+from jaxpf.runtime.internal import differentiate_as, recomputed
 
 
-def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:
-    """Step 0."""
+def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Row) -> State:
+    """Step 0: draws the particles from `initial`, and weights them."""
     stream = Stream.start(key)
     return first_step_from(settings, model, stream, seeds_from(model, stream.keys(Purpose.MOVE, num_particles), u), u)
 
 
-def first_step_from(settings: Settings, model: TracedModel, stream: Stream, seeds: Seeds, u: Any) -> State:
+def first_step_from(settings: Settings, model: TracedModel, stream: Stream, seeds: Seeds, u: Row) -> State:
     """Step 0, given its random numbers."""
     if settings.uses_densities:
         particles = grow(Partial(_constant, model.initial), seeds, u)
@@ -39,7 +37,12 @@ def first_step_from(settings: Settings, model: TracedModel, stream: Stream, seed
 
 
 def start_from(
-    settings: Settings, model: TracedModel, stream: Stream, particles: Any, u: Any, drawn_with: Array | None = None
+    settings: Settings,
+    model: TracedModel,
+    stream: Stream,
+    particles: Particles,
+    u: Row,
+    drawn_with: Array | None = None,
 ) -> State:
     """Step 0, given its particles and any log weights that they were drawn with, which are constants."""
     state = step.start_from(model, stream, particles, u, drawn_with)
@@ -49,7 +52,7 @@ def start_from(
 
 
 def next_step(
-    settings: Settings, model: TracedModel, before: State, u: Any, supplied: Randomness | None = None
+    settings: Settings, model: TracedModel, before: State, u: Row, supplied: Randomness | None = None
 ) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
     state, parents, drawn = step.next_step(settings, model, before, u, supplied)
@@ -61,17 +64,17 @@ def next_step(
     return state._replace(particles=particles, weights=weights), parents.ancestors
 
 
-def _next_recomputed(*arguments: Any) -> Any:
+def _next_recomputed(*arguments: PyTree) -> PyTree:
     """Reverse mode stores what the model's functions were given, and none of what they computed."""
-    return jax.checkpoint(next_surrogate, prevent_cse=False)(*arguments)
+    return recomputed(next_surrogate)(*arguments)
 
 
-def _behind_barrier(particles: Any) -> Any:
+def _behind_barrier(particles: Particles) -> Particles:
     """XLA would otherwise compile the draw into each of its uses."""
     return jax.tree.map(lambda x: lax.optimization_barrier(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, particles)
 
 
-def _constant(fn: Callable[..., Any], *arguments: Any) -> Any:
+def _constant(fn: Function, *arguments: PyTree) -> PyTree:
     """Stopping the inputs, not the result, means that `fn` is never differentiated, and need not be differentiable."""
     fn, arguments = lax.stop_gradient((fn, arguments))
     return fn(*arguments)

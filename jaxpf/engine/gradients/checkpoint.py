@@ -1,19 +1,23 @@
-"""A scan whose reverse-mode derivative stores about √T of its T carries, and every step's discrete choices."""
+"""A scan whose reverse-mode derivative stores about √T of its T carries, and every step's discrete choices.
+
+Reverse mode needs the particles of every step, last first. Storing them takes memory in proportion to N·T. Here the
+steps are cut into about √T segments. Only the start of each is stored, and the backward pass runs the rest again.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxpf.engine.state import State
+from jaxpf.protocols import PyTree, Row
 from jaxpf.runtime.choices import KEEP_CHOICES
-from jaxpf.runtime.internal import closure_converted, unless_differentiated
+from jaxpf.runtime.internal import closure_converted, recomputed, unless_differentiated
 from jaxpf.runtime.staging import one_row
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+Step = Callable[[PyTree, Row], tuple[PyTree, PyTree]]
 
 # A scan this short is stored whole.
 SHORT = 32
@@ -23,7 +27,7 @@ SMALL_TAPE = 2**25
 SUB_STEP_TAPE = 2**27
 
 
-def scan(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
+def scan(step: Step, carry: PyTree, rows: Row) -> tuple[PyTree, PyTree]:
     """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop."""
     if jax.config.jax_disable_jit or len(jax.tree.leaves(rows)[0]) <= SHORT:
         return lax.scan(step, carry, rows)
@@ -38,13 +42,13 @@ def is_small(state: State, num_steps: int) -> bool:
     return num_steps * (noise + rest) <= (SUB_STEP_TAPE if noise > rest else SMALL_TAPE)
 
 
-def _in_segments(step: Step, carry: Any, rows: Any) -> tuple[Any, Any]:
+def _in_segments(step: Step, carry: PyTree, rows: Row) -> tuple[PyTree, PyTree]:
     length = len(jax.tree.leaves(rows)[0])
     # A segment length that divides T saves compiling a second loop for the rest.
     root = math.isqrt(length)
     size = min(range(root // 2, 2 * root), key=lambda size: (length % size > 0, abs(size - root)))
     whole = length - length % size
-    segment = jax.checkpoint(lambda carry, rows: lax.scan(step, carry, rows), prevent_cse=False, policy=KEEP_CHOICES)
+    segment = recomputed(lambda carry, rows: lax.scan(step, carry, rows), KEEP_CHOICES)
     carry, kept = lax.scan(segment, carry, jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), rows))
     kept = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), kept)
     if whole == length:

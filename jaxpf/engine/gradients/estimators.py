@@ -2,13 +2,16 @@
 
 Each reweights the particles that were drawn at θ₀ so that Ẑ(θ) is unbiased for Z(θ) near θ₀. Derivatives of Ẑ, of any
 order, are then unbiased for those of Z. The values of a surrogate are never used.
+
+- "pathwise" holds the noise fixed, and differentiates the states that it leads to.
+- "score" holds the states fixed, and differentiates the log densities along each particle's ancestry.
+- "marginal" averages that score over all the parents that a particle could have had, at a cost of N² for each step.
 """
 
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +24,17 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import Replayed, row, takes_no_time
+from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row
 from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.resampling.weights import log_product
-from jaxpf.runtime.internal import Dependence, computed_once, result_of
+from jaxpf.runtime.internal import Dependence, computed_once, recomputed, result_of
 from jaxpf.runtime.tangents import borrow, only_living
 
-Weighted = tuple[Any, Array]
+Weighted = tuple[Particles, Array]
 """Particles, and their log weights."""
 
 
-def start_surrogate(model: TracedModel, particles: Any, u: Any) -> Any:
+def start_surrogate(model: TracedModel, particles: Particles, u: Row) -> Particles:
     """The particles of step 0, for the estimators that use densities."""
     key, x = jax.random.key(0, impl=KEY_KIND), row(particles, 0)
     fixed = _without_noise(lambda key: model.initial(key, u), key)
@@ -39,7 +43,7 @@ def start_surrogate(model: TracedModel, particles: Any, u: Any) -> Any:
     return _replayed(model.log_initial, _replacing(fixed, particles), u=u)
 
 
-def first_surrogate(settings: Settings, model: TracedModel, particles: Any, log_weights: Array, u: Any) -> Array:
+def first_surrogate(settings: Settings, model: TracedModel, particles: Particles, log_weights: Array, u: Row) -> Array:
     """The log weights of step 0."""
     alive = log_weights != -jnp.inf
     particles = borrow(alive, particles)
@@ -56,10 +60,10 @@ def next_surrogate(
     model: TracedModel,
     old: Weighted,
     parents: Parents,
-    noise: Any,
-    particles: Any,
+    noise: Noise,
+    particles: Particles,
     alive: Array,
-    u: Any,
+    u: Row,
 ) -> Weighted:
     """The particles and log weights of a step that led from `old`, through `parents`, to `particles`."""
     if settings.uses_densities:
@@ -77,7 +81,7 @@ def next_surrogate(
     return particles, parents.log_weights + settings.discount * parents.log_offspring + log_increments
 
 
-def _pathwise(model: TracedModel, noise: Any, parents: Any, alive: Array, u: Any) -> Weighted:
+def _pathwise(model: TracedModel, noise: Noise, parents: Particles, alive: Array, u: Row) -> Weighted:
     """The noise is fixed, and derivatives flow through the move."""
     noise, parents = borrow(alive, (noise, parents))
     particles = move(model, noise, parents, u)
@@ -86,7 +90,9 @@ def _pathwise(model: TracedModel, noise: Any, parents: Any, alive: Array, u: Any
     return only_living(alive, (particles, _log_potentials(model, noise, parents, particles, u)))
 
 
-def _held_states(model: TracedModel, noise: Any, parents: Any, particles: Any, alive: Array, u: Any) -> Any:
+def _held_states(
+    model: TracedModel, noise: Noise, parents: Particles, particles: Particles, alive: Array, u: Row
+) -> Particles:
     """The states, as constants. But what no noise moved has no density, so there derivatives flow as along a path."""
     noise, parents = borrow(alive, (noise, parents))
     fixed = _without_noise(lambda noise: move(model, noise, parents, u), noise)
@@ -101,18 +107,18 @@ def _held_states(model: TracedModel, noise: Any, parents: Any, particles: Any, a
     return only_living(alive, particles)
 
 
-def _is_collapsed(log_density: Any) -> bool:
+def _is_collapsed(log_density: Function) -> bool:
     return isinstance(result_of(log_density), Replayed)
 
 
-def _replayed(log_density: Any, *states: Any, u: Any) -> Any:
+def _replayed(log_density: Function, *states: Particles, u: Row) -> Particles:
     """The last of `states`. A collapsed model's Kalman moments follow the parameters, and the rest is held."""
     return (
         jax.vmap(lambda *states: log_density(*states, u).state)(*states) if _is_collapsed(log_density) else states[-1]
     )
 
 
-def _replayed_leaves(model: TracedModel, x: Any) -> range:
+def _replayed_leaves(model: TracedModel, x: Particle) -> range:
     size = len(jax.tree.leaves(x))
     return range(len(jax.tree.leaves(x.sampled)) if _is_collapsed(model.log_transition) else size, size)
 
@@ -125,31 +131,31 @@ def _densities(model: TracedModel) -> TracedModel:
     return dataclasses.replace(model, log_initial=bare(model.log_initial), log_transition=bare(model.log_transition))
 
 
-def _log_density(fn: Callable[..., Replayed], *arguments: Any) -> Array:
+def _log_density(fn: Callable[..., Replayed], *arguments: PyTree) -> Array:
     return fn(*arguments).log_density
 
 
-def _replacing(fixed: dict[int, Array], particles: Any) -> Any:
+def _replacing(fixed: dict[int, Array], particles: Particles) -> Particles:
     leaves, structure = jax.tree.flatten(particles)
     real = {i: x for i, x in fixed.items() if jnp.issubdtype(x.dtype, jnp.inexact)}
     return jax.tree.unflatten(structure, [jnp.broadcast_to(real.get(i, x), x.shape) for i, x in enumerate(leaves)])
 
 
-def _without_noise(draw: Callable[[Any], Any], noise: Any) -> dict[int, Array]:
+def _without_noise(draw: Callable[[Noise], PyTree], noise: Noise) -> dict[int, Array]:
     """The numeric leaves of `draw(noise)` that do not depend on the noise, by number. The rest are never computed."""
     graph = Dependence(draw, noise)
     is_fixed = lambda i: not jnp.issubdtype(graph.outputs[i].dtype, jax.dtypes.prng_key) and not graph.inputs_of([i])
     return graph.evaluate(list(filter(is_fixed, range(len(graph.outputs)))))
 
 
-def _score(model: TracedModel, parents: Any, particles: Any, alive: Array, u: Any) -> Array:
+def _score(model: TracedModel, parents: Particles, particles: Particles, alive: Array, u: Row) -> Array:
     """The states are fixed, and derivatives come from the density of the move: Fisher's identity."""
     parents, particles = borrow(alive, (parents, particles))
     log_g = _log_potentials(model, None, parents, particles, u)
     return only_living(alive, log_g + evaluate(_densities(model), "log_transition", parents, particles, u=u))
 
 
-def _could_be_parent(model: TracedModel, noise: Any, previous: Any, ancestors: Array, u: Any) -> Any:
+def _could_be_parent(model: TracedModel, noise: Noise, previous: Particles, ancestors: Array, u: Row) -> Array | bool:
     """With axes (parent, child): whether it leads to the child's noise-free leaves, which a density may leave out."""
     model, previous, u = lax.stop_gradient((model, previous, u))
     same = lambda a, b: ((a == b) | (jnp.isnan(a) & jnp.isnan(b))).all(axis=range(2, a.ndim))
@@ -159,19 +165,20 @@ def _could_be_parent(model: TracedModel, noise: Any, previous: Any, ancestors: A
     return functools.reduce(operator.and_, (same(x[:, None], x[None, ancestors]) for x in fixed), True)
 
 
-def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any, allowed: Array, u: Any) -> Array:
+def _marginal(
+    model: TracedModel, previous: Particles, carried: Array, particles: Particles, allowed: Array, u: Row
+) -> Array:
     """The score, averaged over every `previous` particle that could have been the parent.
 
     This is the O(N²) recursion of Poyiadjis, Doucet and Singh (2011).
     """
     watch_for_jumps("log_potential", model.as_written.log_potential, None, *row((previous, particles), 0), u)
 
-    def log_kernel(parent: Any, children: Any) -> Array:
+    def log_kernel(parent: Particle, children: Particles) -> Array:
         # What depends on the parent alone, such as a drift, is computed once for all its children.
         log_moves = jax.vmap(lambda x: model.log_transition(parent, x, u))(children)
         return log_product(log_moves, jax.vmap(lambda x: model.log_potential(None, parent, x, u))(children))
 
-    @jax.checkpoint
     def log_mixture(carried: Array) -> Array:
         # Axes are (parent, child).
         impossible = jax.vmap(log_kernel, (0, None))(previous, particles) == -jnp.inf
@@ -181,9 +188,9 @@ def _marginal(model: TracedModel, previous: Any, carried: Array, particles: Any,
         terms = jnp.where(possible, carried[:, None] + terms, jnp.where(possible.any(axis=0), -jnp.inf, 0))
         return jax.nn.logsumexp(terms, axis=0)
 
-    return log_mixture(carried)
+    return recomputed(log_mixture, prevent_cse=True)(carried)
 
 
-def _log_potentials(model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any) -> Array:
+def _log_potentials(model: TracedModel, noise: Noise, parents: Particles, particles: Particles, u: Row) -> Array:
     watch_for_jumps("log_potential", model.as_written.log_potential, *row((noise, parents, particles), 0), u)
     return log_potentials(model, noise, parents, particles, u)

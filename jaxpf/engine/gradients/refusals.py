@@ -1,15 +1,21 @@
-"""Errors and warnings in the place of a derivative that would be wrong. They act while a derivative is traced."""
+"""Errors and warnings in the place of a derivative that would be wrong.
+
+A pathwise gradient misses any effect of a parameter that passes only through a jump, such as a comparison or a
+discrete state. A score misses one that the model's density leaves out. Either shows in the model's trace: a result
+depends on the parameter, and its derivative does not. These checks act while a derivative is traced, and add nothing
+to the compiled program.
+"""
 
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxpf.engine.tracing import TracedModel
+from jaxpf.protocols import Function, Noise, Particle, PyTree, Row
 from jaxpf.randomness.noise import noise_type
 from jaxpf.runtime.internal import Dependence, in_derivative, refuse_derivative, stop_sharing, varied_part
 
@@ -20,17 +26,17 @@ _USE_DENSITIES = (
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_second_derivative(x: Any, reason: str) -> Any:
+def refuse_second_derivative(x: Array, reason: str) -> Array:
     """x, unless it is differentiated twice: for the argument of a kink, whose curvature no particle sees."""
     return x
 
 
 @functools.partial(refuse_second_derivative.defjvp, symbolic_zeros=True)
-def _refuse_next(reason: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+def _refuse_next(reason: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return refuse_derivative(primals[0], reason), tangents[0]
 
 
-def watch_for_jumps(field: str, fn: Callable[..., Any], *arguments: Any) -> None:
+def watch_for_jumps(field: str, fn: Function, *arguments: PyTree) -> None:
     """Warns if something differentiated changes a real result of `fn(*arguments)` but has no part in its derivative.
 
     It may be a user's own `stop_gradient`, so this is no error. `fn` is a function of a traced model, whose leaves are
@@ -39,7 +45,7 @@ def watch_for_jumps(field: str, fn: Callable[..., Any], *arguments: Any) -> None
     _watch(functools.partial(_look_for_jumps, field), (fn, arguments))
 
 
-def watch_states(field: str, model: TracedModel, draw: Callable[..., Any], x: Any, u: Any, *arguments: Any) -> None:
+def watch_states(field: str, model: TracedModel, draw: Function, x: Particle, u: Row, *arguments: PyTree) -> None:
     """`watch_for_jumps` for a draw of a state like `x`, whose discrete parts have no derivative at all."""
     watch_for_jumps(field, draw, *arguments)
     if not all(map(_is_real, jax.tree.leaves(jax.eval_shape(lambda: draw(*arguments))))):
@@ -47,7 +53,14 @@ def watch_states(field: str, model: TracedModel, draw: Callable[..., Any], x: An
 
 
 def watch_for_omissions(
-    field: str, draw: Any, log_density: Any, fixed: list[int], noise: Any, given: tuple[Any, ...], x: Any, u: Any
+    field: str,
+    draw: Function,
+    log_density: Function,
+    fixed: list[int],
+    noise: Noise,
+    given: tuple[Particle, ...],
+    x: Particle,
+    u: Row,
 ) -> None:
     """Warns if a draw depends on something differentiated, outside its `fixed` leaves, and its density on nothing."""
     _watch(
@@ -57,17 +70,17 @@ def watch_for_omissions(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watch(look: Callable[[Any, Any], None], watched: Any) -> None:
+def _watch(look: Callable[[PyTree, PyTree], None], watched: PyTree) -> None:
     return None
 
 
 @functools.partial(_watch.defjvp, symbolic_zeros=True)
-def _watch_jvp(look: Callable[[Any, Any], None], primals: Any, tangents: Any) -> tuple[None, None]:
+def _watch_jvp(look: Callable[[PyTree, PyTree], None], primals: PyTree, tangents: PyTree) -> tuple[None, None]:
     look(primals[0], tangents[0])
     return None, None
 
 
-def _look_for_jumps(field: str, primals: Any, tangents: Any) -> None:
+def _look_for_jumps(field: str, primals: PyTree, tangents: PyTree) -> None:
     fn, values, _ = varied_part(lambda program, arguments: program(*arguments), primals, tangents)
     graph = Dependence(fn, values)
     if graph.inputs_of([i for i, x in enumerate(graph.outputs) if _is_real(x)]) - in_derivative(fn, values):
@@ -80,7 +93,7 @@ def _look_for_jumps(field: str, primals: Any, tangents: Any) -> None:
         )
 
 
-def _look_for_discrete_states(field: str, primals: Any, tangents: Any) -> None:
+def _look_for_discrete_states(field: str, primals: PyTree, tangents: PyTree) -> None:
     fn, values, _ = varied_part(lambda draw, arguments, _: draw(*arguments), primals, tangents)
     graph = Dependence(fn, values)
     real = [i for i, x in enumerate(graph.outputs) if _is_real(x)]
@@ -106,7 +119,7 @@ def _look_for_discrete_states(field: str, primals: Any, tangents: Any) -> None:
     _warn(primals[0], f"{message} {_USE_DENSITIES}")
 
 
-def _influential(model: TracedModel, x: Any, u: Any) -> set[int]:
+def _influential(model: TracedModel, x: Particle, u: Row) -> set[int]:
     """The leaves of the state on which a weight or a real state depends, at once or after some steps."""
     leaves = jax.tree.leaves(x)
     potential = Dependence(lambda x: model.log_potential(None, x, x, u), x)
@@ -117,7 +130,7 @@ def _influential(model: TracedModel, x: Any, u: Any) -> set[int]:
     return found
 
 
-def _look_for_omissions(field: str, fixed: list[int], primals: Any, tangents: Any) -> None:
+def _look_for_omissions(field: str, fixed: list[int], primals: PyTree, tangents: PyTree) -> None:
     sample = lambda draw, _, held, u: draw(held[0], *held[1], u)
     density = lambda _, log_density, held, u: log_density(*held[1], held[2], u)
     drawn, evaluated = (Dependence(*varied_part(fn, primals, tangents)[:2]) for fn in (sample, density))
@@ -130,10 +143,10 @@ def _look_for_omissions(field: str, fixed: list[int], primals: Any, tangents: An
         )
 
 
-def _warn(function: Any, message: str) -> None:
+def _warn(function: PyTree, message: str) -> None:
     stop_sharing(function)
     warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _is_real(x: Any) -> bool:
+def _is_real(x: PyTree) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)

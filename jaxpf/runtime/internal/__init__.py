@@ -4,7 +4,7 @@ from jaxpf.runtime.internal.branches import computed_once, either, worth_a_branc
 from jaxpf.runtime.internal.dependence import Dependence, in_derivative, pruned
 from jaxpf.runtime.internal.draws import Reparameterised
 from jaxpf.runtime.internal.influence import influences, numbered, union
-from jaxpf.runtime.internal.jaxprs import count_primitive, is_plain_call, under_vmap
+from jaxpf.runtime.internal.jaxprs import is_plain_call, under_vmap
 from jaxpf.runtime.internal.layout import particle_axes, particle_axis, take_turned, turned, turned_back
 from jaxpf.runtime.internal.mapping import map_constant
 from jaxpf.runtime.internal.memory import Batching
@@ -24,7 +24,9 @@ from jaxpf.runtime.internal.shard_maps import as_unvarying, branch, call_on_call
 from jaxpf.runtime.internal.surrogates import (
     derivative_only,
     differentiate_as,
+    named,
     of_some_leaves,
+    recomputed,
     refuse_derivative,
     unless_differentiated,
     varied_part,

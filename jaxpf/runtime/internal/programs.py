@@ -23,7 +23,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import Partial, PyTreeDef
 from jax.typing import ArrayLike
 
-from jaxpf.protocols import PyTree
+from jaxpf.protocols import Function, PyTree
 from jaxpf.runtime.internal.dependence import without_dead_code
 from jaxpf.runtime.internal.fingerprints import Rules, fingerprint
 from jaxpf.runtime.internal.jaxprs import (
@@ -41,7 +41,6 @@ from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
 from jaxpf.runtime.sharding import on_mesh, on_mesh_of, replicated, with_axes_of
 from jaxpf.runtime.staging import as_pytree, is_traced, type_of
 
-Function = Callable[..., PyTree]
 Entry = TypeVar("Entry")
 
 # This many programs keep their compiled code, and as many traces are remembered.

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.typing import ArrayLike
 
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal.jaxprs import apply_equation, bare, examples_of, interpret, is_jaxpr, trace
@@ -41,7 +40,7 @@ def as_unvarying(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: _retype.bind(x, axes=frozenset()) if _varying(jax.typeof(x)) else x, tree)
 
 
-def branch(flag: ArrayLike, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
+def branch(flag: PyTree, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
     """`lax.cond`, for sides that may close over values which vary, as a user's functions may."""
     axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     return lax.cond(flag, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))

@@ -8,24 +8,26 @@ scan, which would make second derivatives wrong in silence. And `vmap` must reac
 since JAX cannot transpose a branch whose condition is batched.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from jaxpf.protocols import PyTree
+from jaxpf.protocols import Function, PyTree
+from jaxpf.runtime.internal.jaxprs import optional
 from jaxpf.runtime.modes import own_modes
 
-Function = Callable[..., PyTree]
 Leaves = dict[int, Array]
 """Some of a pytree's leaves, by their numbers."""
 
@@ -51,6 +53,25 @@ def derivative_only(x: ArrayLike) -> Array:
 def refuse_derivative(tree: PyTree, reason: str) -> PyTree:
     """`tree`, unless it depends on what is being differentiated. That raises, where the gradient would be wrong."""
     return jax.tree.map(lambda x: _refuse_derivative.bind(jnp.asarray(x), reason=reason), tree)
+
+
+def recomputed(fn: Function, policy: Callable[..., bool] | None = None, prevent_cse: bool = False) -> Function:
+    """`jax.checkpoint`, for use inside a surrogate or a derivative's rule."""
+    return _classic_checkpoints()(lambda *x: jax.checkpoint(fn, prevent_cse=prevent_cse, policy=policy)(*x))
+
+
+def named(x: Array, name: str) -> Array:
+    """x, under a name by which the policy of `recomputed` can keep it."""
+    with _classic_checkpoints():
+        return checkpoint_name(x, name)
+
+
+@contextlib.contextmanager
+def _classic_checkpoints() -> Iterator[None]:
+    """Under `jax_remat3`, a checkpoint inside a forward-mode rule would store everything, or fail to transpose."""
+    setting = optional("jax._src.config", "remat3")
+    with setting(False) if setting is not None else contextlib.nullcontext():
+        yield
 
 
 def _bind(values: PyTree, surrogate: Function, arguments: PyTree, keeps_values: bool) -> PyTree:
