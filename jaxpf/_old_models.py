@@ -26,7 +26,8 @@ def _restore(model: FeynmanKac, state: dict[str, PyTree]) -> None:
     elif "base" in held:
         on_rows = lambda fn: fn and Partial(state_spaces.with_y, fn)
         first, later = (pair and Proposal(*map(on_rows, pair)) for pair in (held["first_proposal"], held["proposal"]))
-        guide, look_ahead = later and Guide(first, later, Partial(adapted.is_skipped)), on_rows(held["log_look_ahead"])
+        guide = later and Guide(first, later, Partial(state_spaces.skips_proposal))
+        look_ahead = on_rows(held["log_look_ahead"])
         state = vars(dataclasses.replace(potential.base, inputs=inputs, proposal=guide, look_ahead=look_ahead))
     elif "steering" not in state:
         law = held and state_spaces.observing(held["log_density"], held["draw"], held.get("names"), held.get("clock"))

@@ -16,6 +16,8 @@ MOVED = {
     "inference.populations.state": "inference.smc2.state",
     "inference.searches.driver": "inference.if2.driver",
     "inference.sequential": "inference.smc2",
+    "models.columns": "models.observations",
+    "models.sub_steps": "models.clock",
     "noise": "randomness.noise",
     "engine.reserve": "engine.noise_buffer",
     "reserve": "engine.noise_buffer",

@@ -1,9 +1,11 @@
-"""The particle filter: the step of `jaxpf.engine`, scanned over a model's inputs."""
+"""The particle filter: the step of `jaxpf.engine`, applied to each row of a model's inputs.
+
+It gives an unbiased estimate of Z and, if asked, the filtering means, each row's term of log Z, and the whole history.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resample
 from jaxpf.history import History
 from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, untwisted
 from jaxpf.panels import each_series, keys_for
+from jaxpf.protocols import Function, Particles, PyTree, Row, Statistic
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
@@ -49,11 +52,11 @@ class FilterResult:
     """
 
     log_z: Array
-    particles: Any
+    particles: Particles
     log_weights: Array
     failed_at: Array
     ess: Array | None = None
-    means: Any = None
+    means: PyTree = None
     history: History | None = None
     log_increments: Array | None = None
     series_log_z: Array | None = None
@@ -80,7 +83,7 @@ def particle_filter(
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
     keep_ess: bool = False,
-    keep_means: Callable[[Any], Any] | None = None,
+    keep_means: Statistic | None = None,
     keep_history: bool = False,
     keep_increments: bool = False,
     quasi: bool = False,
@@ -103,12 +106,11 @@ def particle_filter(
             dimensions its variance falls far faster with N. The default resampler then keeps the particles' order, and
             so is plain systematic resampling.
     """
-    flags: dict[str, Any] = {"keep_ess": keep_ess, "keep_history": keep_history, "keep_increments": keep_increments}
+    keeps = {"keep_ess": keep_ess, "keep_history": keep_history, "keep_increments": keep_increments, "quasi": quasi}
     if isinstance(model, Panel):
-        flags |= {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
-        one = lambda series, key: particle_filter(
-            key, series, num_particles, keep_means=keep_means, quasi=quasi, **flags
-        )
+        options = {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
+        run: Function = functools.partial(particle_filter, keep_means=keep_means)
+        one = lambda series, key: run(key, series, num_particles, **options, **keeps)
         runs = each_series(one, model, keys_for(model, check_key(key)))
         return dataclasses.replace(runs, log_z=runs.log_z.sum(), series_log_z=runs.log_z)
     check_model(model)
@@ -117,12 +119,11 @@ def particle_filter(
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     if keep_history:
         settings.resampler.require_parents("Tracing paths")
-    size = check_count(num_particles, "num_particles")
-    flags |= {"is_batched": under_vmap(), "quasi": bool(quasi)}
-    return _filter(check_key(key), model, settings, keep_means, size=size, **flags)
+    size, flags = check_count(num_particles, "num_particles"), {name: bool(on) for name, on in keeps.items()}
+    return _filter(check_key(key), model, settings, keep_means, plan=_Plan(size, under_vmap(), **flags))
 
 
-def weighted_mean(log_weights: Array, values: Any) -> Any:
+def weighted_mean(log_weights: Array, values: PyTree) -> PyTree:
     """The mean over the leading axis of each leaf. A particle of zero weight counts for nothing, even if it is NaN."""
     weights = jnp.exp(log_weights)
 
@@ -133,56 +134,48 @@ def weighted_mean(log_weights: Array, values: Any) -> Any:
     return jax.tree.map(mean, values)
 
 
+class _Plan(NamedTuple):
+    """The options that shape the compiled program."""
+
+    size: int
+    is_batched: bool
+    keep_ess: bool
+    keep_history: bool
+    keep_increments: bool
+    quasi: bool
+
+
 @compiled_afresh
-def _filter(
-    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, *, size: int, **flags: bool
-) -> FilterResult:
-    run = _traced_run(key, model, settings, keep_means, size, **flags)
+def _filter(key: Array, model: FeynmanKac, settings: Settings, statistic: PyTree, *, plan: _Plan) -> FilterResult:
+    needs_filtering_law = statistic is not None or plan.keep_increments
+
+    def traced_run(model: FeynmanKac) -> FilterResult:
+        """If the user's functions trace to programs seen before, the filter around them is not traced again."""
+        u, tilt = one_row(model.inputs), tilt_of(model) if needs_filtering_law else None
+        traced = trace_model(model, u, settings.uses_densities)
+        x, ready = traced.initial.result, settings.traced(plan.size, traced.weight_dtype)
+        kept = None if statistic is None else as_data(statistic, x), None if tilt is None else as_data(tilt, x, u)
+        return with_automatic_axes(functools.partial(_run, plan=plan), key, traced, model.inputs, ready, kept)
+
+    run = traced_run(model)
     means, ess = run.means or (None, None)
-    if model.steering is not None and (keep_means is not None or flags["keep_increments"]):
+    if model.steering is not None and needs_filtering_law:
         # Twisted particles lie where later data will want them, which can be far from the filtering law. So a plain
         # run gives the increments and, at each step but the last, the mean too if its weights are the more even.
-        plain = _traced_run(key, untwisted(model), settings, keep_means, size, **flags)
+        plain = traced_run(untwisted(model))
         run = dataclasses.replace(run, log_increments=plain.log_increments)
-        if keep_means is not None:
+        if statistic is not None:
             means = jax.vmap(select)((plain.means[1] > ess).at[-1].set(False), plain.means[0], means)
     return dataclasses.replace(run, means=means)
 
 
-def _traced_run(
-    key: Array, model: FeynmanKac, settings: Settings, keep_means: Any, size: int, **flags: bool
-) -> FilterResult:
-    """Traces the user's functions. If they give programs seen before, the filter around them is not traced again."""
-    u = one_row(model.inputs)
-    tilt = tilt_of(model) if keep_means is not None or flags["keep_increments"] else None
-    traced = trace_model(model, u, settings.uses_densities)
-    if keep_means is not None:
-        keep_means = as_data(keep_means, traced.initial.result)
-    if tilt is not None:
-        tilt = as_data(tilt, traced.initial.result, u)
-    run, settings = functools.partial(_run, num_particles=size, **flags), settings.traced(size, traced.weight_dtype)
-    return with_automatic_axes(run, key, traced, model.inputs, settings, keep_means, tilt)
+@jax.jit(static_argnames="plan")
+def _run(key: Array, model: TracedModel, inputs: Row, settings: Settings, kept: PyTree, plan: _Plan) -> FilterResult:
+    """`kept` is the function `keep_means` and the model's tilt. Each mean comes with its effective sample size."""
+    keep_means, tilt = kept
+    start, advance = (first_quasi_step, next_quasi_step) if plan.quasi else (first_step, next_step)
 
-
-@jax.jit(static_argnames=("num_particles", "keep_ess", "keep_history", "keep_increments", "is_batched", "quasi"))
-def _run(
-    key: Array,
-    model: TracedModel,
-    inputs: Any,
-    settings: Settings,
-    keep_means: Callable[[Any], Any] | None,
-    tilt: Any,
-    num_particles: int,
-    keep_ess: bool,
-    keep_history: bool,
-    keep_increments: bool,
-    is_batched: bool,
-    quasi: bool,
-) -> FilterResult:
-    """Its `means` come with the effective sample size behind each."""
-    start, advance = (first_quasi_step, next_quasi_step) if quasi else (first_step, next_step)
-
-    def untilted(state: State, u: Any) -> tuple[Array, Any]:
+    def untilted(state: State, u: Row) -> tuple[Array, ArrayLike]:
         """The normalised log weights of the filtering law, and what taking a look-ahead out adds to log Z."""
         if tilt is None:
             return state.log_weights, 0
@@ -190,29 +183,29 @@ def _run(
         log_weights = log_product(state.log_weights, -tilts)
         return jax.nn.log_softmax(log_weights), jax.nn.logsumexp(log_weights)
 
-    def means(state: State, log_weights: Array) -> Any:
+    def means(state: State, log_weights: Array) -> PyTree:
         if keep_means is None:
             return None
         mean = weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
         return state.unless_failed((mean, 1 / jnp.exp(2 * lax.stop_gradient(log_weights)).sum()))
 
-    def keep(state: State, ancestors: Array, u: Any) -> tuple[Any, ...]:
+    def keep(state: State, ancestors: Array, u: Row) -> PyTree:
         log_weights, log_factor = untilted(state, u)
-        history = History(state.particles, state.log_weights, ancestors) if keep_history else None
-        log_z = (state.banked, state.weights.log_mean + log_factor) if keep_increments else None
-        return state.ess if keep_ess else None, means(state, log_weights), history, log_z
+        history = History(state.particles, state.log_weights, ancestors) if plan.keep_history else None
+        log_z = (state.banked, state.weights.log_mean + log_factor) if plan.keep_increments else None
+        return state.ess if plan.keep_ess else None, means(state, log_weights), history, log_z
 
-    def step(state: State, u: Any) -> tuple[State, Any]:
+    def step(state: State, u: Row) -> tuple[State, PyTree]:
         state, ancestors = advance(settings, model, state, u)
         return state, keep(state, ancestors, u)
 
     first_row = row(inputs, 0)
-    first = start(settings, model, key, num_particles, first_row)
+    first = start(settings, model, key, plan.size, first_row)
     # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
-    is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not is_batched
+    is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not plan.is_batched
     is_small = is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0]))
     last, kept = over_rows(step, first, row(inputs, slice(1, None)), in_segments=not is_small)
-    ess, kept_means, history, log_zs = prepend(keep(first, identity(num_particles), first_row), kept)
+    ess, kept_means, history, log_zs = prepend(keep(first, identity(plan.size), first_row), kept)
     increments = log_zs and _increments(last, *log_zs)
     return FilterResult(
         last.log_z, last.particles, last.log_weights, last.failed_at, ess, kept_means, history, increments

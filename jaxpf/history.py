@@ -1,11 +1,13 @@
 """The whole particle system, and paths traced back through it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxpf.protocols import Particles, Path
 
 
 class History(NamedTuple):
@@ -17,7 +19,7 @@ class History(NamedTuple):
         ancestors: `ancestors[t, i]` is the slot at step t − 1 of particle i's parent. Row 0 is the identity.
     """
 
-    particles: Any
+    particles: Particles
     log_weights: Array
     ancestors: Array
 
@@ -27,7 +29,7 @@ class History(NamedTuple):
         back = lambda slot, ancestors: (ancestors[slot], slot)
         return jnp.moveaxis(lax.scan(back, last.astype(jnp.int32), self.ancestors, reverse=True)[1], 0, -1)
 
-    def paths(self, index: ArrayLike | None = None) -> Any:
+    def paths(self, index: ArrayLike | None = None) -> Path:
         """The states along `lineage(index)`: axes (path, time) in front, or just time for a single index."""
         slots = self.lineage(index)
         return jax.tree.map(lambda x: x[jnp.arange(slots.shape[-1]), slots], self.particles)

@@ -5,11 +5,10 @@ or a steering is held beside them, and `jaxpf.engine.adaptation` combines them w
 the functions changes the model and nothing else, and dropping one of those parts changes only the filter's variance.
 """
 
-import abc
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +16,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.protocols import (
-    Function,
-    Initial,
-    LogDensity,
-    LogPotential,
-    LogTransition,
-    Noise,
-    Observation,
-    Particle,
-    Path,
-    PyTree,
-    Row,
-    Table,
-    Transition,
-)
+from jaxpf import protocols
+from jaxpf.protocols import Function, Noise, Numbers, Particle, Path, PyTree, Row, Table
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
@@ -71,19 +57,19 @@ class FeynmanKac:
         steering: A twist's proposals for the noise, and its view of all the later rows.
     """
 
-    initial: Initial
-    transition: Transition
-    log_potential: LogPotential
+    initial: protocols.Initial
+    transition: protocols.Transition
+    log_potential: protocols.LogPotential
     inputs: Row
     noise_shape: tuple[int, ...] | None = None
-    log_initial: LogDensity | None = None
-    log_transition: LogTransition | None = None
+    log_initial: protocols.LogDensity | None = None
+    log_transition: protocols.LogTransition | None = None
     _: dataclasses.KW_ONLY
     observation: "ObservationModel | None" = None
     clock: PyTree = None
     collapsed: "CollapsedPart | None" = None
     proposal: "Guide | None" = None
-    look_ahead: LogDensity | None = None
+    look_ahead: protocols.LogDensity | None = None
     steering: "Steering | None" = None
     _children: list[PyTree] = dataclasses.field(init=False, repr=False)
 
@@ -162,8 +148,8 @@ class FilterRow(NamedTuple):
     """A row of the inputs of a model with a proposal, a look-ahead or a steering: its `data`, and what those need."""
 
     data: Row
-    is_first: Array | bool | None = None
-    is_last: Array | bool | None = None
+    is_first: Numbers = None
+    is_last: Numbers = None
     """Whether the step has no look-ahead."""
     following: Row = None
     """The next step's data."""
@@ -227,9 +213,9 @@ def unadapted(model: FeynmanKac) -> FeynmanKac:
 class ObservationModel:
     """Declares that the inputs are y or `(y, covariates)`, with NaN in y for what is missing."""
 
-    draw: Observation | None
+    draw: protocols.Observation | None
     names: PyTree = dataclasses.field(metadata={"static": True})
-    """Those of the columns, as `jaxpf.models.columns.Names`."""
+    """Those of the columns, as `jaxpf.models.observations.Names`."""
 
 
 class Proposal(NamedTuple):
@@ -247,42 +233,35 @@ class Guide(NamedTuple):
     is_skipped: Callable[[Row], Array]
 
 
-class Steering(abc.ABC):
+class Steering(Protocol):
     """A pytree that redirects a model's random numbers, and gives the log weights that make up for it."""
 
-    @abc.abstractmethod
     def move(self, noise: Noise, x: Particle, u: FilterRow) -> tuple[Noise, Array]:
         """From standard normal noise, the noise that is to move x, and its log weight."""
 
-    @abc.abstractmethod
     def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Particle], Array]) -> tuple[Array, ...]:
         """The key and the normals from which `draws` is to make a particle of step 0, and their log weight."""
 
-    @abc.abstractmethod
     def log_psi(self, x: Particle, u: FilterRow, of_parent: bool = False) -> Array:
         """A guess at the log-likelihood of all the later rows, given this step's state or its parent."""
 
 
-class CollapsedPart(abc.ABC):
+class CollapsedPart(Protocol):
     """The part of a state that is integrated out, as by a Kalman filter.
 
     A state is a named tuple. Its first field is `sampled`, and the others follow from that field's whole path, the data
     and the parameters. So a particle cannot take another parent, and its state does not hold at other parameters.
     """
 
-    @abc.abstractmethod
     def first(self, sampled: Particle, data: Row) -> Particle:
         """The state at step 0."""
 
-    @abc.abstractmethod
     def later(self, x_prev: Particle, sampled: Particle, data: Row) -> Particle:
         """The state after `x_prev`."""
 
-    @abc.abstractmethod
     def replay(self, sampled: Path, data: Row) -> Path:
         """The states along a path of the sampled part."""
 
-    @abc.abstractmethod
     def complete(self, key: Array, sampled: Path, data: Row) -> Path:
         """A path of the sampled part, with a draw of what was integrated out, given all the data."""
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_a
 from jaxpf.models.clock import packed, unpacked
 from jaxpf.models.simulation import Forecast, forecast, time_of
 from jaxpf.models.state_spaces import split
-from jaxpf.protocols import PyTree, Row
+from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic, Table
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
@@ -31,9 +30,9 @@ __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"
 
 class _Options(NamedTuple):
     settings: Settings
-    keep_means: Callable[[Any], Any] | None
+    keep_means: Statistic | None
     smoother: Smoother | None
-    smoother_secret: Any
+    smoother_secret: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -52,16 +51,16 @@ class OnlineState:
     """
 
     log_z: Array
-    particles: Any
+    particles: Particles
     log_weights: Array
     failed_at: Array
     ess: Array
-    means: Any
-    smoothed: Any
+    means: PyTree
+    smoothed: PyTree
     _filter: State = dataclasses.field(repr=False)
-    _carried: Any = dataclasses.field(repr=False)
+    _carried: PyTree = dataclasses.field(repr=False)
     _options: Any = dataclasses.field(repr=False)
-    _time: Any = dataclasses.field(default=None, repr=False)
+    _time: Numbers = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
@@ -76,22 +75,22 @@ class Trace(NamedTuple):
 
     log_z: Array
     ess: Array
-    means: Any
-    smoothed: Any
+    means: PyTree
+    smoothed: PyTree
 
 
 def init(
     key: Array,
     model: FeynmanKac,
     num_particles: int,
-    u: Any,
+    u: Row,
     *,
     time: float | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
-    keep_means: Callable[[Any], Any] | None = None,
+    keep_means: Statistic | None = None,
     smoother: Smoother | None = None,
 ) -> OnlineState:
     """Step 0, on the row `u`. The model's own inputs only show what a row looks like.
@@ -129,7 +128,7 @@ def init(
     return state if time is None else _through(state, model, later, time)
 
 
-def step(state: OnlineState, model: FeynmanKac, u: Any, *, time: float | None = None) -> OnlineState:
+def step(state: OnlineState, model: FeynmanKac, u: Row, *, time: float | None = None) -> OnlineState:
     """The state after one more row. The old state stays valid, and the model's parameters may change between rows.
 
     For an `sde` or a `markov_process`, `u` is a row of y and `time` is its time. The filter takes all the sub-steps
@@ -162,13 +161,13 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
 
 
-def _timed_rows(model: FeynmanKac, y: Any, points: Any) -> list[Any]:
+def _timed_rows(model: FeynmanKac, y: Table, points: Row) -> list[Row]:
     """A row for each of a clock's points, with `y` in the last and nothing seen before."""
     (y, _), last = as_row(model, (y, row(points, -1))), len(points.time) - 1
     return [(y if k == last else np.full(y.shape, np.nan), row(points, k)) for k in range(last + 1)]
 
 
-def _through(state: OnlineState, model: FeynmanKac, rows: list[Any], time: float) -> OnlineState:
+def _through(state: OnlineState, model: FeynmanKac, rows: list[Row], time: float) -> OnlineState:
     for u in rows:
         state = step(state, model, u)
     return dataclasses.replace(state, _time=packed(time))
@@ -178,7 +177,7 @@ def _through(state: OnlineState, model: FeynmanKac, rows: list[Any], time: float
 
 
 @compiled_afresh
-def _init(key: Array, model: FeynmanKac, u: Any, options: _Options, *, size: int) -> tuple[OnlineState, Array]:
+def _init(key: Array, model: FeynmanKac, u: Row, options: _Options, *, size: int) -> tuple[OnlineState, Array]:
     first_row, settings = latest_row(model, u, is_first=True), options.settings
     traced = trace_model(model, first_row, settings.uses_densities)
     state = first_step(settings.traced(size, traced.weight_dtype), traced, key, size, first_row)
@@ -218,7 +217,7 @@ def _run(first: OnlineState, model: FeynmanKac, data: Row) -> tuple[OnlineState,
     return _report(*last, first._options, model, row(data, -1)), prepend(trace(first), later)
 
 
-def _report(state: State, carried: Any, options: _Options, model: FeynmanKac, u: Any) -> OnlineState:
+def _report(state: State, carried: PyTree, options: _Options, model: FeynmanKac, u: Row) -> OnlineState:
     (log_z, log_weights, ess), keep_means, smoother = _estimates(state), options.keep_means, options.smoother
     means = (
         None if keep_means is None else weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))

@@ -116,6 +116,12 @@ class SubStep(Protocol):
     def __call__(self, noise: Noise, x: Particle, u: Row, t: Array, dt: Array, /) -> Particle: ...
 
 
+class Coefficient(Protocol):
+    """A matrix or an offset of a Rao–Blackwellised model's linear part, given the sampled part `s`."""
+
+    def __call__(self, s: Particle, u: Row, /) -> Numbers: ...
+
+
 class Statistic(Protocol):
     """A function of one state, such as one whose filtering mean is wanted."""
 

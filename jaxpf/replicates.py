@@ -1,12 +1,12 @@
 """Many independent runs of one function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.protocols import PyTree
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.devices import map_on_devices, trace_job
 from jaxpf.runtime.staging import is_traced, one_row
@@ -15,8 +15,13 @@ Progress = Callable[[int], object]
 
 
 def replicate(
-    fn: Callable[[Array], Any], key: Array, n: int, *, progress: Progress | None = None, batch_size: int | None = None
-) -> Any:
+    fn: Callable[[Array], PyTree],
+    key: Array,
+    n: int,
+    *,
+    progress: Progress | None = None,
+    batch_size: int | None = None,
+) -> PyTree:
     """`fn(key)` for n independent keys, stacked, in bounded memory and on all of JAX's devices.
 
     It works inside `jit` and `grad`. A second call with the same program and n does not compile again.

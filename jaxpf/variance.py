@@ -1,8 +1,11 @@
-"""The variance of log Z from one run, by the particles' ancestry (Lee and Whiteley, 2018)."""
+"""The variance of log Z from one run, by the particles' ancestry (Lee and Whiteley, 2018).
+
+Each particle carries the index of its ancestor at step 0, its Eve. The more of the final weight lies in a few families,
+beyond what the resamplings alone would put there, the larger the variance.
+"""
 
 import dataclasses
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, first_step, next_step, over_rows, trace_model
 from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.protocols import Row
 from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.protocol import identity
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
@@ -74,7 +78,7 @@ def log_z_variance(
 
 @compiled_afresh
 def _run(key: Array, model: FeynmanKac, settings: Settings, *, size: int) -> VarianceResult:
-    def step(carry: tuple[State, Array, Array], u: Any) -> tuple[tuple[State, Array, Array], None]:
+    def step(carry: tuple[State, Array, Array], u: Row) -> tuple[tuple[State, Array, Array], None]:
         state, eves, generations = carry
         state, ancestors = next_step(settings, traced, state, u)
         # A multinomial draw is the identity with a chance of at most 1 / N^N.

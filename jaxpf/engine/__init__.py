@@ -3,22 +3,9 @@
 `step` is the plain step. What is exported here is that step with the derivatives of `gradients` attached.
 """
 
+# ruff: noqa: F401
 from jaxpf.engine.gradients.attach import first_step, first_step_from, next_step, start_from
 from jaxpf.engine.loop import over_rows, prepend
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel, trace_model
-
-__all__ = [
-    "Randomness",
-    "Settings",
-    "State",
-    "TracedModel",
-    "first_step",
-    "first_step_from",
-    "next_step",
-    "over_rows",
-    "prepend",
-    "start_from",
-    "trace_model",
-]

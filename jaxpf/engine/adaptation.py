@@ -10,16 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import (
-    FeynmanKac,
-    FilterRow,
-    Proposal,
-    Replayed,
-    Steering,
-    require,
-    with_children,
-    without_inputs,
-)
+from jaxpf.model import FeynmanKac, FilterRow, Proposal, Replayed, Steering, require, with_children, without_inputs
 from jaxpf.protocols import Function, LogDensity, LogPotential, Particle, PyTree
 from jaxpf.runtime.internal import branch
 from jaxpf.runtime.modes import own_modes
@@ -51,11 +42,8 @@ def tilt_of(model: FeynmanKac) -> LogDensity | None:
 
 
 def _tilt(look_ahead: LogDensity | None, steering: Steering | None, x: Particle, u: FilterRow) -> Array:
-    tilt = (
-        _real(0)
-        if look_ahead is None
-        else branch(u.is_last, lambda: _real(0), lambda: _real(look_ahead(x, u.following)))
-    )
+    none = lambda: _real(0)
+    tilt = none() if look_ahead is None else branch(u.is_last, none, lambda: _real(look_ahead(x, u.following)))
     return tilt if steering is None else tilt + steering.log_psi(x, u)
 
 

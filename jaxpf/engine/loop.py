@@ -1,7 +1,7 @@
 """The one loop over the filter's step. Filters, smoothers, samplers and pilot runs differ only in what they give it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.state import State
 from jaxpf.model import row
-from jaxpf.protocols import PyTree, Row
+from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.runtime.internal import particle_axes, turned, turned_back
 from jaxpf.runtime.staging import one_row
 
@@ -42,7 +42,7 @@ def over_rows(
     (first,) = filter(is_state, jax.tree.leaves(carry, is_leaf=is_state))
     axes = particle_axes(first.particles)
 
-    def laid_out(way: Callable[..., Any], carry: Carry) -> Carry:
+    def laid_out(way: Function, carry: Carry) -> Carry:
         """Between steps a small state has its particles on the last axis, which is the one that a CPU vectorises."""
         turn = lambda node: node._replace(particles=way(node.particles, axes)) if is_state(node) else node
         return jax.tree.map(turn, carry, is_leaf=is_state)

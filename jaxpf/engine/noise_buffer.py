@@ -1,13 +1,18 @@
-"""Random numbers drawn a block of steps ahead: with few particles, one step's draws are too few to vectorise."""
+"""Random numbers, drawn for a block of steps at once: with few particles, one step's draws are too few to vectorise.
+
+The numbers depend only on the key and the step, so the buffer changes the speed and never a draw.
+"""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxpf.protocols import Particles
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
 from jaxpf.runtime.internal import particle_axis, worth_a_branch
 
@@ -26,13 +31,15 @@ class NoiseBuffer(NamedTuple):
     bits: Array
 
     @classmethod
-    def empty(cls, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> "NoiseBuffer":
+    def empty(cls, shape: NoiseShape, stream: Stream, particles: Particles, dtype: DTypeLike) -> "NoiseBuffer":
         per_step = len(jax.tree.leaves(particles)[0]) * math.prod(shape or ())
         steps = min(MAX_STEPS, BLOCK_SIZE // max(1, per_step))
         types = jax.eval_shape(lambda: _draw(shape, particles, dtype, stream, 1))
         return jax.tree.map(lambda x: jnp.zeros((steps if steps > 1 else 0, *x.shape[1:]), x.dtype), types)
 
-    def use(self, shape: NoiseShape, stream: Stream, particles: Any, dtype: Any) -> tuple["NoiseBuffer", Array, Array]:
+    def use(
+        self, shape: NoiseShape, stream: Stream, particles: Particles, dtype: DTypeLike
+    ) -> tuple["NoiseBuffer", Array, Array]:
         """The buffer, refilled if it has run out, and the noise and bits of step `stream.step`."""
         steps, draw = self.bits.size, functools.partial(_draw, shape, particles, dtype)
 
@@ -55,7 +62,7 @@ class NoiseBuffer(NamedTuple):
         return buffer, noise, bits
 
 
-def _draw(shape: NoiseShape, particles: Any, dtype: Any, stream: Stream, steps: int) -> NoiseBuffer:
+def _draw(shape: NoiseShape, particles: Particles, dtype: DTypeLike, stream: Stream, steps: int) -> NoiseBuffer:
     size, bits = len(jax.tree.leaves(particles)[0]), stream.bits_ahead(Purpose.DECIDE_AHEAD, steps, 1, dtype)[0, :, 0]
     if shape is None:
         return NoiseBuffer(stream.keys_ahead(Purpose.MOVE_AHEAD, steps, size), bits)

@@ -1,7 +1,7 @@
 """A model is written for one particle. Here N of them are drawn, moved and weighed, and mistakes of shape are named."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,38 @@ from jax import Array, lax
 from jaxpf.engine.state_types import cast_like, check_same_shapes
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import FeynmanKac
+from jaxpf.protocols import Function, Initial, Noise, Particles, PyTree, Row
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.staging import one_row
 
-Mapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+Mapper = Callable[[Function], Function]
 """`jax.vmap` or, where no derivative is wanted, the faster `map_constant`."""
 
 
-def draw_initial(initial: Callable[..., Any], stream: Stream, num_particles: int, u: Any) -> Any:
+def draw_initial(initial: Initial, stream: Stream, num_particles: int, u: Row) -> Particles:
     return jax.vmap(initial, (0, None))(stream.keys(Purpose.MOVE, num_particles), u)
 
 
-def move(model: TracedModel | FeynmanKac, noise: Any, particles: Any, u: Any, vmap: Mapper = jax.vmap) -> Any:
+def move(
+    model: TracedModel | FeynmanKac, noise: Noise, particles: Particles, u: Row, vmap: Mapper = jax.vmap
+) -> Particles:
     moved = vmap(lambda noise, x: model.transition(noise, x, u))(noise, particles)
     check_same_shapes(one_row(particles), one_row(moved))
     return cast_like(moved, particles)
 
 
 def log_potentials(
-    model: TracedModel, noise: Any, parents: Any, particles: Any, u: Any, vmap: Mapper = jax.vmap
+    model: TracedModel, noise: Noise, parents: Particles, particles: Particles, u: Row, vmap: Mapper = jax.vmap
 ) -> Array:
     return evaluate(model, "log_potential", noise, parents, particles, u=u, vmap=vmap)
 
 
-def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: Any, u: Any, vmap: Mapper = jax.vmap) -> Array:
+def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: PyTree, u: Row, vmap: Mapper = jax.vmap) -> Array:
     """The model's `log_potential`, `log_initial` or `log_transition`, for each particle."""
-    fn: Callable[..., Any] = getattr(model, name)
+    fn: Function = getattr(model, name)
 
-    def one(*arguments: Any) -> Array:
+    def one(*arguments: PyTree) -> Array:
         value = fn(*arguments, u)
         if not jax.tree_util.all_leaves([value]):
             raise ValueError(f"{name} returned a {type(value).__name__}; it must return a scalar.")
@@ -61,7 +64,7 @@ class Seeds(NamedTuple):
     log_weights: Array | None = None
 
 
-def seeds_from(model: TracedModel, keys: Array, u: Any) -> Seeds:
+def seeds_from(model: TracedModel, keys: Array, u: Row) -> Seeds:
     """Just the keys, unless the model is twisted."""
     if model.steering is None:
         return Seeds(keys)
@@ -70,11 +73,11 @@ def seeds_from(model: TracedModel, keys: Array, u: Any) -> Seeds:
     return Seeds(*jax.vmap(lambda key: model.steering.start(key, draws, log_potential))(keys))
 
 
-def grow(initial: Callable[..., Any], seeds: Seeds, u: Any) -> Any:
+def grow(initial: Initial, seeds: Seeds, u: Row) -> Particles:
     if seeds.normals is None:
         return jax.vmap(initial, (0, None))(seeds.keys, u)
     return jax.vmap(open_draws(initial, u))(seeds.keys, seeds.normals)
 
 
-def open_draws(initial: Callable[..., Any], u: Any) -> OpenDraws:
+def open_draws(initial: Initial, u: Row) -> OpenDraws:
     return OpenDraws(lambda key: initial(key, u))

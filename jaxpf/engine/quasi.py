@@ -4,7 +4,6 @@ Each slot's noise is standard normal and independent of all that came before, so
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.model import FeynmanKac
+from jaxpf.protocols import Row
 from jaxpf.randomness.lattice import lattice_normals
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
 from jaxpf.resampling.cumulative import take
@@ -38,7 +38,7 @@ def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:
     return as_resampler("systematic") if is_default else resampler
 
 
-def first_quasi_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Any) -> State:
+def first_quasi_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Row) -> State:
     """Step 0. The lattice takes the place of as many of the draws in `initial` as can be found."""
     draws = open_draws(model.initial, u)
     if model.steering is not None or not draws.size:
@@ -50,7 +50,7 @@ def first_quasi_step(settings: Settings, model: TracedModel, key: Array, num_par
     )
 
 
-def next_quasi_step(settings: Settings, model: TracedModel, state: State, u: Any) -> tuple[State, Array]:
+def next_quasi_step(settings: Settings, model: TracedModel, state: State, u: Row) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
     assert model.noise_shape is not None
     stream, size, dtype = state.stream.advance(), state.weights.size, noise_dtype(state.particles)

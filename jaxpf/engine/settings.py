@@ -1,10 +1,9 @@
 """The options of a filter, checked."""
 
 import dataclasses
-from typing import Any
 
 import jax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.resampling.protocol import Resampler
@@ -54,7 +53,7 @@ class Settings:
             resampler.require_parents("A discount")
         return cls(resampler, ess_threshold, discount, gradient)
 
-    def traced(self, num_particles: int, weight_dtype: Any) -> "Settings":
+    def traced(self, num_particles: int, weight_dtype: DTypeLike) -> "Settings":
         """These settings, with a user's resampler as a program."""
         resampler = self.resampler.traced(jax.ShapeDtypeStruct((num_particles,), weight_dtype))
         return dataclasses.replace(self, resampler=resampler)

@@ -1,12 +1,13 @@
 """What passes from one step of the filter to the next, and between the stages of a step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine.noise_buffer import NoiseBuffer
+from jaxpf.protocols import Noise, Particles, PyTree
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.reductions import CompensatedSum, total
@@ -15,9 +16,10 @@ from jaxpf.runtime.reductions import CompensatedSum, total
 class State(NamedTuple):
     """The filter after a step. The estimate of log Z is `banked` plus the log of the mean weight."""
 
-    particles: Any
+    particles: Particles
     weights: Weights
     banked: CompensatedSum
+    """The part of log Z that earlier steps have taken out of the weights."""
     stream: Stream
     buffer: NoiseBuffer
     failed_at: Array
@@ -37,7 +39,7 @@ class State(NamedTuple):
     def ess(self) -> Array:
         return self.unless_failed(1 / total(jnp.exp(2 * self.weights.log_normalised)))
 
-    def unless_failed(self, estimates: Any) -> Any:
+    def unless_failed(self, estimates: PyTree) -> PyTree:
         """NaN after a failure. NaN weights are not enough: JAX 0.10 compiles their exponential to a number."""
         return jax.tree.map(lambda x: jnp.where(self.failed_at < 0, x, jnp.nan), estimates)
 
@@ -54,7 +56,7 @@ class State(NamedTuple):
 class Randomness(NamedTuple):
     """What decides one step. The filter draws its own, unless a method that steers the step supplies it."""
 
-    noise: Any
+    noise: Noise
     """What each particle's transition takes, with a row for each slot."""
     bits: Array
     """The resampler's first uniform, in fixed point."""
@@ -65,7 +67,7 @@ class Randomness(NamedTuple):
 class Parents(NamedTuple):
     """The particles after resampling, each in the slot of the child that it is about to have."""
 
-    particles: Any
+    particles: Particles
     ancestors: Array
     log_weights: Array
     log_offspring: Array

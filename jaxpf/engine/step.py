@@ -1,7 +1,5 @@
 """The one filter step, the paper's Algorithm 1: resample, move, weight. Everything that filters is built on it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +8,7 @@ from jaxpf.engine.population import log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents, Randomness, State
 from jaxpf.engine.tracing import TracedModel
+from jaxpf.protocols import Particles, Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
@@ -20,7 +19,9 @@ from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
 
 
-def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any, log_weights: Array | None = None) -> State:
+def start_from(
+    model: TracedModel, stream: Stream, particles: Particles, u: Row, log_weights: Array | None = None
+) -> State:
     """Step 0, given its particles and any weights that they were drawn with."""
     log_g = log_potentials(model, None, particles, particles, u, map_constant)
     weights = weigh(log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
@@ -31,7 +32,7 @@ def start_from(model: TracedModel, stream: Stream, particles: Any, u: Any, log_w
 
 
 def next_step(
-    settings: Settings, model: TracedModel, state: State, u: Any, supplied: Randomness | None = None
+    settings: Settings, model: TracedModel, state: State, u: Row, supplied: Randomness | None = None
 ) -> tuple[State, Parents, Randomness]:
     """The state one step on, the parents of its particles, and the randomness that led from one to the other."""
     state, drawn = draw(model, state, supplied)
@@ -69,7 +70,7 @@ def resample(settings: Settings, state: State, drawn: Randomness) -> Parents:
     return Parents(particles, ancestors, log_weights, jnp.where(due, log_offspring, 0), log_factor)
 
 
-def reweight(settings: Settings, state: State, parents: Parents, particles: Any, log_g: Array) -> State:
+def reweight(settings: Settings, state: State, parents: Parents, particles: Particles, log_g: Array) -> State:
     """Each particle's weight is its parent's, times G."""
     log_g, banked = log_g.astype(state.weights.log.dtype), state.banked.add(parents.log_factor)
     if settings.ess_threshold is not None:

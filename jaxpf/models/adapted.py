@@ -6,28 +6,16 @@ Each declares a part of the model, which `jaxpf.engine.adaptation` applies when 
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine.adaptation import tilt_of
 from jaxpf.history import History
-from jaxpf.model import (
-    CollapsedPart,
-    FeynmanKac,
-    Guide,
-    Proposal,
-    Replayed,
-    check_model,
-    data_of,
-    require,
-    takes_no_time,
-)
-from jaxpf.model import unadapted as unadapted
-from jaxpf.models.columns import Names
+from jaxpf.model import CollapsedPart, FeynmanKac, Guide, Proposal, Replayed, check_model, data_of, require
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.state_spaces import check_functions, observation_of, split, with_y
-from jaxpf.protocols import InitialProposal, LogObservation, LogProposal, Noise, Particle, ProposedMove, PyTree, Row
+from jaxpf.models.observations import Names
+from jaxpf.models.state_spaces import check_functions, observation_of, skips_proposal, split, with_y
+from jaxpf.protocols import InitialProposal, LogObservation, LogProposal, Noise, Particle, ProposedMove, PyTree
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.modes import own_modes
 
@@ -61,7 +49,7 @@ def guided(
         require(model, "initial_proposal", "log_initial")
         check_functions(initial_proposal=initial_proposal, log_initial_proposal=log_initial_proposal)
         first = on_rows(initial_proposal, log_initial_proposal)
-    return dataclasses.replace(model, proposal=Guide(first, on_rows(proposal, log_proposal), Partial(is_skipped)))
+    return dataclasses.replace(model, proposal=Guide(first, on_rows(proposal, log_proposal), Partial(skips_proposal)))
 
 
 @own_modes()
@@ -94,12 +82,6 @@ def filtering_log_weights(model: FeynmanKac, history: History) -> Array:
         return history.log_weights
     tilts = lax.map(lambda at: jax.vmap(tilt, (0, None))(*at), (history.particles, model.inputs))
     return jax.nn.log_softmax(log_product(history.log_weights, -tilts), axis=1)
-
-
-def is_skipped(data: Row) -> Array:
-    """A proposal serves unless the row is missing, or is a diffusion's second reading at one time."""
-    y, covariates = split(data)
-    return jnp.isnan(y).all() | takes_no_time(covariates)
 
 
 def _names(model: FeynmanKac, purpose: str) -> Names:

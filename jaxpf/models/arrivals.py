@@ -1,4 +1,8 @@
-"""Rows that arrive after the model was built."""
+"""Data that arrive after the model was built, as they do in an online filter, a forecast and SMC².
+
+A new row must take the form of the model's own. And a look-ahead cannot be applied until the next row has come, so
+these methods weight each step as if it were the last, and multiply by the look-ahead just before the next resampling.
+"""
 
 import dataclasses
 from typing import Any
@@ -11,18 +15,18 @@ from jax.tree_util import Partial
 
 from jaxpf.engine import State
 from jaxpf.model import FeynmanKac, FilterRow, data_of
-from jaxpf.models.clock import Clock
-from jaxpf.models.columns import Columns
+from jaxpf.models.clock import Clock, Interval, ProcessClock
+from jaxpf.models.observations import Columns
 from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import split
-from jaxpf.models.sub_steps import Interval, ProcessClock
+from jaxpf.protocols import LogDensity, Numbers, Particle, PyTree, Row, Table
 from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.conversion import as_numbers, is_frame, would_wrap
 from jaxpf.runtime.staging import as_pytree, is_traced
 from jaxpf.runtime.tangents import map_living
 
 
-def as_row(model: FeynmanKac, u: Any) -> Any:
+def as_row(model: FeynmanKac, u: Row) -> Row:
     """`u` in the shapes and types of a row of the model's data, so that every row runs the same program."""
     data, u = data_of(model.inputs), data_of(u)
     if model.observation is not None and any(names := model.observation.names):
@@ -35,7 +39,7 @@ def as_row(model: FeynmanKac, u: Any) -> Any:
     return like_rows(data, u, "The row")
 
 
-def in_order(columns: Columns | None, value: Any, name: str, num_leading: int = 0) -> Any:
+def in_order(columns: Columns | None, value: Table, name: str, num_leading: int = 0) -> Table:
     return value if columns is None else columns.joined(value, name, num_leading)
 
 
@@ -48,12 +52,12 @@ def clock_of(model: FeynmanKac, name: str) -> Clock | ProcessClock:
     return clock
 
 
-def is_timed(node: Any) -> bool:
+def is_timed(node: object) -> bool:
     """Whether this is a row that a clock has laid out."""
     return isinstance(node, MeshPoint | Interval)
 
 
-def like_rows(table: Any, values: Any, name: str, num_leading: int = 0) -> Any:
+def like_rows(table: Row, values: PyTree, name: str, num_leading: int = 0) -> Row:
     """`values` as arrays like a row of `table`, after `num_leading` axes. None and masked values become NaN."""
     columns: list[Array] = jax.tree.leaves(table)
     structure: Any = jax.tree.structure(table)
@@ -70,13 +74,13 @@ def like_rows(table: Any, values: Any, name: str, num_leading: int = 0) -> Any:
     return structure.unflatten(arrays)
 
 
-def latest_row(model: FeynmanKac, data: Any, is_first: bool = False) -> Any:
+def latest_row(model: FeynmanKac, data: Row, is_first: bool = False) -> Row:
     """The row of the model's inputs for `data`, when nothing is known of the next one. A twisted model's is its own."""
     is_adapted = model.proposal is not None or model.look_ahead is not None
     return FilterRow(data, is_first, True, data) if is_adapted and model.steering is None else data
 
 
-def look_ahead(model: FeynmanKac, state: State, data: Any) -> State:
+def look_ahead(model: FeynmanKac, state: State, data: Row) -> State:
     """The state as an auxiliary model would have weighted it, had it known that `data` came next."""
     if model.look_ahead is None or model.steering is not None:
         return state
@@ -85,13 +89,13 @@ def look_ahead(model: FeynmanKac, state: State, data: Any) -> State:
     return state._replace(weights=weights).noting_failure()
 
 
-def ending_at(model: FeynmanKac, data: Any, stop: Array) -> FeynmanKac:
+def ending_at(model: FeynmanKac, data: Row, stop: Array) -> FeynmanKac:
     """An untwisted model on these rows of data, with no look-ahead to row `stop` or beyond."""
     is_last = jnp.arange(len(jax.tree.leaves(data)[0])) >= stop - 1
     return dataclasses.replace(model, inputs=FilterRow(data, is_last=is_last))
 
 
-def lasting_data(model: FeynmanKac, data: Any) -> Any:
+def lasting_data(model: FeynmanKac, data: Row) -> Row:
     """What later observations leave as it is in these rows of data. They change how a clock lays out its sub-steps."""
     if model.clock is None:
         return data
@@ -106,13 +110,11 @@ def observed_rows(model: FeynmanKac) -> Array:
     return ~jnp.isnan(split(data_of(model.inputs))[0]).reshape(model.num_steps, -1).all(axis=1)
 
 
-def _look_ahead(log_eta: Any, data: Any, x: Any) -> Array:
+def _look_ahead(log_eta: LogDensity, data: Row, x: Particle) -> Array:
     return jnp.asarray(log_eta(x, data), float)
 
 
-def _as_array(value: Any, column: Array) -> Any:
-    if type(value) in (float, np.float32, np.float64) and column.dtype in (np.float32, np.float64):
-        return np.asarray(value, jax.dtypes.canonicalize_dtype(column.dtype))  # The usual row, with no time lost.
+def _as_array(value: Table, column: Array) -> Numbers:
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):

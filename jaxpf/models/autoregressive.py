@@ -45,9 +45,9 @@ class Autoregression(NamedTuple):
         return self.rho * x + (1 - self.rho) * self.mean
 
     def seen_through(self, law: dict[str, PyTree], y: Table) -> FeynmanKac:
-        bound = lambda name: Partial(getattr(Autoregression, name), self)
-        densities = bound("log_initial"), bound("log_transition")
-        return bootstrap(as_series(y), None, bound("initial"), bound("transition"), law, (), *densities)
+        names = "initial", "transition", "log_initial", "log_transition"
+        chain = {name: Partial(getattr(Autoregression, name), self) for name in names}
+        return bootstrap(as_series(y), None, law, (), **chain)
 
 
 @own_modes()

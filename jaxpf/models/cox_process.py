@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxpf.mesh import event_mesh, uniform_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import MeshPoint, mesh_points, on_points
 from jaxpf.models.reflected import log_reflected_normal, reflect
+from jaxpf.protocols import Numbers, Table
 from jaxpf.runtime.arguments import check_key, check_range
 from jaxpf.runtime.internal import refuse_derivative
 from jaxpf.runtime.modes import own_modes
@@ -35,7 +36,7 @@ class CoxData(NamedTuple):
 
 @own_modes()
 def cox(
-    event_times: Any,
+    event_times: Table,
     *,
     sigma: ArrayLike,
     alpha: ArrayLike,
@@ -52,7 +53,7 @@ def cox(
     return cox_on_points(cox_points(event_times, window, dt), sigma=sigma, alpha=alpha, beta=beta, bounds=bounds)
 
 
-def cox_points(event_times: Any, window: tuple[float, float], dt: float) -> MeshPoint:
+def cox_points(event_times: Table, window: tuple[float, float], dt: float) -> MeshPoint:
     """The inputs of `cox`."""
     times, counts = event_mesh(event_times, window, dt)
     return mesh_points(times)._replace(num_events=jnp.asarray(counts.astype(np.float64)))
@@ -102,7 +103,7 @@ def simulate_cox(
     return CoxData(np.sort(times[interval] + steps[interval] * generator.random(interval.size)), times, states)
 
 
-def _checked(sigma: Any, alpha: Any, beta: Any, bounds: tuple[Any, Any]) -> list[Any]:
+def _checked(sigma: Numbers, alpha: Numbers, beta: Numbers, bounds: tuple[Numbers, Numbers]) -> list[Numbers]:
     check_range(sigma, "sigma", 0, math.inf)
     check_range(alpha, "alpha", -math.inf, math.inf)
     check_range(beta, "beta", 0, math.inf)
@@ -115,7 +116,7 @@ def _initial(lower: Array, upper: Array, key: Array) -> Array:
     return reflect(jax.random.normal(key), lower, upper)
 
 
-def _transition(sigma: Array, lower: Array, upper: Array, noise: Array, x: Array, t: Any, dt: Array) -> Array:
+def _transition(sigma: Array, lower: Array, upper: Array, noise: Array, x: Array, t: Numbers, dt: Array) -> Array:
     return reflect(x + sigma * jnp.sqrt(dt) * noise, lower, upper)
 
 

@@ -1,7 +1,6 @@
 """A stochastic differential equation, observed at irregular times."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
 from jaxpf.models.clock import Clock, as_times, fill_gaps, packed
-from jaxpf.models.columns import Names
 from jaxpf.models.euler import euler_maruyama
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.observations import as_observations, as_real
-from jaxpf.models.path_integrals import MeshPoint, checked_times, on_points, points_of, warn_if_time_is_rounded
+from jaxpf.models.observations import Names, as_observations, as_real
+from jaxpf.models.path_integrals import MeshPoint, checked_times, of_points, points_of, warn_if_time_is_rounded
 from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
+from jaxpf.protocols import Field, Function, LogObservation, Numbers, Observation, PyTree, StartInTime, Statistic, Table
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree, is_traced
 
@@ -32,15 +31,15 @@ class SDEMesh(NamedTuple):
 @own_modes()
 def sde(
     times: ArrayLike,
-    y: Any,
+    y: Table,
     *,
     dt: float,
-    initial: Callable[..., Any],
-    drift: Callable[..., Any],
-    diffusion: Callable[..., Any],
-    log_observation: Callable[..., Any],
-    log_initial: Callable[..., Any] | None = None,
-    observation: Callable[..., Any] | None = None,
+    initial: StartInTime,
+    drift: Field,
+    diffusion: Field,
+    log_observation: LogObservation,
+    log_initial: Statistic | None = None,
+    observation: Observation | None = None,
 ) -> FeynmanKac:
     """dX = b(X, t) dt + σ(X, t) dW by Euler–Maruyama steps, with `y[k]` observed at `times[k]`.
 
@@ -66,7 +65,7 @@ def sde(
         raise ValueError(f"y has {len(y)} rows for {mesh.observed.size} times; it must have one for each.")
     state = jax.eval_shape(lambda: initial(jax.random.key(0)))
     transition, log_transition, noise_shape = euler_maruyama(drift, diffusion, state)
-    chain = on_points(points_of(mesh.times), initial, transition, None, noise_shape, log_initial, log_transition)
+    chain = of_points(initial=initial, transition=transition, log_initial=log_initial, log_transition=log_transition)
     y, names = _on_mesh(as_real(y), mesh), Names(columns)
     law = observing(
         skipping_missing(Partial(_at_time, as_pytree(log_observation)), y, names, "log_observation"),
@@ -74,8 +73,7 @@ def sde(
         names,
         Clock(*map(packed, (dt, mesh.times[0], mesh.times[-1]))),
     )
-    functions = chain.initial, chain.transition, law, noise_shape, chain.log_initial, chain.log_transition
-    model = bootstrap(y, chain.inputs, *functions)
+    model = bootstrap(y, points_of(mesh.times), law, noise_shape, **chain)
     warn_if_time_is_rounded(mesh.times, model)
     return model
 
@@ -86,7 +84,7 @@ def sde_mesh(times: ArrayLike, dt: float) -> SDEMesh:
     return SDEMesh(*fill_gaps(times, float(concrete(dt, "dt"))))
 
 
-def _on_mesh(y: Any, mesh: SDEMesh) -> Any:
+def _on_mesh(y: Numbers, mesh: SDEMesh) -> Numbers:
     shape = mesh.times.size, *y.shape[1:]
     if is_traced(y):
         return jnp.full(shape, jnp.nan, y.dtype).at[mesh.observed].set(y)
@@ -95,5 +93,5 @@ def _on_mesh(y: Any, mesh: SDEMesh) -> Any:
     return padded
 
 
-def _at_time(fn: Callable[..., Any], first: Any, second: Any, point: MeshPoint) -> Any:
+def _at_time(fn: Function, first: PyTree, second: PyTree, point: MeshPoint) -> PyTree:
     return fn(first, second, point.time)

@@ -1,8 +1,5 @@
 """Euler–Maruyama steps of dX = b(X, t) dt + σ(X, t) dW."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,15 +8,12 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
 from jaxpf.models.gaussian import log_centred_normal, times
+from jaxpf.protocols import Field, Particle, PyTree
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree
 
-Coefficient = Callable[[Array, Array], Any]
 
-
-def euler_maruyama(
-    drift: Coefficient, diffusion: Coefficient, state: Any
-) -> tuple[Partial, Partial | None, tuple[int, ...]]:
+def euler_maruyama(drift: Field, diffusion: Field, state: Particle) -> tuple[Partial, Partial | None, tuple[int, ...]]:
     """The transition, its log density (None if the noise has too few dimensions for one) and the noise's shape."""
     if not hasattr(state, "shape") or len(state.shape) > 1:
         return _for_any_state(drift, diffusion, state)
@@ -39,7 +33,7 @@ def euler_maruyama(
     return Partial(_step, *coefficients), density, scale[1:] if is_matrix else state.shape
 
 
-def _for_any_state(drift: Coefficient, diffusion: Coefficient, state: Any) -> tuple[Partial, Partial, tuple[int, ...]]:
+def _for_any_state(drift: Field, diffusion: Field, state: Particle) -> tuple[Partial, Partial, tuple[int, ...]]:
     """A dict, a tuple or a matrix, whose numbers are strung into a vector. Each has noise of its own."""
     flat = Partial(_as_vector, as_pytree(drift)), Partial(_as_vector, as_pytree(diffusion))
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.dtype, float)), state)
@@ -57,34 +51,34 @@ def _for_any_state(drift: Coefficient, diffusion: Coefficient, state: Any) -> tu
     return Partial(_step_any, *flat), Partial(_log_density_any, *flat), (size,)
 
 
-def _spread(values: Any, x: Any) -> Any:
+def _spread(values: PyTree, x: Particle) -> Particle:
     return jax.tree.map(
         lambda value, x: jnp.broadcast_to(value, x.shape).astype(x.dtype), jax.tree.broadcast(values, x), x
     )
 
 
-def _as_vector(coefficient: Coefficient, x: Any, t: Array) -> Array:
+def _as_vector(coefficient: Field, x: Particle, t: Array) -> Array:
     return ravel_pytree(_spread(coefficient(x, t), x))[0]
 
 
-def _step_any(drift: Coefficient, diffusion: Coefficient, noise: Array, x: Any, t: Array, dt: Array) -> Any:
+def _step_any(drift: Field, diffusion: Field, noise: Array, x: Particle, t: Array, dt: Array) -> Particle:
     x = jax.tree.map(lambda leaf: leaf.astype(noise.dtype), x)
     vector, unravel = ravel_pytree(x)
     return unravel(_step(lambda _, t: drift(x, t), lambda _, t: diffusion(x, t), noise, vector, t, dt))
 
 
-def _log_density_any(drift: Coefficient, diffusion: Coefficient, x_prev: Any, x: Any, t: Array, dt: Array) -> Array:
+def _log_density_any(drift: Field, diffusion: Field, x_prev: Particle, x: Particle, t: Array, dt: Array) -> Array:
     coefficients = lambda _, t: drift(x_prev, t), lambda _, t: diffusion(x_prev, t)
     return _log_density(*coefficients, ravel_pytree(x_prev)[0], ravel_pytree(x)[0], t, dt)
 
 
-def _step(drift: Coefficient, diffusion: Coefficient, noise: Array, x: Array, t: Array, dt: Array) -> Array:
+def _step(drift: Field, diffusion: Field, noise: Array, x: Array, t: Array, dt: Array) -> Array:
     rate, scale = jnp.asarray(drift(x, t)), jnp.asarray(diffusion(x, t))
     with own_modes():
         return x + dt * rate + jnp.sqrt(dt) * (times(scale, noise) if scale.ndim == 2 else scale * noise)
 
 
-def _log_density(drift: Coefficient, diffusion: Coefficient, x_prev: Array, x: Array, t: Array, dt: Array) -> Array:
+def _log_density(drift: Field, diffusion: Field, x_prev: Array, x: Array, t: Array, dt: Array) -> Array:
     rate, scale = jnp.asarray(drift(x_prev, t)), jnp.asarray(diffusion(x_prev, t))
     with own_modes():
         length = jnp.where(dt > 0, dt, 1)

@@ -1,7 +1,6 @@
 """Particles that carry a Kalman filter, and the way back from them to draws of the linear part."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jaxpf.models.gaussian import times
 from jaxpf.models.linear_part import LinearPart
 from jaxpf.models.square_root import Normal, Update, earlier_error, predict, update
 from jaxpf.models.state_spaces import split
+from jaxpf.protocols import Initial, Particle, PyTree, Row, Transition
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.modes import own_modes
 
@@ -29,7 +29,7 @@ class KalmanState(NamedTuple):
         log_predictive: The log density of the latest row, given that path and the earlier rows.
     """
 
-    sampled: Any
+    sampled: Particle
     mean: Array
     root: Array
     log_predictive: Array
@@ -44,7 +44,7 @@ class KalmanState(NamedTuple):
 class JointState(NamedTuple):
     """A draw of both parts of a `rao_blackwellised` model's state: the `sampled` and the `linear`."""
 
-    sampled: Any
+    sampled: Particle
     linear: Array
 
 
@@ -54,19 +54,19 @@ class KalmanLaw(CollapsedPart):
     """The collapsed part of a Rao–Blackwellised model, whose `observation` is drawn from a `JointState`."""
 
     linear: LinearPart
-    initial: Callable[..., Any]
-    transition: Callable[..., Any]
+    initial: Initial
+    transition: Transition
     """These two are the sampled part's."""
 
-    def first(self, sampled: Any, data: Any) -> KalmanState:
+    def first(self, sampled: Particle, data: Row) -> KalmanState:
         y, u = split(data)
         start = self.linear.start(sampled, u)
         return _as_state(sampled, self._update(Normal(start.mean.ravel(), start.root), sampled, y, u), start.mean.shape)
 
-    def later(self, x_prev: KalmanState, sampled: Any, data: Any) -> KalmanState:
+    def later(self, x_prev: KalmanState, sampled: Particle, data: Row) -> KalmanState:
         return _as_state(sampled, self._step(x_prev, sampled, data), x_prev.mean.shape)
 
-    def replay(self, sampled: Any, data: Any) -> KalmanState:
+    def replay(self, sampled: Particle, data: Row) -> KalmanState:
         first = self.first(*row((sampled, data), 0))
         step = lambda x, given: 2 * (self.later(x, *given),)
         if len(split(data)[0]) > 1:  # A move may widen the types.
@@ -74,10 +74,10 @@ class KalmanLaw(CollapsedPart):
             first = jax.tree.map(lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), first, like)
         return prepend(first, lax.scan(step, first, row((sampled, data), slice(1, None)))[1])
 
-    def complete(self, key: Array, sampled: Any, data: Any) -> JointState:
+    def complete(self, key: Array, sampled: Particle, data: Row) -> JointState:
         path, keys = self.replay(sampled, data), jax.random.split(key, len(split(data)[0]))
 
-        def back(error: Array, given: tuple[Any, ...]) -> tuple[Array, Array]:
+        def back(error: Array, given: tuple[PyTree, ...]) -> tuple[Array, Array]:
             error = earlier_error(given[0], self._step(*given[1:]), error)
             return error, error
 
@@ -86,14 +86,14 @@ class KalmanLaw(CollapsedPart):
         errors = jnp.vstack([lax.scan(back, last, rows, reverse=True)[1], last])
         return jax.vmap(_at_error)(path, errors)
 
-    def _step(self, x_prev: KalmanState, sampled: Any, data: Any) -> Update:
+    def _step(self, x_prev: KalmanState, sampled: Particle, data: Row) -> Update:
         (y, u), size = split(data), x_prev.mean.size
         move = self.linear.move(sampled, u, size)
         with own_modes():
             predicted = predict(Normal(x_prev.mean.ravel(), x_prev.root.reshape(size, size)), move)
         return self._update(predicted, sampled, y, u)
 
-    def _update(self, predicted: Normal, sampled: Any, y: Array, u: Any) -> Update:
+    def _update(self, predicted: Normal, sampled: Particle, y: Array, u: Row) -> Update:
         sight = self.linear.sight(sampled, u, predicted.mean.size, ~jnp.isnan(y.ravel()))
         with own_modes():
             return update(predicted, sight, y.ravel())
@@ -113,7 +113,7 @@ def draw_joint(key: Array, particles: KalmanState) -> JointState:
     return jax.vmap(_at_error)(particles, errors.reshape(len(errors), -1))
 
 
-def _as_state(sampled: Any, step: Update, shape: tuple[int, ...]) -> KalmanState:
+def _as_state(sampled: Particle, step: Update, shape: tuple[int, ...]) -> KalmanState:
     mean, root = step.filtered
     return KalmanState(sampled, mean.reshape(shape), root.reshape(2 * shape), step.log_density)
 
@@ -122,7 +122,7 @@ def _at_error(x: KalmanState, error: Array) -> JointState:
     return JointState(x.sampled, x.mean + times(x.root.reshape(2 * error.shape), error).reshape(x.mean.shape))
 
 
-def _joint_initial(model: Any, key: Array, data: Any) -> JointState:
+def _joint_initial(model: Any, key: Array, data: Row) -> JointState:
     own_key, linear_key = jax.random.split(key)
     sampled = model.initial(own_key, data).sampled
     mean, root = model.collapsed.linear.start(sampled, split(data)[1])
@@ -130,7 +130,7 @@ def _joint_initial(model: Any, key: Array, data: Any) -> JointState:
         return JointState(sampled, mean + times(root, jax.random.normal(linear_key, (mean.size,))).reshape(mean.shape))
 
 
-def _joint_move(model: Any, key: Array, x: JointState, data: Any) -> JointState:
+def _joint_move(model: Any, key: Array, x: JointState, data: Row) -> JointState:
     """The model's own transition moves the sampled part. The Kalman step that comes with it is never computed."""
     noise, linear_key = jax.random.split(key)
     if model.noise_shape is not None:

@@ -1,6 +1,6 @@
 """The multivariate linear-Gaussian model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,10 +8,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.columns import Names
 from jaxpf.models.gaussian import log_centred_normal, log_gaussian, semidefinite_root, times
-from jaxpf.models.observations import as_observations, as_real
+from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.state_spaces import bootstrap, observing
+from jaxpf.protocols import Numbers, Table
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
@@ -28,14 +28,14 @@ class Affine(NamedTuple):
 
 @own_modes()
 def linear_gaussian(
-    y: Any,
+    y: Table,
     *,
-    transition_matrix: Any,
-    transition_covariance: Any,
-    observation_matrix: Any,
-    observation_covariance: Any,
-    initial_mean: Any,
-    initial_covariance: Any,
+    transition_matrix: Numbers,
+    transition_covariance: Numbers,
+    observation_matrix: Numbers,
+    observation_covariance: Numbers,
+    initial_mean: Numbers,
+    initial_covariance: Numbers,
 ) -> FeynmanKac:
     """x[t] = F·x[t−1] + N(0, Q) and y[t] = H·x[t] + N(0, R), with the arguments of `jaxpf.exact.kalman_filter`.
 
@@ -68,21 +68,21 @@ def linear_gaussian(
     )
 
 
-def finite(value: Any, name: str) -> Array:
+def finite(value: Numbers, name: str) -> Array:
     value = as_real_array(value)
     if not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
     return value
 
 
-def _matrix(value: Any, name: str, shape: tuple[int, int]) -> Array:
+def _matrix(value: Numbers, name: str, shape: tuple[int, int]) -> Array:
     value = finite(value, name)
     if (1,) * (2 - value.ndim) + value.shape != shape:
         raise ValueError(f"{name} has shape {value.shape}; to match y and initial_mean it must be {shape}.")
     return value.reshape(shape)
 
 
-def checked_root(value: Any, name: str, size: int) -> Array:
+def checked_root(value: Numbers, name: str, size: int) -> Array:
     root = _root(covariance := _matrix(value, name, (size, size)))
     if not is_traced(root):
         matrix = np.asarray(covariance)

@@ -1,16 +1,16 @@
 """The part of a model that is linear and Gaussian given the rest: its coefficients, checked and in full shape."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.models.columns import Names
 from jaxpf.models.gaussian import semidefinite_root
 from jaxpf.models.linear import checked_root, finite
+from jaxpf.models.observations import Names
 from jaxpf.models.square_root import Link, Normal
+from jaxpf.protocols import Coefficient, Numbers, Particle, PyTree, Row
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
 
@@ -20,11 +20,11 @@ from jaxpf.runtime.modes import own_modes
 class LinearPart:
     """Each coefficient by name: an array, or a function `(s, u)`. A fixed covariance is held as a root."""
 
-    given: dict[str, Any]
+    given: dict[str, Numbers | Coefficient]
 
     @classmethod
-    def checked(cls, names: Names, **given: Any) -> "LinearPart":
-        def held(name: str, value: Any) -> Any:
+    def checked(cls, names: Names, **given: PyTree) -> "LinearPart":
+        def held(name: str, value: Numbers | Coefficient) -> PyTree:
             if callable(value):
                 return names.give_to(value)
             value = finite(value, name)
@@ -38,28 +38,28 @@ class LinearPart:
 
         return cls({name: held(name, value) for name, value in given.items()})
 
-    def start(self, s: Any, u: Any) -> Normal:
+    def start(self, s: Particle, u: Row) -> Normal:
         """Its mean has the shape that the user gave it."""
         mean = self._value("initial_mean", s, u)
         if mean.ndim > 1 or not mean.size:
             raise ValueError(f"initial_mean has shape {mean.shape}; it must be a number or a vector.")
         return Normal(mean, self._root("initial_covariance", s, u, jnp.ones(mean.size, bool)))
 
-    def move(self, s: Any, u: Any, size: int) -> Link:
+    def move(self, s: Particle, u: Row, size: int) -> Link:
         return self._link("transition", s, u, jnp.ones(size, bool), size)
 
-    def sight(self, s: Any, u: Any, size: int, seen: Array) -> Link:
+    def sight(self, s: Particle, u: Row, size: int, seen: Array) -> Link:
         """The coefficients of a component that was not `seen` may be NaN, and are left out."""
         return self._link("observation", s, u, seen, size)
 
-    def _link(self, kind: str, s: Any, u: Any, used: Array, size: int) -> Link:
+    def _link(self, kind: str, s: Particle, u: Row, used: Array, size: int) -> Link:
         matrix = self._shaped(f"{kind}_matrix", s, u, (used.size, size))
         offset = self._shaped(f"{kind}_offset", s, u, used.shape)
         root = self._root(f"{kind}_covariance", s, u, used)
         with own_modes():
             return Link(jnp.where(used[:, None], matrix, 0), jnp.where(used, offset, 0), root)
 
-    def _root(self, name: str, s: Any, u: Any, used: Array) -> Array:
+    def _root(self, name: str, s: Particle, u: Row, used: Array) -> Array:
         """NaN if a function returns what is no covariance."""
         value = self._shaped(name, s, u, 2 * used.shape)
         if not callable(self.given[name]):
@@ -71,7 +71,7 @@ class LinearPart:
             is_lopsided = (value - value.T) ** 2 > 1e-10 * jnp.outer(value.diagonal(), value.diagonal())
             return jnp.where(is_lopsided.any(), jnp.nan, semidefinite_root(value))
 
-    def _shaped(self, name: str, s: Any, u: Any, shape: tuple[int, ...]) -> Array:
+    def _shaped(self, name: str, s: Particle, u: Row, shape: tuple[int, ...]) -> Array:
         value = self._value(name, s, u)
         if len(shape) == 1 and not value.ndim:
             return jnp.broadcast_to(value, shape)
@@ -83,7 +83,7 @@ class LinearPart:
             )
         return value.reshape(shape)
 
-    def _value(self, name: str, s: Any, u: Any) -> Array:
+    def _value(self, name: str, s: Particle, u: Row) -> Array:
         value = self.given[name]
         value = value(s, u) if callable(value) else value
         with own_modes():

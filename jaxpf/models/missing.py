@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpf.models.columns import ByName, Names
+from jaxpf.models.observations import ByName, Names
+from jaxpf.protocols import LogObservation, Numbers, Particle, PyTree, Row
 from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, has_forward_mode, result_of
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.tangents import in_forward_mode
 
 
-def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Any = 0) -> Array:
+def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Numbers = 0) -> Array:
     """`log_density(y)`, component by component, and zero for the missing ones, which it sees as `stand_in`."""
     missing = jnp.isnan(y)
     return jnp.where(missing, 0, log_density(jnp.where(missing, stand_in, y)))
 
 
-def unless_missing(y: Array, observed: Callable[[], Any], missing: Callable[[], Any]) -> Any:
+def unless_missing(y: Array, observed: Callable[[], PyTree], missing: Callable[[], PyTree]) -> PyTree:
     """`missing()` if the whole row is NaN, else `observed()`. A branch, so the other's NaNs cannot leak."""
     return branch(jnp.isnan(y).all(), missing, observed)
 
@@ -31,12 +32,12 @@ def unless_missing(y: Array, observed: Callable[[], Any], missing: Callable[[], 
 class SkippingMissing:
     """A user's function `(x, y, u) -> log density`, as a scalar that leaves out what is missing."""
 
-    log_density: Callable[..., Any]
+    log_density: LogObservation
     stand_in: Array
     name: str = dataclasses.field(metadata={"static": True})
 
     @own_modes()
-    def __call__(self, x: Any, y: Array, u: Any) -> Array:
+    def __call__(self, x: Particle, y: Array, u: Row) -> Array:
         terms: Any = as_data(Partial(_terms, self.log_density), x, y, u)
         result = result_of(terms)
         if result.shape not in ((), y.shape):
@@ -52,7 +53,7 @@ class SkippingMissing:
             observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
         return unless_missing(y, observed, lambda: jnp.zeros((), result.dtype))
 
-    def _guard(self, *arguments: Any) -> Any:
+    def _guard(self, *arguments: PyTree) -> PyTree:
         """NaN if a term that is kept reads a missing value, as when terms are not in the columns' order."""
         terms, stand_in, x, y, u = lax.stop_gradient(arguments)
         if not (isinstance(self.log_density, ByName) and self.log_density.columns[0] and result_of(terms).shape):
@@ -63,11 +64,11 @@ class SkippingMissing:
         return jnp.where((differs & ~missing).any(), jnp.nan, 0)
 
 
-def skipping_missing(log_density: Callable[..., Any], y: Any, names: Names, name: str) -> SkippingMissing:
+def skipping_missing(log_density: LogObservation, y: Numbers, names: Names, name: str) -> SkippingMissing:
     return SkippingMissing(names.give_to(log_density, reads_y=True), _stand_in(y), name)
 
 
-def _terms(log_density: Callable[..., Any], x: Any, y: Array, u: Any) -> Array:
+def _terms(log_density: LogObservation, x: Particle, y: Array, u: Row) -> Array:
     value = log_density(x, y, u)
     with own_modes():
         if isinstance(log_density, ByName) and (columns := log_density.columns[0]):
@@ -78,13 +79,13 @@ def _terms(log_density: Callable[..., Any], x: Any, y: Array, u: Any) -> Array:
         return value.astype(jnp.result_type(value, float))
 
 
-def _observed_sum(terms: Partial, stand_in: Array, x: Any, y: Array, u: Any) -> Array:
+def _observed_sum(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Array:
     if result_of(terms).shape:
         return where_observed(y, lambda y: terms(x, y, u), stand_in).sum()
     return terms(x, y, u)
 
 
-def _only_read(arguments: Any) -> Any:
+def _only_read(arguments: PyTree) -> PyTree:
     """With zeros for what the terms never read, which a derivative rule would make look used, and so look a jump."""
     leaves, structure = jax.tree.flatten(arguments)
     read = Dependence(_observed_sum, *arguments).inputs_of()

@@ -3,23 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
+from jax.tree_util import KeyPath, Partial
 
 from jaxpf.model import FeynmanKac, Panel, check_model, data_of
+from jaxpf.models.clock import Interval
 from jaxpf.models.state_spaces import check_functions, split
-from jaxpf.models.sub_steps import Interval
+from jaxpf.protocols import PyTree, Row, Table
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import as_pytree, is_traced
 
 
 @own_modes()
-def panel(build_series: Callable[..., FeynmanKac], *arrays: Any) -> Panel:
+def panel(build_series: Callable[..., FeynmanKac], *arrays: Table) -> Panel:
     """A model of independent series, whose Z is the product of theirs. One compiled filter serves them all.
 
     Args:
@@ -45,7 +46,7 @@ def panel(build_series: Callable[..., FeynmanKac], *arrays: Any) -> Panel:
     return Panel(Partial(_padded_series, as_pytree(build_series)), arrays)
 
 
-def _named_rows(name: str, path: Any, value: Any) -> Any:
+def _named_rows(name: str, path: KeyPath, value: Table) -> PyTree:
     name += jax.tree_util.keystr(path)
     if isinstance(value, tuple) and any(map(np.ndim, value)):
         raise TypeError(
@@ -62,7 +63,7 @@ def _named_rows(name: str, path: Any, value: Any) -> Any:
     return {label: _as_rows(f"{name}[{label!r}]", [series[label] for series in value]) for label in labels[0]}
 
 
-def _as_rows(name: str, value: Any) -> Any:
+def _as_rows(name: str, value: Table) -> Array:
     if is_traced(value) or isinstance(value, jax.Array):
         return jnp.asarray(value)
     if isinstance(value, list) and value and all(np.ndim(series) for series in value):
@@ -77,7 +78,7 @@ def _as_rows(name: str, value: Any) -> Any:
     return jnp.asarray(narrowed(value.swapaxes(0, 1), name).swapaxes(0, 1) if value.ndim > 1 else narrowed(value, name))
 
 
-def _padded_series(build_series: Callable[..., FeynmanKac], *rows: Any) -> FeynmanKac:
+def _padded_series(build_series: Callable[..., FeynmanKac], *rows: PyTree) -> FeynmanKac:
     model = build_series(*rows)
     check_model(model)
     if model.observation is None or model.steering is not None:
@@ -86,7 +87,7 @@ def _padded_series(build_series: Callable[..., FeynmanKac], *rows: Any) -> Feynm
         return dataclasses.replace(model, inputs=_with_padding_filled(data_of(model.inputs)))
 
 
-def _with_padding_filled(data: Any) -> Any:
+def _with_padding_filled(data: Row) -> Row:
     """After the last observation, NaN covariates take their values there. They would reach a gradient as 0 × NaN."""
     y, covariates = split(data)
     if covariates is None:
@@ -94,7 +95,7 @@ def _with_padding_filled(data: Any) -> Any:
     steps = jnp.arange(len(y))
     last = jnp.where(jnp.isnan(y).reshape(len(y), -1).all(axis=1), 0, steps).max()
 
-    def filled(x: Any) -> Any:
+    def filled(x: Array) -> Array:
         is_padding = (steps > last).reshape(-1, *[1] * (x.ndim - 1))
         return jnp.where(is_padding & jnp.isnan(x), x[last], x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 

@@ -1,8 +1,7 @@
 """Feynman–Kac path integrals, E[exp(−∫ V(X_t, t) dt)], on a time mesh."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike, NDArray
 
+from jaxpf import protocols
 from jaxpf.engine.tracing import trace_model
 from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
 from jaxpf.models.euler import euler_maruyama
+from jaxpf.protocols import Function, Noise, Numbers, Particle, PyTree, Row
 from jaxpf.randomness.noise import noise_type
 from jaxpf.runtime.conversion import USE_FLOAT64, loss_in_float32
 from jaxpf.runtime.internal import Dependence
@@ -25,14 +26,14 @@ from jaxpf.runtime.staging import as_pytree, one_row
 class MeshPoint(NamedTuple):
     """One row of a path integral's inputs. Steps are differences taken in float64, so they survive float32."""
 
-    time: Any
-    previous_time: Any
-    step_before: Any
-    step_after: Any
-    num_events: Any = None
+    time: Numbers
+    previous_time: Numbers
+    step_before: Numbers
+    step_after: Numbers
+    num_events: Numbers = None
 
     @property
-    def is_instant(self) -> Any:
+    def is_instant(self) -> Numbers:
         return self.step_before == 0
 
 
@@ -40,14 +41,14 @@ class MeshPoint(NamedTuple):
 def path_integral(
     times: ArrayLike,
     *,
-    initial: Callable[..., Any],
-    potential: Callable[..., Any],
-    transition: Callable[..., Any] | None = None,
+    initial: protocols.StartInTime,
+    potential: protocols.Field,
+    transition: protocols.MoveInTime | None = None,
     noise_shape: tuple[int, ...] | None = None,
-    drift: Callable[..., Any] | None = None,
-    diffusion: Callable[..., Any] | None = None,
-    log_initial: Callable[..., Any] | None = None,
-    log_transition: Callable[..., Any] | None = None,
+    drift: protocols.Field | None = None,
+    diffusion: protocols.Field | None = None,
+    log_initial: protocols.Statistic | None = None,
+    log_transition: protocols.LogMoveInTime | None = None,
     weight_endpoint: bool = False,
 ) -> FeynmanKac:
     """A path integral on any mesh. Point k carries the log potential −(t[k+1] − t[k])·V(x[k], t[k]).
@@ -78,30 +79,24 @@ def path_integral(
                 "With drift and diffusion the state must be a scalar or a vector. Use transition for others."
             )
         transition, log_transition, noise_shape = euler_maruyama(drift, diffusion, state)
-    model = on_points(points, initial, transition, potential, noise_shape, log_initial, log_transition)
+    densities = {"log_initial": log_initial, "log_transition": log_transition}
+    model = on_points(points, potential, noise_shape, initial=initial, transition=transition, **densities)
     warn_if_time_is_rounded(concrete(times, "times"), model)
     return model
 
 
 def on_points(
-    points: MeshPoint,
-    initial: Any,
-    transition: Any,
-    potential: Any,
-    noise_shape: tuple[int, ...] | None,
-    log_initial: Any,
-    log_transition: Any,
+    points: MeshPoint, potential: protocols.Field, noise_shape: tuple[int, ...] | None, **chain: Function | None
 ) -> FeynmanKac:
     """`path_integral` for inputs that are already built, and may be traced."""
-    return FeynmanKac(
-        initial=Partial(_at_start, as_pytree(initial)),
-        transition=Partial(_over_step, as_pytree(transition)),
-        log_potential=Partial(_log_potential, as_pytree(potential)),
-        inputs=points,
-        noise_shape=noise_shape,
-        log_initial=None if log_initial is None else Partial(_at_start, as_pytree(log_initial)),
-        log_transition=None if log_transition is None else Partial(_over_step, as_pytree(log_transition)),
-    )
+    log_potential = Partial(_log_potential, as_pytree(potential))
+    return FeynmanKac(log_potential=log_potential, inputs=points, noise_shape=noise_shape, **of_points(**chain))
+
+
+def of_points(**chain: Function | None) -> dict[str, PyTree]:
+    """A state's draws and densities in continuous time, as functions whose last argument is a `MeshPoint`."""
+    form = lambda name: _at_start if name.endswith("initial") else _over_step
+    return {name: Partial(form(name), as_pytree(fn)) for name, fn in chain.items() if fn is not None}
 
 
 def mesh_points(times: ArrayLike, weight_endpoint: bool = False) -> MeshPoint:
@@ -120,7 +115,7 @@ def checked_times(mesh: NDArray[np.float64], allow_ties: bool = False) -> NDArra
     return mesh
 
 
-def points_of(mesh: NDArray[np.float64], weight_endpoint: bool = False, convert: Any = jnp.asarray) -> MeshPoint:
+def points_of(mesh: NDArray[np.float64], weight_endpoint: bool = False, convert: Function = jnp.asarray) -> MeshPoint:
     steps = np.diff(mesh)
     # No move leads to the first point. Its step is a placeholder that keeps a user's 1 / dt finite.
     before, after = np.r_[steps[0] or 1, steps], np.r_[steps, steps[-1] if weight_endpoint else 0]
@@ -146,7 +141,7 @@ def warn_if_time_is_rounded(
     traced = trace_model(model, u)
     x = traced.initial.result
 
-    def step(time: Array, u: Any, noise: Any, x: Any) -> Any:
+    def step(time: Array, u: Row, noise: Noise, x: Particle) -> PyTree:
         timed = lambda node: node._replace(**{name: jnp.full_like(getattr(node, name), time) for name in fields})
         u = jax.tree.map(lambda node: timed(node) if is_point(node) else node, u, is_leaf=is_point)
         return traced.transition(noise, x, u), traced.log_potential(None, x, x, u)
@@ -157,15 +152,15 @@ def warn_if_time_is_rounded(
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _at_start(fn: Callable[..., Any], argument: Any, point: MeshPoint) -> Any:
+def _at_start(fn: Function, argument: PyTree, point: MeshPoint) -> PyTree:
     return fn(argument)
 
 
-def _over_step(fn: Callable[..., Any], first: Any, second: Any, point: MeshPoint) -> Any:
+def _over_step(fn: Function, first: PyTree, second: PyTree, point: MeshPoint) -> PyTree:
     return fn(first, second, point.previous_time, point.step_before)
 
 
-def _log_potential(potential: Callable[..., Any], x_prev: Any, x: Any, point: MeshPoint) -> Array:
+def _log_potential(potential: protocols.Field, x_prev: Particle, x: Particle, point: MeshPoint) -> Array:
     value = potential(x, point.time)
     if jnp.shape(value) != ():
         raise ValueError(f"potential returned shape {jnp.shape(value)}; it must return a scalar. Sum the components.")

@@ -1,8 +1,8 @@
 """A Markov process that is given by one small step, and is observed now and then."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,12 @@ from jax.typing import ArrayLike
 from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
 from jaxpf.engine.tracing import trace_move
 from jaxpf.model import FeynmanKac, row
-from jaxpf.models.clock import as_times
-from jaxpf.models.columns import Names
+from jaxpf.models.clock import Interval, as_times, schedule
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.observations import as_observations, as_real
+from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.path_integrals import warn_if_time_is_rounded
 from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
-from jaxpf.models.sub_steps import Interval, schedule
+from jaxpf.protocols import Initial, LogObservation, Numbers, Observation, Particle, Row, SubStep, Table
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
 from jaxpf.runtime.internal import as_data, as_unvarying, branch, result_of
@@ -32,17 +31,17 @@ from jaxpf.runtime.trees import select
 @own_modes()
 def markov_process(
     times: ArrayLike,
-    y: Any,
+    y: Table,
     *,
     start: ArrayLike,
     dt: float,
-    initial: Callable[..., Any],
-    step: Callable[..., Any],
-    log_observation: Callable[..., Any],
+    initial: Initial,
+    step: SubStep,
+    log_observation: LogObservation,
     noise_shape: tuple[int, ...] | None = None,
-    covariates: Any = None,
+    covariates: Table = None,
     accumulators: Sequence[str] = (),
-    observation: Callable[..., Any] | None = None,
+    observation: Observation | None = None,
     max_sub_steps: int | None = None,
 ) -> FeynmanKac:
     """A process that starts at `start`, moves in sub-steps, and gives `y[k]` at `times[k]`. It needs no density.
@@ -86,9 +85,9 @@ def markov_process(
         names,
         clock,
     )
-    functions = Partial(Process.first_state, process), Partial(Process.advance, process)
+    chain = {"initial": Partial(Process.first_state, process), "transition": Partial(Process.advance, process)}
     all_noise = None if noise_shape is None else (clock.size, *noise_shape)
-    model = bootstrap(y, jax.tree.map(jnp.asarray, intervals), *functions, law, all_noise, None, None)
+    model = bootstrap(y, jax.tree.map(jnp.asarray, intervals), law, all_noise, **chain)
     if not is_traced(intervals.step_times):
         warn_if_time_is_rounded(np.unique(intervals.step_times), model, Interval, ("step_times",), share=0.1)
     return model
@@ -99,15 +98,15 @@ def markov_process(
 class Process:
     """The user's dynamics, as moves over whole intervals."""
 
-    initial: Callable[..., Any]
-    step: Callable[..., Any]
+    initial: Initial
+    step: SubStep
     noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
-    accumulators: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    accumulators: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     is_even: bool = dataclasses.field(metadata={"static": True})
     """Whether so few sub-steps are left out that it is quicker to compute them, and drop them, than to branch."""
 
     @own_modes()
-    def first_state(self, key: Array, interval: Interval) -> Any:
+    def first_state(self, key: Array, interval: Interval) -> Particle:
         """The state at the first observation."""
         (start_key, noise), u = jax.random.split(key), row(interval.during, 0)
         initial = as_data(self.initial, start_key, u)
@@ -120,13 +119,13 @@ class Process:
         return self.advance(noise, x, interval._replace(resets=False))
 
     @own_modes()
-    def advance(self, noise: Array, x: Any, interval: Interval) -> Any:
+    def advance(self, noise: Array, x: Particle, interval: Interval) -> Particle:
         step, (noise, x, interval) = self._traced_step(x, interval), as_unvarying((noise, x, interval))
         if self.accumulators:
             totals = {name: x[name] for name in self.accumulators}
             x = x | select(interval.resets, jax.tree.map(jnp.zeros_like, totals), totals)
 
-        def sub_step(x: Any, at: tuple[Array, Array, Any, Array | None]) -> tuple[Any, None]:
+        def sub_step(x: Particle, at: tuple[Array, Array, Row, Array | None]) -> tuple[Particle, None]:
             k, t, u, normals = at
             own_noise = lambda: jax.random.fold_in(noise, k) if normals is None else normals
             move, is_due = lambda: cast_like(step(own_noise(), x, u, t, interval.dt), x), k < interval.num_steps
@@ -139,11 +138,11 @@ class Process:
         spoilt = lambda x: jnp.where(jnp.isnan(interval.dt), jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
         return x if self.is_even else jax.tree.map(spoilt, x)
 
-    def _traced_step(self, x: Any, interval: Interval) -> Partial:
+    def _traced_step(self, x: Particle, interval: Interval) -> Partial:
         arguments = jax.tree.map(type_of, (x, row(interval.during, 0), interval.step_times[0], interval.dt))
         return trace_move(self.step, self.noise_shape, *arguments, name="step")
 
-    def _check_accumulators(self, x: Any) -> None:
+    def _check_accumulators(self, x: Particle) -> None:
         known = list(x) if isinstance(x, Mapping) else []
         if unknown := [name for name in self.accumulators if name not in known]:
             raise ValueError(
@@ -152,9 +151,9 @@ class Process:
             )
 
 
-def _marking_untimed(intervals: Interval, y: Any) -> Interval:
+def _marking_untimed(intervals: Interval, y: Numbers) -> Interval:
     """An observation that has no time is refused or, if that cannot be seen yet, makes its row void."""
-    xp: Any = jnp if is_traced((intervals.time, y)) else np
+    xp: ModuleType = jnp if is_traced((intervals.time, y)) else np
     if not is_traced(intervals.time) and not np.isnan(intervals.time).any():
         return intervals
     is_untimed = xp.isnan(intervals.time) & ~xp.isnan(y).reshape(len(y), -1).all(axis=1)
@@ -163,15 +162,15 @@ def _marking_untimed(intervals: Interval, y: Any) -> Interval:
     return intervals._replace(dt=xp.where(is_untimed, np.nan, intervals.dt))
 
 
-def _log_density_at_end(log_density: Callable[..., Array], x: Any, y: Any, interval: Interval) -> Array:
+def _log_density_at_end(log_density: LogObservation, x: Particle, y: Row, interval: Interval) -> Array:
     return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.at_end))
 
 
-def _draw_at_end(draw: Callable[..., Any], key: Array, x: Any, interval: Interval) -> Any:
+def _draw_at_end(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:
     return draw(key, x, interval.at_end)
 
 
-def _draw_or_nan(draw: Callable[..., Any], key: Array, x: Any, interval: Interval) -> Any:
+def _draw_or_nan(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:
     """Nothing is seen in a row that is padding, or void."""
     unless_void = lambda y: jnp.where(jnp.isnan(interval.time + interval.dt), jnp.nan, y)
     return jax.tree.map(unless_void, draw(key, x, interval.at_end))

@@ -1,18 +1,15 @@
 """Rao–Blackwellised models (Doucet, de Freitas, Murphy and Russell, 2000)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, Replayed, check_model, collapsed, sampled_path
-from jaxpf.models.columns import Names
+from jaxpf.model import CollapsedPart, FeynmanKac, Replayed, check_model, data_of, sampled_path
 from jaxpf.models.kalman_states import JointState, KalmanLaw, KalmanState
 from jaxpf.models.linear_part import LinearPart
-from jaxpf.models.observations import as_covariates, as_observations, as_real
+from jaxpf.models.observations import Names, as_covariates, as_observations, as_real
 from jaxpf.models.state_spaces import check_functions, check_optional, observing, split
+from jaxpf.protocols import Coefficient, Initial, LogDensity, LogTransition, Numbers, Path, Row, Table, Transition
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.modes import own_modes
@@ -20,22 +17,22 @@ from jaxpf.runtime.modes import own_modes
 
 @own_modes()
 def rao_blackwellised(
-    y: Any,
+    y: Table,
     *,
-    initial: Callable[..., Any],
-    transition: Callable[..., Any],
-    transition_matrix: Any,
-    transition_covariance: Any,
-    observation_matrix: Any,
-    observation_covariance: Any,
-    initial_mean: Any,
-    initial_covariance: Any,
-    transition_offset: Any = 0.0,
-    observation_offset: Any = 0.0,
-    covariates: Any = None,
+    initial: Initial,
+    transition: Transition,
+    transition_matrix: Numbers | Coefficient,
+    transition_covariance: Numbers | Coefficient,
+    observation_matrix: Numbers | Coefficient,
+    observation_covariance: Numbers | Coefficient,
+    initial_mean: Numbers | Coefficient,
+    initial_covariance: Numbers | Coefficient,
+    transition_offset: Numbers | Coefficient = 0.0,
+    observation_offset: Numbers | Coefficient = 0.0,
+    covariates: Table = None,
     noise_shape: tuple[int, ...] | None = None,
-    log_initial: Callable[..., Any] | None = None,
-    log_transition: Callable[..., Any] | None = None,
+    log_initial: LogDensity | None = None,
+    log_transition: LogTransition | None = None,
 ) -> FeynmanKac:
     """A model that is linear and Gaussian given a Markov chain s, such as a regime or a log volatility.
 
@@ -95,7 +92,7 @@ def rao_blackwellised(
     )
 
 
-def draw_linear(key: Array, model: FeynmanKac, path: Any) -> Array:
+def draw_linear(key: Array, model: FeynmanKac, path: Path) -> Array:
     """A path of a `rao_blackwellised` model's linear part, drawn given all the data and a path of its sampled part.
 
     The means along a particle's path have seen only the earlier rows, so use this for whatever needs the linear part's
@@ -109,37 +106,35 @@ def draw_linear(key: Array, model: FeynmanKac, path: Any) -> Array:
     check_model(model)
     if model.collapsed is None:
         raise TypeError("draw_linear needs a model from jaxpf.models.rao_blackwellised. Use jaxpf.smooth for others.")
-    return _draw_linear(check_key(key), model, sampled_path(model, path, "path"))
+    return _draw_linear(check_key(key), model.collapsed, data_of(model.inputs), sampled_path(model, path, "path"))
 
 
 @compiled_afresh
-def _draw_linear(key: Array, model: FeynmanKac, path: Any) -> Array:
-    found = collapsed(model)
-    assert found is not None
-    return found.potential.complete(key, path, found.data).linear
+def _draw_linear(key: Array, part: CollapsedPart, data: Row, path: Path) -> Array:
+    return part.complete(key, path, data).linear
 
 
-def _initial(law: KalmanLaw, key: Array, data: Any) -> KalmanState:
+def _initial(law: KalmanLaw, key: Array, data: Row) -> KalmanState:
     return law.first(law.initial(key, split(data)[1]), data)
 
 
-def _transition(law: KalmanLaw, noise: Any, x: KalmanState, data: Any) -> KalmanState:
+def _transition(law: KalmanLaw, noise: Array, x: KalmanState, data: Row) -> KalmanState:
     return law.later(x, law.transition(noise, x.sampled, split(data)[1]), data)
 
 
-def _log_initial(law: KalmanLaw, log_density: Any, x: KalmanState, data: Any) -> Replayed:
+def _log_initial(law: KalmanLaw, log_density: LogDensity, x: KalmanState, data: Row) -> Replayed:
     return Replayed(log_density(x.sampled, split(data)[1]), law.first(x.sampled, data))
 
 
-def _log_transition(law: KalmanLaw, log_density: Any, x_prev: KalmanState, x: KalmanState, data: Any) -> Replayed:
-    return Replayed(log_density(x_prev.sampled, x.sampled, split(data)[1]), law.later(x_prev, x.sampled, data))
+def _log_transition(law: KalmanLaw, density: LogTransition, x_prev: KalmanState, x: KalmanState, data: Row) -> Replayed:
+    return Replayed(density(x_prev.sampled, x.sampled, split(data)[1]), law.later(x_prev, x.sampled, data))
 
 
-def _log_predictive(x: KalmanState, y: Array, u: Any) -> Array:
+def _log_predictive(x: KalmanState, y: Array, u: Row) -> Array:
     return x.log_predictive
 
 
-def _observation(linear: LinearPart, seen: Array, key: Array, x: JointState, u: Any) -> Array:
+def _observation(linear: LinearPart, seen: Array, key: Array, x: JointState, u: Row) -> Array:
     sight = linear.sight(x.sampled, u, x.linear.size, seen.ravel())
     with own_modes():
         return sight.draw(key, x.linear.ravel()).reshape(seen.shape)

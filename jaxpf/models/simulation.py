@@ -18,6 +18,7 @@ from jaxpf.models.clock import unpacked
 from jaxpf.models.kalman_states import draw_joint, joint
 from jaxpf.models.state_spaces import observation_of, split
 from jaxpf.panels import each_series, keys_for
+from jaxpf.protocols import Numbers, Particles, Path, Row, Table
 from jaxpf.randomness.noise import Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
@@ -29,8 +30,8 @@ from jaxpf.runtime.staging import one_row
 class Simulation(NamedTuple):
     """The hidden `states` and the `observations` of them, each with time in front."""
 
-    states: Any
-    observations: Any
+    states: Path
+    observations: Row
 
 
 class Forecast(NamedTuple):
@@ -43,9 +44,9 @@ class Forecast(NamedTuple):
         observations: A draw of y for each state, or None if the model has no `observation`.
     """
 
-    particles: Any
+    particles: Particles
     log_weights: Array
-    observations: Any
+    observations: Row
 
     def check(self) -> None:
         """Raises if the filter had failed, and warns if a state that has weight has become NaN."""
@@ -65,7 +66,7 @@ def simulate(key: Array, model: Model) -> Simulation:
     return _simulate(check_key(key), unadapted(model))
 
 
-def forecast(key: Array, state: Any, model: FeynmanKac, future: Any) -> Forecast:
+def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Forecast:
     """Moves a filter's last particles on by the model's own transition, never a proposal, with no new weights.
 
     Args:
@@ -100,7 +101,7 @@ def time_of(state: Any, model: FeynmanKac) -> float:
     return math.nan if clock is None else unpacked(clock.end if time is None else time)
 
 
-def _future_inputs(model: FeynmanKac, future: Any) -> Any:
+def _future_inputs(model: FeynmanKac, future: Table) -> Row:
     if model.observation is None:
         return like_rows(model.inputs, future, "future", 1)
     y, covariates = split(model.inputs)
@@ -113,7 +114,7 @@ def _future_inputs(model: FeynmanKac, future: Any) -> Any:
 
 
 @compiled_afresh
-def _forecast(key: Array, model: FeynmanKac, particles: Any, steps: Any) -> tuple[Any, Any]:
+def _forecast(key: Array, model: FeynmanKac, particles: Particles, steps: Numbers) -> tuple[Particles, Row]:
     if model.collapsed is not None:
         key, linear_key = jax.random.split(key)
         model, particles = joint(model), draw_joint(linear_key, particles)
@@ -138,10 +139,10 @@ def _simulate(key: Array, model: FeynmanKac) -> Simulation:
     return Simulation(*row((states, _observe(observation_key, model, states)), (slice(None), 0)))
 
 
-def _propagate(key: Array, model: FeynmanKac, particles: Any) -> Any:
+def _propagate(key: Array, model: FeynmanKac, particles: Particles) -> Particles:
     """The particles after a move by each row of the model's inputs, with axes (step, particle) in front."""
 
-    def step(carry: tuple[Stream, Any], u: Any) -> tuple[tuple[Stream, Any], Any]:
+    def step(carry: tuple[Stream, Particles], u: Row) -> tuple[tuple[Stream, Particles], Particles]:
         stream, particles = carry
         particles = move(model, draw_noise(model.noise_shape, stream, particles), particles, u)
         return (stream.advance(), particles), particles
@@ -149,7 +150,7 @@ def _propagate(key: Array, model: FeynmanKac, particles: Any) -> Any:
     return lax.scan(step, (Stream.start(key), particles), model.inputs)[1]
 
 
-def _observe(key: Array, model: FeynmanKac, states: Any) -> Any:
+def _observe(key: Array, model: FeynmanKac, states: Particles) -> Row:
     """An observation of each state, for axes (step, particle); None if the model cannot draw them."""
     if (law := model.observation) is None or law.draw is None:
         return None

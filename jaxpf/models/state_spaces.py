@@ -4,24 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, ObservationModel, check_model
-from jaxpf.models.columns import Names
+from jaxpf import protocols
+from jaxpf.model import FeynmanKac, ObservationModel, check_model, takes_no_time
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.observations import as_covariates, as_observations
-from jaxpf.protocols import (
-    Function,
-    Initial,
-    LogDensity,
-    LogObservation,
-    LogTransition,
-    Numbers,
-    Observation,
-    Particle,
-    PyTree,
-    Row,
-    Table,
-    Transition,
-)
+from jaxpf.models.observations import Names, as_covariates, as_observations
+from jaxpf.protocols import Function, Numbers, Particle, PyTree, Row, Table
 from jaxpf.runtime.modes import own_modes
 
 
@@ -29,14 +16,14 @@ from jaxpf.runtime.modes import own_modes
 def state_space(
     y: Table,
     *,
-    initial: Initial,
-    transition: Transition,
-    log_observation: LogObservation,
+    initial: protocols.Initial,
+    transition: protocols.Transition,
+    log_observation: protocols.LogObservation,
     covariates: Table = None,
     noise_shape: tuple[int, ...] | None = None,
-    log_initial: LogDensity | None = None,
-    log_transition: LogTransition | None = None,
-    observation: Observation | None = None,
+    log_initial: protocols.LogDensity | None = None,
+    log_transition: protocols.LogTransition | None = None,
+    observation: protocols.Observation | None = None,
 ) -> FeynmanKac:
     """The bootstrap form of a state-space model. Z is the likelihood, and `y[0]` is of the initial state.
 
@@ -58,46 +45,31 @@ def state_space(
         observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
     """
     check_functions(initial=initial, transition=transition, log_observation=log_observation)
-    check_optional(log_initial=log_initial, log_transition=log_transition, observation=observation)
+    densities = {"log_initial": log_initial, "log_transition": log_transition}
+    check_optional(**densities, observation=observation)
     y, columns = as_observations(y)
     covariates, covariate_columns = as_covariates(covariates, len(y))
     names = Names(columns, covariate_columns)
     log_density = skipping_missing(log_observation, y, names, "log_observation")
     law = observing(log_density, names.give_to(observation), names)
-    return bootstrap(y, covariates, initial, transition, law, noise_shape, log_initial, log_transition)
+    return bootstrap(y, covariates, law, noise_shape, initial=initial, transition=transition, **densities)
 
 
-def observing(
-    log_density: LogObservation, draw: Observation | None, names: Names | None = None, clock: PyTree = None
-) -> dict[str, PyTree]:
+def observing(log_density: Function, draw: Function | None, names: Names | None = None, clock: PyTree = None) -> dict:
     """The fields of a `FeynmanKac` that concern y. `log_density` must deal with missing values itself."""
     observation = ObservationModel(draw, names or Names())
     return {"log_potential": Partial(_log_likelihood, log_density), "observation": observation, "clock": clock}
 
 
 def bootstrap(
-    y: Numbers,
-    covariates: Row,
-    initial: Initial,
-    transition: Transition,
-    law: dict[str, PyTree],
-    noise_shape: tuple[int, ...] | None,
-    log_initial: LogDensity | None,
-    log_transition: LogTransition | None,
+    y: Numbers, covariates: Row, law: dict[str, PyTree], noise_shape: tuple[int, ...] | None, **chain: Function | None
 ) -> FeynmanKac:
-    """`state_space` for checked data, and a `law` from `observing`."""
-    on_data: Function = lambda fn: (
-        None if fn is None else Partial(_with_covariates, law["observation"].names.give_to(fn))
-    )
-    return FeynmanKac(
-        initial=on_data(initial),
-        transition=on_data(transition),
-        inputs=jnp.asarray(y) if covariates is None else (jnp.asarray(y), covariates),
-        noise_shape=noise_shape,
-        log_initial=on_data(log_initial),
-        log_transition=on_data(log_transition),
-        **law,
-    )
+    """`state_space` for checked data and a `law` from `observing`. `chain` holds the state's draws and densities."""
+    names, inputs = law["observation"].names, jnp.asarray(y) if covariates is None else (jnp.asarray(y), covariates)
+    functions: dict[str, PyTree] = {
+        name: Partial(_with_covariates, names.give_to(fn)) for name, fn in chain.items() if fn is not None
+    }
+    return FeynmanKac(inputs=inputs, noise_shape=noise_shape, **functions | law)
 
 
 def observation_of(model: FeynmanKac, purpose: str) -> ObservationModel:
@@ -110,6 +82,12 @@ def observation_of(model: FeynmanKac, purpose: str) -> ObservationModel:
 def split(data: Row) -> tuple[Array, Row]:
     """The observations and the covariates in a bootstrap model's inputs, or in a row of them."""
     return data if isinstance(data, tuple) else (data, None)
+
+
+def skips_proposal(data: Row) -> Array:
+    """A proposal serves unless the row is missing, or is a diffusion's second reading at one time."""
+    y, covariates = split(data)
+    return jnp.isnan(y).all() | takes_no_time(covariates)
 
 
 def check_functions(**functions: object) -> None:
@@ -131,5 +109,5 @@ def _with_covariates(fn: Function, *arguments: PyTree) -> PyTree:
     return fn(*arguments[:-1], split(arguments[-1])[1])
 
 
-def _log_likelihood(log_density: LogObservation, x_prev: Particle, x: Particle, data: Row) -> Array:
+def _log_likelihood(log_density: protocols.LogObservation, x_prev: Particle, x: Particle, data: Row) -> Array:
     return log_density(x, *split(data))

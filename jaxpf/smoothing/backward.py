@@ -5,7 +5,6 @@ W[t−1, j] · M(x[t−1, j], x) · G(x[t−1, j], x). A slot of −1 marks a dr
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +13,16 @@ from jax import Array, lax
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.population import evaluate
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, require, require_own_parents, row
+from jaxpf.model import FeynmanKac, row
+from jaxpf.protocols import Numbers, Particle, Particles, Path, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream, index_below, uniform
 from jaxpf.resampling.cumulative import categorical, take
 
 # The exact kernel weighs at most about this many pairs of particles at once.
 MAX_PAIRS = 2**16
 
-Kernel = Callable[[Stream, FeynmanKac, Any, Any, Any, Array, Any], Array]
+Kernel = Callable[[Stream, FeynmanKac, Particles, Numbers, Particles, Array, Row], Array]
 """(stream, model, previous particles, their log weights, children, their ancestors, u) -> the parents' slots."""
-
-
-def backward_path(key: Array, model: FeynmanKac, history: History) -> Any:
-    """One path, with time in front, by exact backward sampling at O(N) a step. NaN if a draw failed."""
-    require_own_parents(model, "Backward sampling", "Trace the ancestors with history.paths.")
-    require(model, "Backward sampling", "log_transition")
-    return row(states_at(history.particles, backward_slots(key, model, history, 1, exact_parents)), 0)
 
 
 def backward_slots(
@@ -61,7 +54,7 @@ def backward_slots(
     return jnp.concatenate([earlier, last[None]]).T
 
 
-def states_at(particles: Any, slots: Array) -> Any:
+def states_at(particles: Particles, slots: Array) -> Path:
     """A history's particles along slots with axes (path, time). Where a draw failed, real states are NaN."""
     index = jnp.where(slots.T < 0, jnp.iinfo(jnp.int32).max, slots.T).astype(jnp.uint32)
     step_by_step = jax.vmap(lambda x, index: x.at[index].get(mode="fill"))
@@ -69,46 +62,46 @@ def states_at(particles: Any, slots: Array) -> Any:
 
 
 def exact_parents(
-    stream: Stream, model: FeynmanKac, previous: Any, log_weights: Array, children: Any, ancestors: Array, u: Any
+    stream: Stream, model: FeynmanKac, previous: Particles, log_w: Array, children: Particles, slots: Array, u: Row
 ) -> Array:
     """An exact draw for each child, at O(N) each (Godsill, Doucet and West, 2004)."""
 
-    def one(drawn: tuple[Any, Array]) -> Array:
+    def one(drawn: tuple[Particle, Array]) -> Array:
         child, bits = drawn
-        log_joint = log_weights + log_link(model, previous, jax.tree.map(repeat, child), u)
-        return draw_slots(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_joint).astype(dtype), bits[None])[0]
+        log_joint = log_w + log_link(model, previous, jax.tree.map(repeat, child), u)
+        return draw_slots(jnp.where(log_w == -jnp.inf, -jnp.inf, log_joint).astype(dtype), bits[None])[0]
 
-    dtype, repeat = log_weights.dtype, lambda x: lax.broadcast(x, log_weights.shape)
-    drawn = children, stream.bits(Purpose.RESAMPLE, ancestors.size, dtype)
-    if ancestors.size == 1:
+    dtype, repeat = log_w.dtype, lambda x: lax.broadcast(x, log_w.shape)
+    drawn = children, stream.bits(Purpose.RESAMPLE, slots.size, dtype)
+    if slots.size == 1:
         return one(row(drawn, 0))[None]
-    return lax.map(one, drawn, batch_size=min(ancestors.size, max(1, MAX_PAIRS // log_weights.size)))
+    return lax.map(one, drawn, batch_size=min(slots.size, max(1, MAX_PAIRS // log_w.size)))
 
 
 def mcmc_parents(
-    stream: Stream, model: FeynmanKac, previous: Any, log_weights: Any, children: Any, ancestors: Array, u: Any
+    stream: Stream, model: FeynmanKac, previous: Particles, log_w: Numbers, children: Particles, slots: Array, u: Row
 ) -> Array:
     """One Metropolis step from each child's own ancestor, proposed from the weights (Dau and Chopin, 2023).
 
-    `log_weights` may be None, if they are equal.
+    `log_w` may be None, if they are equal.
     """
-    like = jnp.float32 if log_weights is None else log_weights.dtype
-    choice, verdict = stream.bits(Purpose.RESAMPLE, 2 * ancestors.size, like).reshape(2, -1)
+    like = jnp.float32 if log_w is None else log_w.dtype
+    choice, level = stream.bits(Purpose.RESAMPLE, 2 * slots.size, like).reshape(2, -1)
     size = len(jax.tree.leaves(previous)[0])
-    proposed = index_below(choice, size) if log_weights is None else draw_slots(log_weights, choice)
-    old, new = (log_link(model, _taken(previous, jnp.maximum(x, 0)), children, u) for x in (ancestors, proposed))
-    parents = jnp.where(lax.optimization_barrier(jnp.log(uniform(verdict))) < new - old, proposed, ancestors)
-    return jnp.where((old < jnp.inf) & (new < jnp.inf) & (ancestors >= 0), parents, -1)
+    proposed = index_below(choice, size) if log_w is None else draw_slots(log_w, choice)
+    old, new = (log_link(model, _taken(previous, jnp.maximum(x, 0)), children, u) for x in (slots, proposed))
+    parents = jnp.where(lax.optimization_barrier(jnp.log(uniform(level))) < new - old, proposed, slots)
+    return jnp.where((old < jnp.inf) & (new < jnp.inf) & (slots >= 0), parents, -1)
 
 
 def own_parents(
-    stream: Stream, model: FeynmanKac, previous: Any, log_weights: Array, children: Any, ancestors: Array, u: Any
+    stream: Stream, model: FeynmanKac, previous: Particles, log_w: Array, children: Particles, slots: Array, u: Row
 ) -> Array:
     """Genealogy tracing, which needs no density."""
-    return ancestors
+    return slots
 
 
-def log_link(model: FeynmanKac, parents: Any, children: Any, u: Any) -> Array:
+def log_link(model: FeynmanKac, parents: Particles, children: Particles, u: Row) -> Array:
     """log M + log G for each pair. G counts, since it may depend on the parent, but not where M rules the move out."""
     model = as_filtered(model)
     log_move = evaluate(model, "log_transition", parents, children, u=u)
@@ -124,6 +117,6 @@ def draw_slots(log_weights: Array, bits: Array) -> Array:
     return jnp.where(jnp.isnan(relative).any(), -1, categorical(jnp.exp(relative), bits))
 
 
-def _taken(tree: Any, indices: Array) -> Any:
+def _taken(tree: PyTree, indices: Array) -> PyTree:
     """`take`, in a loop of its own. XLA would make one loop of a whole step, too long to pipeline."""
     return lax.optimization_barrier(take(tree, indices))

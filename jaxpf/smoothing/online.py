@@ -8,8 +8,6 @@ which here are the Metropolis steps of Dau and Chopin (2023).
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +17,7 @@ from jax import Array, lax
 from jaxpf.engine import State
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, require, require_own_parents
+from jaxpf.protocols import AdditiveTerm, Function, Particle, Particles, PyTree, Row, Statistic
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count, check_function_of_state
@@ -33,23 +32,23 @@ class Smoother(abc.ABC):
     """A pytree that is updated after each step. The states that it sees have the filtering weights."""
 
     @abc.abstractmethod
-    def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+    def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         """What the particles of step 0 carry."""
 
     @abc.abstractmethod
     def update(
-        self, stream: Stream, model: FeynmanKac, carried: Any, before: State, state: State, ancestors: Array, u: Any
-    ) -> Any:
+        self, stream: Stream, model: FeynmanKac, carried: PyTree, before: State, state: State, ancestors: Array, u: Row
+    ) -> PyTree:
         """What the particles of `state` carry, from what those of `before` did."""
 
-    def estimate(self, carried: Any, state: State) -> Any:
+    def estimate(self, carried: PyTree, state: State) -> PyTree:
         return weighted_mean(state.log_weights, carried)
 
-    def check(self, estimate: Any) -> None:  # noqa: B027
+    def check(self, estimate: PyTree) -> None:  # noqa: B027
         """Raises if the smoother failed although the filter did not."""
 
 
-def fixed_lag(lag: int, of: Callable[[Any], Any] | None = None) -> Smoother:
+def fixed_lag(lag: int, of: Statistic | None = None) -> Smoother:
     """A smoother for `jaxpf.online` that estimates the means of x[t − lag], …, x[t] given the rows up to t.
 
     They are stacked oldest first, with NaN for steps before 0. It needs no density, and costs O(N·lag) a step.
@@ -66,10 +65,10 @@ def fixed_lag(lag: int, of: Callable[[Any], Any] | None = None) -> Smoother:
 class FixedLag(Smoother):
     """Each particle carries a window of values."""
 
-    of: Callable[[Any], Any] | None
+    of: Statistic | None
     lag: int = dataclasses.field(metadata={"static": True})
 
-    def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+    def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         if self.lag and model.collapsed is not None and self._reads_moments(one_row(state.particles)):
             raise ValueError(
                 "fixed_lag can smooth only the sampled part of a Rao–Blackwellised model: an earlier step's Kalman "
@@ -79,24 +78,24 @@ class FixedLag(Smoother):
         return jax.tree.map(lambda x: jnp.repeat(x[:, None], self.lag + 1, axis=1), self._values(state))
 
     def update(
-        self, stream: Stream, model: FeynmanKac, carried: Any, before: State, state: State, ancestors: Array, u: Any
-    ) -> Any:
+        self, stream: Stream, model: FeynmanKac, carried: PyTree, before: State, state: State, ancestors: Array, u: Row
+    ) -> PyTree:
         slide = lambda window, x: jnp.concatenate([window[:, 1:], x[:, None]], axis=1)
         return jax.tree.map(slide, take(carried, ancestors), self._values(state))
 
-    def estimate(self, carried: Any, state: State) -> Any:
+    def estimate(self, carried: PyTree, state: State) -> PyTree:
         exists = state.stream.step + jnp.arange(-self.lag, 1) >= 0
         blank = lambda x: jnp.where(exists.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan)
         return jax.tree.map(blank, super().estimate(carried, state))
 
-    def _reads_moments(self, x: Any) -> bool:
+    def _reads_moments(self, x: Particle) -> bool:
         return self.of is None or max(Dependence(self.of, x).inputs_of(), default=-1) >= len(jax.tree.leaves(x.sampled))
 
-    def _values(self, state: State) -> Any:
+    def _values(self, state: State) -> PyTree:
         return state.particles if self.of is None else map_living(self.of, state.weights.log, state.particles)
 
 
-def paris(term: Callable[..., Any], *, first_term: Callable[..., Any] | None = None, num_draws: int = 2) -> Smoother:
+def paris(term: AdditiveTerm, *, first_term: Function | None = None, num_draws: int = 2) -> Smoother:
     """A smoother for `jaxpf.online` that estimates E[Σ term(x[s−1], x[s], u[s])] over all steps so far.
 
     Its memory is fixed, and its variance grows in proportion to the number of steps, not to its square. The model
@@ -117,11 +116,11 @@ def paris(term: Callable[..., Any], *, first_term: Callable[..., Any] | None = N
 class Paris(Smoother):
     """Each particle carries the expected sum over the paths that end in it."""
 
-    term: Callable[..., Any]
-    first_term: Callable[..., Any] | None
+    term: AdditiveTerm
+    first_term: Function | None
     num_draws: int = dataclasses.field(metadata={"static": True})
 
-    def start(self, model: FeynmanKac, state: State, u: Any) -> Any:
+    def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         require_own_parents(model, "paris", 'Use fixed_lag, or sum along the paths of smooth(method="genealogy").')
         require(model, "paris", "log_transition")
         sums = self._terms(state.particles, state.particles, u)
@@ -134,8 +133,8 @@ class Paris(Smoother):
         return jax.tree.map(lambda x, like: x.astype(like.dtype), first, sums)
 
     def update(
-        self, stream: Stream, model: FeynmanKac, carried: Any, before: State, state: State, ancestors: Array, u: Any
-    ) -> Any:
+        self, stream: Stream, model: FeynmanKac, carried: PyTree, before: State, state: State, ancestors: Array, u: Row
+    ) -> PyTree:
         model, before, children, u = lax.stop_gradient((model, before, state.particles, u))
         # Each step has a block of counters to itself.
         stream = stream._replace(step=stream.step * self.num_draws)
@@ -144,7 +143,7 @@ class Paris(Smoother):
             stream = stream.advance()
             chain.append(mcmc_parents(stream, model, before.particles, before.log_weights, children, chain[-1], u))
 
-        def through(parents: Array) -> Any:
+        def through(parents: Array) -> PyTree:
             sums, previous = take((carried, before.particles), jnp.maximum(parents, 0))
             failure = jnp.where(parents < 0, jnp.nan, 0)
             add = lambda sum_, term: sum_ + term + failure.reshape(-1, *[1] * (term.ndim - 1))
@@ -152,16 +151,16 @@ class Paris(Smoother):
 
         return jax.tree.map(lambda *sums: sum(sums) / self.num_draws, *map(through, chain))
 
-    def estimate(self, carried: Any, state: State) -> Any:
+    def estimate(self, carried: PyTree, state: State) -> PyTree:
         return lax.stop_gradient(super().estimate(carried, state))
 
-    def check(self, estimate: Any) -> None:
+    def check(self, estimate: PyTree) -> None:
         if not all(np.isfinite(leaf).all() for leaf in on_host(*jax.tree.leaves(estimate))):
             raise ValueError(
                 "The sums of paris are not finite. Look for a missing y that reaches its term, "
                 "or a log_transition that is NaN or +inf."
             )
 
-    def _terms(self, parents: Any, children: Any, u: Any) -> Any:
+    def _terms(self, parents: Particles, children: Particles, u: Row) -> PyTree:
         terms = jax.vmap(self.term, (0, 0, None))(parents, children, u)
         return jax.tree.map(lambda x: x.astype(jnp.result_type(x, float)), terms)

@@ -1,7 +1,6 @@
 """Whole paths from the smoothing law: a filter forwards, then draws backwards."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxpf.engine import Settings
 from jaxpf.filter import particle_filter
 from jaxpf.model import FeynmanKac, check_model, collapsed, require, require_own_parents
+from jaxpf.protocols import Numbers, Path
 from jaxpf.resampling.protocol import Resampler, Scheme
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
@@ -33,7 +33,7 @@ class SmoothResult:
         failed_at: The step at which the filter or a backward draw failed, else −1. Real states are then NaN.
     """
 
-    paths: Any
+    paths: Path
     log_z: Array
     failed_at: Array
 
@@ -88,7 +88,7 @@ def smooth(
 
 @compiled_afresh
 def _smooth(
-    key: Array, model: FeynmanKac, resampler: Resampler, threshold: Any, *, size: int, num_paths: int, method: str
+    key: Array, model: FeynmanKac, resampler: Resampler, threshold: Numbers, *, size: int, num_paths: int, method: str
 ) -> SmoothResult:
     run = particle_filter(key, model, size, resampler=resampler, ess_threshold=threshold, keep_history=True)
     history = lax.stop_gradient(run.history)

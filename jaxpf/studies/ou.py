@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import zlib
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxpf import exact, models
 from jaxpf.engine import Settings, first_step, next_step, over_rows, trace_model
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, row
+from jaxpf.protocols import Numbers, Row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,9 +47,9 @@ class OUCell(NamedTuple):
 class Estimates(NamedTuple):
     """What a run reports: log Ẑ, and the weighted means of the last state and of its traced-back first state."""
 
-    log_z: Any
-    mean_last: Any
-    mean_first: Any
+    log_z: Numbers
+    mean_last: Numbers
+    mean_first: Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +110,7 @@ def root_mean_square(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 @functools.cache
-def _truth(log2_dt: int) -> Any:
+def _truth(log2_dt: int) -> exact.OUBoxResult:
     return exact.ou_box(2.0**log2_dt, horizon=HORIZON, weight_endpoint=True)
 
 
@@ -123,14 +124,14 @@ def _model(dt: float) -> FeynmanKac:
     return FeynmanKac(*functions, row(model.inputs, slice(1)), model.noise_shape)
 
 
-def _initial(model: FeynmanKac, key: Array, u: Any) -> tuple[Array, Array]:
+def _initial(model: FeynmanKac, key: Array, u: Row) -> tuple[Array, Array]:
     x = model.initial(key, u)
     return x, x
 
 
-def _transition(model: FeynmanKac, noise: Array, state: tuple[Array, Array], u: Any) -> tuple[Array, Array]:
+def _transition(model: FeynmanKac, noise: Array, state: tuple[Array, Array], u: Row) -> tuple[Array, Array]:
     return model.transition(noise, state[0], u), state[1]
 
 
-def _log_potential(model: FeynmanKac, before: tuple[Array, Array], state: tuple[Array, Array], u: Any) -> Array:
+def _log_potential(model: FeynmanKac, before: tuple[Array, Array], state: tuple[Array, Array], u: Row) -> Array:
     return model.log_potential(before[0], state[0], u)

@@ -1,13 +1,14 @@
-"""Small matrices. The smallest need no call to a library, which in a loop over the steps costs more than all else."""
+"""Linear algebra for small matrices, written out: in a loop over the steps, calls to LAPACK would take most time."""
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.protocols import Particle
 from jaxpf.randomness.noise import noise_dtype
 
 # Sums and eliminations of up to this length are written out.
@@ -42,7 +43,7 @@ def root(matrix: Array) -> Root:
         return Root(matrix, matrix)
     slots = jnp.arange(size)
 
-    def eliminate(carry: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rest, inverse = carry
         below = jnp.where(slots > j, rest[j], 0)
         # A semidefinite matrix has no smaller pivot. In any other, a smaller one would blow the column up.
@@ -67,13 +68,13 @@ def clipped_root(matrix: Array) -> Array:
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
 
 
-def as_vector(x: Any) -> Array:
+def as_vector(x: Particle) -> Array:
     """All the numbers of one state."""
     leaves = [jnp.ravel(leaf).astype(noise_dtype(x)) for leaf in jax.tree.leaves(x)]
     return jnp.concatenate(leaves) if len(leaves) > 1 else leaves[0]
 
 
-def as_state(vector: Array, like: Any) -> Any:
+def as_state(vector: Array, like: Particle) -> Particle:
     leaves, structure = jax.tree.flatten(like)
     ends = [sum(leaf.size for leaf in leaves[: i + 1]) for i in range(len(leaves))]
     parts = [vector[end - x.size : end].reshape(x.shape).astype(x.dtype) for x, end in zip(leaves, ends, strict=True)]

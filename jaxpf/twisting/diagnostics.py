@@ -5,12 +5,13 @@ A twist that has settled on one mode gives a steady estimate that is too low, so
 
 import enum
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpf.runtime.failure import on_host
 
@@ -58,7 +59,7 @@ class Evidence(NamedTuple):
     two_modes: Array
 
     @classmethod
-    def none(cls, dtype: Any) -> "Evidence":
+    def none(cls, dtype: DTypeLike) -> "Evidence":
         return cls(jnp.int32(0), jnp.zeros(MOST, dtype), jnp.zeros(MOST, dtype), jnp.zeros((), bool))
 
     def add(self, plain: Array, twisted: Array, two_modes: Array) -> "Evidence":

@@ -1,33 +1,42 @@
-"""A twist for a model: from nothing, or from one that was fitted at nearby parameters. Neither has a derivative."""
+"""Fits a twist to a model, from nothing or from the twist of nearby parameters. Neither fit has a derivative.
+
+A fit from nothing starts where pilot runs of the plain filter put their particles. It iterates first with linearised
+moves (`linearisation`) and then with the true ones (`recursion`), and more pilot runs then test it (`diagnostics`).
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpf.engine import TracedModel, trace_model
-from jaxpf.model import FeynmanKac, Model, Panel
+from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, trace_model
+from jaxpf.model import FeynmanKac, Model, Panel, row
 from jaxpf.panels import each_series, keys_for
+from jaxpf.protocols import Function, PyTree, Row
+from jaxpf.resampling.schemes import as_resampler
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.trees import select
+from jaxpf.twisting.algebra import as_vector
 from jaxpf.twisting.diagnostics import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 from jaxpf.twisting.linearisation import fit_linearised
-from jaxpf.twisting.moments import has_two_modes
-from jaxpf.twisting.pilots import best_prior_share, first_guesses, moments_of, run_pilots
+from jaxpf.twisting.moments import Moments, has_two_modes
 from jaxpf.twisting.problem import Problem
 from jaxpf.twisting.recursion import ANCHORED_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE, refine
-from jaxpf.twisting.twisted import Twist, with_twist
+from jaxpf.twisting.twisted import Proposal, Twist, log_mixed_ratio, with_twist
 
 MAX_ROUNDS, FEW_ROUNDS = 30, 8
-# A twist whose last round moved the particles by more than their spread has not settled.
+# The change in a fit's last iteration is a squared distance, in standard deviations of the particles. Above this value
+# the fit has not converged.
 ADRIFT = 1
-# One that moved them by ten times their spread is no better a start than the pilot was.
+# Above this one it has diverged, and the pilot runs are the better start.
 LOST = 100
+# The shares of step 0's particles that may be drawn from the model's own law.
+PRIOR_SHARES = (0, 0.05, 0.25, 0.5, 1)
 
 
 def plain_twist(model: Model) -> Twist:
@@ -36,15 +45,15 @@ def plain_twist(model: Model) -> Twist:
 
 
 def fit_twist(key: Array, model: Model, num_rows: Array | None = None) -> Twist:
-    """A twist that pilot runs have borne out, or else the one that changes nothing. It sees only `num_rows` rows."""
+    """A twist fitted to the first `num_rows` rows or, if it fails its pilot runs, the one that changes nothing."""
     fit = lambda series, key: with_automatic_axes(_fit, key, Problem.of(series, num_rows))
     return each_series(fit, model, keys_for(model, key))
 
 
 def follow(twist: Twist, model: Model, num_rows: Array | None = None, is_anchor: bool = False) -> Twist:
-    """`twist`, moved to suit `model`. It uses no random numbers, and a twist that was dropped stays so.
+    """`twist`, refitted to `model` in a few iterations. It uses no random numbers, and a dropped twist stays dropped.
 
-    If `twist` is an anchor, from which many are made and then thrown away, the move may be rougher.
+    An anchor is a fixed twist from which many are derived, as in PMMH. Errors cannot build up, so less care is taken.
     """
     if twist.verdict.shape != ((len(model),) if isinstance(model, Panel) else ()):
         raise ValueError("start was twisted for another number of series. Leave it out.")
@@ -59,7 +68,7 @@ def follow_or_drop(twist: Twist, model: Model, num_rows: Array | None = None) ->
 
 
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
-    """A branch on every device, and under `vmap` too."""
+    """A new fit if it is `due`, else `twist`. Under `vmap` the work is skipped unless some member needs it."""
     return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
 
 
@@ -74,15 +83,15 @@ def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None, is_a
 
 @jax.jit
 def _fit(key: Array, problem: Problem) -> Twist:
-    plain, pilots = problem.plain_twist(), functools.partial(run_pilots, num_moves=problem.num_moves)
+    plain, pilots = problem.plain_twist(), functools.partial(_run_pilots, num_moves=problem.num_moves)
 
     def more_pilots(so_far: tuple[Twist, Evidence]) -> tuple[Twist, Evidence]:
         """The first batch also fits the twist. In one loop, each kind of pilot is compiled once."""
         twist, evidence = so_far
         keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
-        log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, moments_of)
+        log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, _moments_of)
 
-        fit = lambda: _from_guess(problem, *first_guesses(problem, plain, log_z, moments))
+        fit = lambda: _from_guess(problem, *_first_guesses(problem, plain, log_z, moments))
         twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
         twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(moments))
@@ -100,7 +109,7 @@ def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
     is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
     twist, change = select(is_linear, (near, linear_change), (twist, change))
     flags = {"is_linear": is_linear.astype(problem.dtype), "is_adrift": (~(change < ADRIFT)).astype(problem.dtype)}
-    return twist._replace(prior_share=best_prior_share(problem, twist), **flags)
+    return twist._replace(prior_share=_best_prior_share(problem, twist), **flags)
 
 
 @jax.jit(static_argnames="is_anchor")
@@ -114,7 +123,7 @@ def _follow(twist: Twist, problem: Problem, is_anchor: bool) -> Twist:
     return moved._replace(is_adrift=(is_kept & ~(change < ADRIFT)).astype(problem.dtype))
 
 
-def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Any]:
+def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Row]:
     """The traced functions take the untwisted model's whole rows, so those go in a list, as another model's data."""
     own = problem.model
     on_row = lambda fn: Partial(_on_own_row, fn)
@@ -123,5 +132,52 @@ def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Any]:
     return trace_model(model, one_row(model.inputs)), model.inputs
 
 
-def _on_own_row(fn: Any, *arguments: Any) -> Any:
+def _on_own_row(fn: Function, *arguments: PyTree) -> PyTree:
     return fn(*arguments[:-1], *arguments[-1])
+
+
+def _run_pilots(
+    keys: Array, model: TracedModel, inputs: Row, size: int, keep: Callable[[State], PyTree], num_moves: Array | None
+) -> tuple[Array, PyTree]:
+    """For each key, a filter's log Z and what `keep` makes of each step."""
+    span = None if num_moves is None else (0, num_moves)
+    settings = Settings(as_resampler("systematic_partition"), None, 1.0, "pathwise")
+
+    def run(key: Array) -> tuple[Array, PyTree]:
+        step = lambda state, u: (next_step(settings, model, state, u)[0], keep(state))
+        first = first_step(settings, model, key, size, row(inputs, 0))
+        last, kept = over_rows(step, first, row(inputs, slice(1, None)), span=span)
+        return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier, x[None]]), kept, keep(last))
+
+    return lax.map(run, keys)
+
+
+def _moments_of(state: State) -> Moments:
+    points = jax.vmap(as_vector, out_axes=1)(state.particles)
+    return Moments.of(points, (1 + state.weights.surplus).astype(points.dtype) / state.weights.size)
+
+
+def _first_guesses(problem: Problem, plain: Twist, log_z: Array, moments: Moments) -> tuple[Twist, Twist]:
+    """Two starts for a fit: the particles of the best pilot run, and the same widened by the spread between runs."""
+    start, moments = plain.start, row(moments, (slice(None), slice(-1)))
+    best = row(moments, jnp.argmax(jnp.nan_to_num(log_z, nan=-jnp.inf)))
+    # A filter that has collapsed has almost no spread in the directions that one step's noise does not reach.
+    extra = best.covariance.diagonal(axis1=1, axis2=2) / 4
+    if start.mean.size:
+        sample = problem.start_sample(plain)
+        moments = Moments.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
+        scales = jnp.sqrt(moments.covariance.diagonal()).clip(max=1)
+        start = Proposal(moments.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
+    guess = plain._replace(start=start, tilts=plain.tilts._replace(centre=best.mean))
+    widened = lambda extra: guess._replace(covariances=best.covariance + jax.vmap(jnp.diag)(extra))
+    return widened(extra), widened(extra + (moments.mean - best.mean[None]).var(axis=0))
+
+
+def _best_prior_share(problem: Problem, twist: Twist) -> Array:
+    """The mixture at step 0 whose weights vary least. `initial` may fold two modes of its noise onto one."""
+    sample, shares = problem.start_sample(twist), jnp.array(PRIOR_SHARES, problem.dtype)
+    log_terms = sample.log_weights + sample.log_worths
+    log_terms -= log_terms.max()
+    second_moment = lambda share: jax.nn.logsumexp(log_terms + log_mixed_ratio(sample.log_ratios, share))
+    # The draws cannot tell shares apart to better than this, and the least is exact where the fit is.
+    return shares[jnp.argmin(jax.vmap(second_moment)(shares) + 0.2 * shares)]

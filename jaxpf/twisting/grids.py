@@ -1,6 +1,6 @@
-"""Points about a standard normal vector, from which a function's mean and its best quadratic are read off.
+"""Quadrature rules for a standard normal vector, which give a function's mean and its least-squares quadratic.
 
-Only values are used, never derivatives, so a kink or the edge of a box counts for what it is worth.
+Only values are used, never derivatives, so the fit sees a kink or the edge of a box.
 """
 
 import functools

@@ -1,41 +1,34 @@
-"""The first rounds of a fit, which take each move as linear: iterated posterior linearisation.
+"""The first iterations of a twist's fit, with each move replaced by its best linear form: posterior linearisation.
 
-A pilot's moments are wide, and no one path runs through them. Fitted there, a twist may not hold a chaotic model near
-the data. Under linear moves it always does, and the rounds then find a path that the true moves can follow.
+The particles of a pilot run are widely spread, and their means at successive steps are not a path that the model could
+take. A twist that is fitted there may not keep a chaotic model near the data. With linear moves it always does, and the
+iterations then converge on a path that the true moves can follow.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.protocols import PyTree, Row
 from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.trees import between, select
+from jaxpf.twisting import recursion
 from jaxpf.twisting.algebra import times
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import LinearMove, Problem
-from jaxpf.twisting.recursion import (
-    LOOSE_TOLERANCE,
-    Site,
-    Sites,
-    backwards,
-    finite_states,
-    forwards,
-    freedom,
-    scan_first,
-)
+from jaxpf.twisting.recursion import LOOSE_TOLERANCE, Site, Sites, finite_states, freedom, scan_first
 from jaxpf.twisting.twisted import Proposal, Twist
 
-# A site moves by the first of these shares of the way over which its move stays near linear, and its log
-# potential falls by no more than DROP. Nor does it go much further than the path itself ranges.
+# Step sizes for the line search. The first over which the transition is nearly linear, and the log potential falls by
+# no more than DROP, is taken. No step may go much further than the path's own range.
 SHARES = (*(2.0**-k for k in range(8)), 0)
 DROP = 10
 
 
 def fit_linearised(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twist, Array]:
-    """A twist fitted to linear moves, from where `guess` was; and its last change for each degree of freedom."""
+    """A twist fitted to linearised moves from the start `guess`, and its last change per degree of freedom."""
     count, centres = problem.num_moves, guess.tilts.centre
     reach = 2 * centres.std(axis=0, where=None if count is None else jnp.arange(len(centres))[:, None] < count)
 
@@ -43,9 +36,9 @@ def fit_linearised(problem: Problem, guess: Twist, max_rounds: int) -> tuple[Twi
         rounds, sites, _, _ = so_far
         moves = _map_first(count, lambda at: _linearised(problem, *at), (problem.later_rows[0], sites.later))
         linear = problem._replace(moves=moves)
-        twist, change = backwards(linear, sites, guess)
+        twist, change = recursion.backwards(linear, sites, guess)
         twist = twist._replace(start=_start_towards(problem, sites.first.proposal, twist.start))
-        aim = forwards(linear, twist)
+        aim = recursion.forwards(linear, twist)
         rows = *linear.later_rows, sites.later, aim.later
         later = _map_first(count, lambda at: _towards(problem, reach, *at), rows, aim.later)
         return rounds + 1, aim._replace(later=later), twist, change / freedom(twist)
@@ -61,8 +54,8 @@ def _start_towards(problem: Problem, old: Proposal, aim: Proposal) -> Proposal:
     return old.towards(aim, jnp.where(_holds_up(log_g), shares, 0).max())
 
 
-def _towards(problem: Problem, reach: Array, u: Any, linear: LinearMove, old: Site, aim: Site) -> Site:
-    """A quadratic can overshoot by far, as it does at a count far above its mean. Each step holds back on its own."""
+def _towards(problem: Problem, reach: Array, u: Row, linear: LinearMove, old: Site, aim: Site) -> Site:
+    """One step's line search. A quadratic fit can overshoot by far, as it does at a count far above its mean."""
     shares = jnp.array(SHARES, problem.dtype)
     at = lambda old, new: between(shares[:, None], old[None], new[None])
     points = at(old.centre, aim.centre), at(old.proposal.mean, aim.proposal.mean)
@@ -77,12 +70,12 @@ def _towards(problem: Problem, reach: Array, u: Any, linear: LinearMove, old: Si
 
 
 def _holds_up(log_g: Array) -> Array:
-    """For each of the shares, whether the log potential there is not far below that where the site is."""
+    """For each step size, whether the log potential there is within DROP of its present value."""
     log_g = jnp.nan_to_num(log_g, nan=-jnp.inf)
     return log_g >= log_g[-1] - DROP
 
 
-def _linearised(problem: Problem, u: Any, site: Site) -> LinearMove:
+def _linearised(problem: Problem, u: Row, site: Site) -> LinearMove:
     spread, size, scale = site.for_fitting(), site.centre.size, site.proposal.root
     loadings = site.loadings(spread)
     rule = grid(loadings.shape[1], problem.dtype)
@@ -99,6 +92,6 @@ def _over_triangle(matrix: Array, upper: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(upper, matrix.T, trans="T").T
 
 
-def _map_first(count: Array | None, fn: Callable[[Any], Any], rows: Any, rest: Any = None) -> Any:
+def _map_first(count: Array | None, fn: Callable[[Row], PyTree], rows: Row, rest: PyTree = None) -> PyTree:
     """`lax.map` over the first `count` rows, as in `scan_first`."""
     return scan_first(count, lambda _, at: (None, fn(at)), None, rows, rest)[1]

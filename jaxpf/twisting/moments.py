@@ -1,4 +1,4 @@
-"""Weighted particles in brief: where they lie, and whether in two clusters."""
+"""The mean and covariance of weighted particles, and a test by their third and fourth moments for two modes."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from jaxpf.runtime.reductions import total
 from jaxpf.twisting.algebra import SHORT, times
 
-# This share of a cloud's covariance is that of its particles unweighted, in case the weights have collapsed.
+# This share of the covariance is that of the particles unweighted, in case the weights have collapsed.
 UNWEIGHTED = 0.01
 # Kurtosis less squared skewness is 1 for two points, 3 for a normal law, and at least 1.488 for any with one mode.
 TWO_POINTED = 1.45

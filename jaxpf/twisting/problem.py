@@ -1,17 +1,22 @@
-"""A model as the fit sees it: functions of flat vectors, in which step 0 too is driven by normal noise."""
+"""A model in the form that a twist is fitted to: each step maps a parent and a normal vector to a state and its log G.
+
+States are flat vectors. Step 0 has the same form, with no parent: its normals are the draws made inside `initial`.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpf.engine import TracedModel, trace_model
 from jaxpf.engine.population import open_draws
 from jaxpf.engine.state_types import cast_like
 from jaxpf.model import FeynmanKac, check_model, row, untwisted
+from jaxpf.protocols import Row
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.randomness.noise import KEY_KIND, noise_dtype
 from jaxpf.runtime.staging import one_row
@@ -60,7 +65,7 @@ class LinearMove(NamedTuple):
 
 class Problem(NamedTuple):
     model: TracedModel
-    inputs: Any
+    inputs: Row
     moves: LinearMove | None = None
     """If given, these stand in for the model's own."""
     num_moves: Array | None = None
@@ -93,11 +98,11 @@ class Problem(NamedTuple):
         return lax.stop_gradient(cls(traced, jax.tree.map(jnp.asarray, model.inputs), None, num_moves))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return noise_dtype(self.model.initial.result)
 
     @property
-    def later_rows(self) -> tuple[Any, LinearMove | None]:
+    def later_rows(self) -> tuple[Row, LinearMove | None]:
         return row(self.inputs, slice(1, None)), self.moves
 
     @property
@@ -108,7 +113,7 @@ class Problem(NamedTuple):
         """Any draws in `initial` that cannot be steered are held at one value."""
         return self._start(jax.random.key(0, impl=KEY_KIND), noise)
 
-    def step(self, later_row: tuple[Any, LinearMove | None]) -> Step:
+    def step(self, later_row: tuple[Row, LinearMove | None]) -> Step:
         u, linear = later_row
 
         def move_and_weigh(parent: Array, noise: Array) -> tuple[Array, Array]:
@@ -118,7 +123,7 @@ class Problem(NamedTuple):
 
         return move_and_weigh
 
-    def move(self, parent: Array, noise: Array, u: Any) -> Array:
+    def move(self, parent: Array, noise: Array, u: Row) -> Array:
         x_prev, noise = as_state(parent, self.model.initial.result), noise.reshape(self.model.noise_shape or ())
         return as_vector(cast_like(self.model.transition(noise, x_prev, u), x_prev))
 
@@ -135,10 +140,8 @@ class Problem(NamedTuple):
         """The mean and covariance of step 0's particles, and its term of the bound, where no grid can find them."""
         sample = self.start_sample(twist)
         weights = jax.nn.softmax(sample.log_weights)
-        moments = Moments.of(sample.states.T, weights)
-        return (moments.mean, moments.covariance), jax.nn.logsumexp(sample.log_weights) - (
-            weights * sample.log_tilts
-        ).sum()
+        mean, covariance, _ = Moments.of(sample.states.T, weights)
+        return (mean, covariance), jax.nn.logsumexp(sample.log_weights) - (weights * sample.log_tilts).sum()
 
     def plain_twist(self) -> Twist:
         """The coefficients that change nothing."""

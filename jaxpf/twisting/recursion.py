@@ -1,17 +1,18 @@
-"""Fits a twist, in rounds: backwards to fit each step's quadratic, forwards to find where the particles then lie.
+"""Fits a twist by iteration: a backward pass fits each step's quadratic, and a forward pass finds the particles' law.
 
 The backward recursion is that of Heng, Bishop, Deligiannidis and Doucet (2020), applied to the noise of a move in place
-of its density. The forward pass carries a mean and a covariance, so a round uses no random numbers.
+of its density. The forward pass carries a mean and a covariance, so the fit uses no random numbers.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.model import row
+from jaxpf.protocols import Function, Numbers, PyTree, Row
 from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.trees import select
@@ -20,10 +21,10 @@ from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import Problem, Step
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
-# Rounds end when they move the particles by about a twentieth of their spread or, for a twist that is to serve for
-# one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
+# Iterations end when they move the particles' mean by about a twentieth of a standard deviation or, for a twist that is
+# to serve for one run, by a third. The twist is fitted once more after that move, so its own error is far smaller.
 TOLERANCE, LOOSE_TOLERANCE = 0.003, 0.1
-# One that is moved from a fixed anchor hands no error on. Up to this change, a round gains less than it costs.
+# A twist that is derived from a fixed anchor starts no later fit. Below this change, an iteration does not pay.
 ANCHORED_TOLERANCE = 0.9
 # A point at which the potential is zero or NaN counts as this much worse, in log, than the worst of the others.
 PENALTY = 3
@@ -35,7 +36,7 @@ DEAD_STEP = -1e4
 
 
 class Site(NamedTuple):
-    """Where a step's particles lie: x₋ has this mean and covariance, and z comes from `proposal`."""
+    """The normal law about which one step is fitted: x₋ has this mean and covariance, and z comes from `proposal`."""
 
     centre: Array
     covariance: Array
@@ -53,7 +54,7 @@ class Site(NamedTuple):
         return self._widened(3 * eps**0.5 * self.covariance.diagonal() + (32 * eps * self.centre) ** 2)
 
     def for_moving(self) -> Root:
-        """Any more spread than the elimination needs would build up over the steps."""
+        """The covariance's root, with the least jitter that Cholesky needs: more would build up over the steps."""
         return self._widened(
             4 * self.centre.size * float(jnp.finfo(self.centre.dtype).eps) * self.covariance.diagonal()
         )
@@ -66,7 +67,7 @@ class Site(NamedTuple):
         """z − proposal.mean, as a linear map of standard normals (a, ε), where x₋ = centre + spread.factor·a."""
         return jnp.concatenate([times(self.proposal.gain, spread.factor), self.proposal.root], axis=1)
 
-    def evaluate(self, fn: Callable[[Array, Array], Any], spread: Root, points: Any) -> Any:
+    def evaluate(self, fn: Callable[[Array, Array], PyTree], spread: Root, points: Numbers) -> PyTree:
         """`fn(x₋, z)` at each column (a, ε) of `points`."""
         parents = self.centre[:, None] + times(spread.factor, jnp.asarray(points[: self.centre.size]))
         noise = self.proposal.mean[:, None] + times(self.loadings(spread), jnp.asarray(points))
@@ -123,7 +124,7 @@ def fit_step(step: Step, site: Site, after: Tilt) -> tuple[Tilt, Proposal, Array
 def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Array]:
     """`twist` fitted anew about `sites`, and the squared change in its proposals, in their standard deviations."""
 
-    def back(after: Tilt, at: tuple[Any, Site]) -> tuple[Tilt, Any]:
+    def back(after: Tilt, at: tuple[Row, Site]) -> tuple[Tilt, PyTree]:
         fitted = fit_step(problem.step(at[0]), at[1], after)
         return fitted[0], fitted
 
@@ -149,7 +150,7 @@ def forwards(problem: Problem, twist: Twist) -> Sites:
         bound = rule.moments(_made_finite(log_g)[None])[0][0] - divergence
         return rule.moments(finite_states(x).T), jnp.where(jnp.isfinite(bound), bound, DEAD_STEP)
 
-    def ahead(law: tuple[Array, Array], at: tuple[Any, Array, Proposal]) -> tuple[Any, tuple[Site, Array]]:
+    def ahead(law: tuple[Array, Array], at: tuple[Row, Array, Proposal]) -> tuple[PyTree, tuple[Site, Array]]:
         u, centre, proposal = at
         site = Site(*law, proposal._replace(mean=proposal.mean + times(proposal.gain, law[0] - centre)))
         law, bound = advance(problem.step(u), site)
@@ -175,9 +176,14 @@ class _Progress(NamedTuple):
 
 
 def refine(
-    problem: Problem, twist: Twist, is_stale: Any, tolerance: float, max_rounds: Any, may_stay: bool = False
+    problem: Problem,
+    twist: Twist,
+    is_stale: Array | bool,
+    tolerance: float,
+    max_rounds: Array | int,
+    may_stay: bool = False,
 ) -> tuple[Twist, Array]:
-    """Rounds, until the change for each degree of freedom is small. That change is returned too.
+    """Forward and backward passes, until the change per degree of freedom is small. That change is returned too.
 
     A twist that `is_stale`, as one for other parameters is, may have unstable proposals, so it is first fitted again
     where it was. If it `may_stay`, that can be enough. A later round that lowers the bound on log Z is tried again with
@@ -212,7 +218,7 @@ def _damped(progress: _Progress) -> Twist:
 
 
 def freedom(twist: Twist) -> Array:
-    """About how many of the normals along a path the potentials decide: at least one."""
+    """The effective degrees of freedom: about how many of a path's normals the data determine, and at least one."""
     return 1 + jnp.maximum(sum(x.mean.size - (x.root**2).sum() for x in (twist.start, twist.moves)), 0)
 
 
@@ -229,8 +235,8 @@ def _made_finite(log_values: Array) -> Array:
 
 
 def scan_first(
-    count: Array | None, fn: Callable[..., Any], carry: Any, rows: Any, rest: Any = None, reverse: bool = False
-) -> tuple[Any, Any]:
+    count: Array | None, fn: Function, carry: PyTree, rows: Row, rest: PyTree = None, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` rows, or over all if that is None. Later results are `rest`'s, or zero.
 
     `count` may be traced, because SMC² twists only the rows that it has seen so far.
@@ -242,7 +248,7 @@ def scan_first(
         length = len(jax.tree.leaves(rows)[0])
         rest = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), once.eval_shape(carry, one_row(rows))[1])
 
-    def turn(number: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+    def turn(number: Array, so_far: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         index = count - 1 - number if reverse else number
         carry, result = once(so_far[0], row(rows, index))
         return carry, jax.tree.map(lambda results, x: results.at[index].set(x), so_far[1], result)

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, row
+from jaxpf.protocols import Numbers, Particle, PyTree
 from jaxpf.randomness.draws import OpenDraws
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import between
@@ -50,7 +52,7 @@ class Proposal(NamedTuple):
     log_det: Array
 
     @classmethod
-    def plain(cls, noise_size: int, state_size: int, dtype: Any) -> "Proposal":
+    def plain(cls, noise_size: int, state_size: int, dtype: DTypeLike) -> "Proposal":
         zeros = lambda *shape: jnp.zeros(shape, dtype)
         return cls(zeros(noise_size), zeros(noise_size, state_size), jnp.eye(noise_size, dtype=dtype), zeros())
 
@@ -66,7 +68,7 @@ class Proposal(NamedTuple):
 
 
 class Twist(NamedTuple):
-    """The coefficients. `tilts` and `moves` have a row for each move: its parent's ψ, and its proposal."""
+    """A twist's coefficients. `tilts` and `moves` have a row for each move: its parent's ψ, and its proposal."""
 
     start: Proposal
     prior_share: Array
@@ -76,9 +78,9 @@ class Twist(NamedTuple):
     covariances: Array
     """Those of the parents about which each ψ was fitted, for the next fit to start from."""
     is_linear: Array
-    """1 if the fit settled only with the moves taken as linear, else 0."""
+    """1 if the fit converged only with the moves taken as linear, else 0."""
     is_adrift: Array
-    """1 if its last rounds did not settle, else 0."""
+    """1 if its last iterations did not converge, else 0."""
     verdict: Array
     """The pilots' `Outcome`. These three are real numbers, so that no leaf of a twisted model makes `grad` refuse."""
 
@@ -103,14 +105,14 @@ class Steered(Steering):
     twist: Twist
     """Without its tilts and moves, which are in the model's rows."""
 
-    def log_psi(self, x: Any, u: FilterRow, of_parent: bool = False) -> Array:
+    def log_psi(self, x: Particle, u: FilterRow, of_parent: bool = False) -> Array:
         return (u.twist.before if of_parent else u.twist.after)(as_vector(x))
 
-    def move(self, noise: Array, x: Any, u: FilterRow) -> tuple[Array, Array]:
+    def move(self, noise: Array, x: Particle, u: FilterRow) -> tuple[Array, Array]:
         drawn, log_ratio = u.twist.proposal.draw(noise.ravel(), u.twist.before.offset(as_vector(x)))
         return drawn.reshape(noise.shape).astype(noise.dtype), log_ratio
 
-    def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Any], Array]) -> tuple[Array, Array, Array]:
+    def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Particle], Array]) -> tuple[Array, ...]:
         first, share = self.twist.start, self.twist.prior_share
         count, dtype = CANDIDATES if draws.is_whole else BLIND_CANDIDATES, share.dtype
         # The user's function may have changed since the fit.
@@ -144,7 +146,7 @@ def draw_mixed(proposal: Proposal, noise: Array, is_plain: Array) -> tuple[Array
     return jnp.where(is_plain[:, None], noise, drawn), jnp.where(is_plain, at_plain, log_ratios)
 
 
-def log_mixed_ratio(log_ratios: Array, prior_share: Any) -> Array:
+def log_mixed_ratio(log_ratios: Array, prior_share: Numbers) -> Array:
     """From log N / q, the log of N over the mixture of the two."""
     return -jnp.logaddexp(jnp.log(prior_share), jnp.log1p(-prior_share) - log_ratios)
 
@@ -160,7 +162,7 @@ def with_twist(model: Model, twist: Twist) -> Any:
     return dataclasses.replace(model, inputs=inputs, steering=Steered(twist._replace(**left_out)))
 
 
-def twist_of(model: Any, name: str) -> Twist:
+def twist_of(model: Model, name: str) -> Twist:
     """The coefficients of a twisted model. A panel's have a row for each series."""
     held = _held_twist(model, name)
     if isinstance(model, Panel):
@@ -169,12 +171,12 @@ def twist_of(model: Any, name: str) -> Twist:
     return held._replace(tilts=tilts, moves=moves)
 
 
-def outcome_of(model: Any) -> Array:
+def outcome_of(model: Model) -> Array:
     """That of a twisted model, or of each in a batch."""
     return _held_twist(model, "The model").outcome
 
 
-def _held_twist(model: Any, name: str) -> Twist:
+def _held_twist(model: Model, name: str) -> Twist:
     if isinstance(model, Panel) and isinstance(model.arrays[0], Twist):
         return model.arrays[0]
     if not isinstance(steering := getattr(model, "steering", None), Steered):
@@ -189,5 +191,5 @@ def _padded(tilts: Tilt, moves: Proposal) -> tuple[Tilt, Tilt, Proposal]:
     return pad(tilts, 1, 0), pad(tilts, 0, 1), pad(moves, 1, 0)
 
 
-def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: Any) -> FeynmanKac:
+def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: PyTree) -> FeynmanKac:
     return with_twist(build_series(*rows), twist)

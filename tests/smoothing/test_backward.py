@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 
 import jaxpf
 from jaxpf.randomness.noise import Stream
-from jaxpf.smoothing.backward import backward_path, backward_slots, exact_parents, mcmc_parents
+from jaxpf.smoothing.backward import backward_slots, exact_parents, mcmc_parents, states_at
 
 KEY, DRAWS = jax.random.key(0), 40_000
 MOVE = np.array([[0.6, 0.4, 0], [0.2, 0.3, 0.5], [0.1, 0.6, 0.3]])
@@ -26,6 +26,11 @@ MODEL = jaxpf.FeynmanKac(
 )
 SLOTS = jnp.tile(jnp.arange(3), (3, 1))
 HISTORY = jaxpf.History(SLOTS, jnp.log(WEIGHTS), SLOTS)
+
+
+def backward_path(key, model, history):
+    """One path, drawn as the conditional filter draws it."""
+    return states_at(history.particles, backward_slots(key, model, history, 1, exact_parents))[0]
 
 
 def backward_law(t):
