@@ -83,6 +83,26 @@ def test_whatever_differs_gives_another_program():
     ]
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda table: lambda x: jax.jit(lambda x: x * table)(x),
+        lambda table: lambda x: lax.cond(x > 0, lambda: x * table, lambda: x),
+        lambda table: lambda x: x**table,
+    ],
+    ids=["jit", "branch", "power"],
+)
+def test_a_program_whose_constant_has_changed_in_place_is_not_shared(build):
+    as_data(build(table := np.ones((), np.float32)), 2.0)
+    table[...] = 3
+    assert as_data(build(np.ones((), np.float32)), 2.0)(2.0) == 2
+
+
+def test_a_rule_that_cannot_be_compared_is_shared_from_inside_one_jit():
+    plain, jitted = rounded(2.0, "vjp"), jax.jit(rounded(2.0, "vjp"))
+    assert program(plain) is not program(plain) and program(jitted) is program(jitted)
+
+
 @pytest.mark.parametrize("how", ["jvp", "jvps", "JAX's jvp", "constant", "vjp", "root"])
 def test_a_users_own_rule_is_never_taken_for_another(how):
     def slopes(fn):

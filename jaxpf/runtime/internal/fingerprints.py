@@ -142,11 +142,26 @@ def _parameter(value: object, rules: Rules) -> Hashable:
 
 
 def _bits(value: object) -> Hashable:
-    """A constant's exact value, in which NaN equals itself and 0.0 is not −0.0."""
     try:
         array = np.asarray(value)
     except TypeError:  # A tracer or a key.
         return object()
-    return (
-        object() if array.dtype.hasobject or isinstance(value, jax.Ref) else (array.dtype, array.shape, array.tobytes())
-    )
+    return object() if array.dtype.hasobject or isinstance(value, jax.Ref) else _Constant(array)
+
+
+class _Constant:
+    """A constant's exact value, in which NaN equals itself and 0.0 is not −0.0.
+
+    JAX may keep a user's NumPy array without copying it. One that has changed since its trace equals nothing.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.kind, self.bits = array, (array.dtype, array.shape), array.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self.bits)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Constant) or self.kind != other.kind:
+            return False
+        return self.bits == other.bits == self.array.tobytes() == other.array.tobytes()
