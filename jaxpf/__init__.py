@@ -17,6 +17,7 @@ from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.history import History
 from jaxpf.inference.comparison import GradientComparison, compare_gradients
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
+from jaxpf.inference.driver import Interrupted
 from jaxpf.inference.evaluation import LogLikelihood, log_likelihood
 from jaxpf.inference.fit import FitResult, fit
 from jaxpf.inference.gibbs import GibbsResult, particle_gibbs
@@ -25,6 +26,7 @@ from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
 from jaxpf.inference.profiles import Profile, profile, profile_interval
 from jaxpf.inference.smc2 import SMC2Result, smc2
+from jaxpf.inference.storage import load, save
 from jaxpf.inference.tuning import ParticleChoice, choose_particles
 from jaxpf.io import Events, load_chains, read_events, save_chains, to_arviz
 from jaxpf.model import FeynmanKac, Panel
@@ -45,6 +47,7 @@ __all__ = [
     "GradientComparison",
     "History",
     "Information",
+    "Interrupted",
     "IteratedResult",
     "LogLikelihood",
     "PMMHResult",
@@ -65,6 +68,7 @@ __all__ = [
     "fit_rate",
     "iterated_filter",
     "limit",
+    "load",
     "load_chains",
     "log_likelihood",
     "log_z_variance",
@@ -80,6 +84,7 @@ __all__ = [
     "read_events",
     "replicate",
     "resampling",
+    "save",
     "save_chains",
     "smc2",
     "smooth",

@@ -3,8 +3,6 @@
 import argparse
 import contextlib
 import io
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpf.cli.runtime import is_writer
-from jaxpf.io.lock import locked
+from jaxpf.runtime.system.files import locked
+from jaxpf.runtime.system.signals import noting_signals
 
 
 def add_distributed(parser: argparse.ArgumentParser) -> None:
@@ -61,22 +60,9 @@ def deferred_interrupt() -> Iterator[Callable[[], bool]]:
 
     So does the end of the block, if the first came too late to be acted on.
     """
-    pressed = threading.Event()
-
-    def note(*_: object) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed.is_set
-        return
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed.is_set
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed.is_set():
+    with noting_signals(at_once=False) as signals:
+        yield lambda: bool(signals)
+    if signals:
         raise KeyboardInterrupt
 
 

@@ -10,12 +10,12 @@ from jaxpf.cli.cluster import add_distributed, output_folder
 from jaxpf.cli.comparison import format_errors
 from jaxpf.cli.options import integer
 from jaxpf.cli.runtime import is_writer
-from jaxpf.io.progress import progress_bar
 from jaxpf.io.tables import write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.schemes import FIGURE_SIZE, draw_errors
 from jaxpf.replicates import replicate
 from jaxpf.resampling import SCHEMES
+from jaxpf.runtime.system.progress import progress_bar
 from jaxpf.studies.ou import Estimates, OUCell, OUFilter, error_table, key_for
 
 

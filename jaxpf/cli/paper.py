@@ -14,13 +14,13 @@ from jaxpf.cli.comparison import format_autocorrelations, format_efficiency, for
 from jaxpf.cli.options import integer
 from jaxpf.cli.runtime import is_writer
 from jaxpf.io import read_events
-from jaxpf.io.progress import progress_bar
 from jaxpf.io.tables import format_table, write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.paper import MEANS, draw
 from jaxpf.plots.schemes import FIGURE_SIZE
 from jaxpf.rates.data import WINDOW
 from jaxpf.resampling import SCHEMES
+from jaxpf.runtime.system.progress import progress_bar
 from jaxpf.studies.paper.cost import describe_duration, estimate_seconds, in_rounds, wall_seconds
 from jaxpf.studies.paper.cox import CoxCell, Observed
 from jaxpf.studies.paper.figures import BY_CHAIN, FIGURES, Figure, cells_of, narrowed

@@ -3,8 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine.settings import ESTIMATORS
-from jaxpf.inference.ascent.likelihood import Target, pool
+from jaxpf.inference.constraints import Space
 from jaxpf.inference.parameters import as_real_parameters, names_of
-from jaxpf.model import FeynmanKac
+from jaxpf.inference.target import BuildModel, Target, pool
+from jaxpf.protocols import Params
 from jaxpf.replicates import replicate
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
@@ -41,9 +41,9 @@ class GradientComparison:
         left_out: Pairs of an estimator that did not run and the reason.
     """
 
-    means: dict[str, Any]
-    standard_errors: dict[str, Any]
-    standard_deviations: dict[str, Any]
+    means: dict[str, Params]
+    standard_errors: dict[str, Params]
+    standard_deviations: dict[str, Params]
     left_out: tuple[tuple[str, str], ...] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -91,8 +91,8 @@ class GradientComparison:
 
 def compare_gradients(
     key: Array,
-    build_model: Callable[[Any], FeynmanKac],
-    params: Any,
+    build_model: BuildModel,
+    params: Params,
     *,
     num_particles: int,
     num_replicates: int = 100,
@@ -128,7 +128,7 @@ def compare_gradients(
     choices = {name: (name, 1.0) for name in chosen}
     choices |= {f"{name}, discount={d:g}": (name, d) for name in chosen if name != "marginal" for d in discounts}
     targets = {
-        name: Target.checked(build_model, None, num_particles, resampler, ess_threshold, *choice)
+        name: Target.checked(build_model, None, Space(), num_particles, resampler, ess_threshold, False, *choice)
         for name, choice in choices.items()
     }
 
@@ -146,7 +146,7 @@ def compare_gradients(
 
 
 @compiled_afresh
-def _summarise(key: Array, target: Target, params: Any, *, count: int) -> tuple[Any, Any, Any]:
+def _summarise(key: Array, target: Target, params: Params, *, count: int) -> tuple[Params, Params, Params]:
     position, unravel = ravel_pytree(params)
     log_z = lambda position, key: target.log_z(unravel(position), key)
     log_zs, scores = replicate(Partial(jax.value_and_grad(log_z), position), key, count)
@@ -157,5 +157,5 @@ def _summarise(key: Array, target: Target, params: Any, *, count: int) -> tuple[
     return unravel(mean), unravel(jnp.sqrt(jnp.maximum(*variances))), unravel(deviation)
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: Params) -> np.ndarray:
     return np.concatenate([x.ravel() for x in on_host(*jax.tree.leaves(tree))]).astype(float)

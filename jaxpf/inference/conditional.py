@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxpf.engine import Randomness, Settings, State, TracedModel, next_step, start_from, trace_model
 from jaxpf.engine.population import draw_initial
 from jaxpf.filter import FilterResult
-from jaxpf.inference.mcmc.sweep import sweep
+from jaxpf.inference.mcmc.steered import sweep
 from jaxpf.model import FeynmanKac, check_model, collapsed, require_own_parents, row, sampled_path, untwisted
 from jaxpf.randomness.noise import Purpose, Stream, draw_noise, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name

@@ -3,18 +3,19 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxpf.inference.parameters import as_real_parameters
+from jaxpf.protocols import Params
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.staging import is_traced
 
 Constraints = Mapping[str, Any]
 """For some of the parameters' names: "positive", "unit_interval", "simplex", "fixed", "real" or (lower, upper)."""
@@ -86,12 +87,12 @@ NAMED: dict[str, Bound] = {"real": REAL, "positive": Between(0), "unit_interval"
 class Space:
     """The map from free parameters to natural ones. With no constraints, it is the identity on any pytree."""
 
-    fixed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fixed: dict[str, Params] = dataclasses.field(default_factory=dict)
     bounds: tuple[tuple[str, Bound], ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
     @own_modes()
-    def of(cls, initial: Any, constraints: Constraints | None, name: str = "initial") -> tuple["Space", Any]:
+    def of(cls, initial: Params, constraints: Constraints | None, name: str = "initial") -> tuple["Space", Params]:
         """The space, and `initial` as free parameters."""
         initial = as_real_parameters(initial)
         if constraints is not None and not isinstance(constraints, Mapping):
@@ -112,8 +113,13 @@ class Space:
     def is_identity(self) -> bool:
         return not self.fixed and not self.bounds
 
+    @property
+    def constraints(self) -> Constraints:
+        """Those that give this space."""
+        return {**dict(self.bounds), **dict.fromkeys(self.fixed, "fixed")}
+
     @own_modes()
-    def natural(self, free: Any, num_leading: int = 0) -> Any:
+    def natural(self, free: Params, num_leading: int = 0) -> Params:
         """The parameters as the user knows them, the fixed ones included. `free` may have axes in front."""
         if self.is_identity or free is None:
             return free
@@ -121,16 +127,11 @@ class Space:
         fixed = jax.tree.map(lambda x: jax.lax.broadcast(x, leading), self.fixed)
         return dict(sorted((fixed | {name: jax.tree.map(x.natural, free[name]) for name, x in self.bounds}).items()))
 
-    def on_free(self, fn: Callable[[Any], Any] | None) -> Any:
-        """A function of the natural parameters, as one of the free ones."""
-        return as_pytree(fn) if self.is_identity or not callable(fn) else Partial(_at_natural, as_pytree(fn), self)
+    def log_jacobian(self, free: Params) -> ArrayLike:
+        """What a density of the natural parameters gains, to become one of the free ones."""
+        return sum(bound.log_jacobian(leaf) for name, bound in self.bounds for leaf in jax.tree.leaves(free[name]))
 
-    def density_on_free(self, log_density: Callable[[Any], Any]) -> Any:
-        """`on_free` for a density, which takes the Jacobian with it."""
-        on_free = self.on_free(log_density)
-        return on_free if self.is_identity else Partial(_with_jacobian, on_free, self)
-
-    def per_free(self, sizes: Any, free: Any, what: str) -> Any:
+    def per_free(self, sizes: Params, free: Params, what: str) -> Params:
         """A size on the free scale, such as a step, for each free number: from one for all, or from a pytree."""
         if isinstance(sizes, Mapping) and isinstance(free, dict):
             check_names(sizes, free | self.fixed, what)
@@ -147,23 +148,23 @@ class Space:
             raise ValueError(f"{what} must be a number, or a pytree like the parameters.") from None
 
     @jax.jit
-    def _free(self, params: dict[str, Any]) -> dict[str, Any]:
+    def _free(self, params: dict[str, Params]) -> dict[str, Params]:
         return {name: jax.tree.map(bound.free, params[name]) for name, bound in self.bounds}
 
 
-def check_names(given: Any, params: Any, what: str) -> None:
+def check_names(given: Iterable[str], params: Params, what: str) -> None:
     if not isinstance(params, dict):
         raise TypeError(f"{what} names parameters, so they must be a dict. For a pandas Series, use dict(series).")
     if unknown := [name for name in given if name not in params]:
         raise ValueError(f"{what} has {unknown[0]!r}, which is not among the parameters, {list(params)}.")
 
 
-def require_free(free: Any) -> None:
+def require_free(free: Params) -> None:
     if not jax.tree.leaves(free):
         raise ValueError('Every parameter is "fixed". Free one, or use jaxpf.log_likelihood to evaluate this point.')
 
 
-def _as_bound(name: str, given: Any) -> Bound:
+def _as_bound(name: str, given: object) -> Bound:
     if isinstance(given, Bound) or (isinstance(given, str) and given in NAMED):
         return NAMED[given] if isinstance(given, str) else given
     is_end = lambda x: x is None or isinstance(x, numbers.Real)
@@ -179,22 +180,12 @@ def _as_bound(name: str, given: Any) -> Bound:
     )
 
 
-def _is_list(sizes: Any, like: Any) -> bool:
+def _is_list(sizes: Params, like: Params) -> bool:
     """Whether a list stands for one array."""
     return isinstance(sizes, list | tuple) and isinstance(like, Array)
 
 
-def _helmert(size: int, dtype: Any) -> np.ndarray:
+def _helmert(size: int, dtype: np.dtype) -> np.ndarray:
     """Orthonormal rows, each of which sums to zero."""
     rows, columns = np.arange(1, size)[:, None], np.arange(size)
     return (((columns < rows) - rows * (columns == rows)) / np.sqrt(rows * (rows + 1))).astype(dtype)
-
-
-def _at_natural(fn: Callable[[Any], Any], space: Space, free: Any) -> Any:
-    return fn(space.natural(free))
-
-
-def _with_jacobian(log_density: Callable[[Any], Any], space: Space, free: Any) -> Array:
-    value = log_density(free)
-    with own_modes():
-        return value + sum(x.log_jacobian(leaf) for name, x in space.bounds for leaf in jax.tree.leaves(free[name]))

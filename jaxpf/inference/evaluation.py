@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.model import Model
-from jaxpf.replicates import Progress, replicate
+from jaxpf.replicates import replicate
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.system.progress import Progress
 
 # With a standard deviation above this, the mean of Z rests on runs that are too rare to have been seen.
 MAX_SD = 2
@@ -72,7 +73,7 @@ def log_likelihood(
     num_particles: int,
     *,
     num_replicates: int = 10,
-    progress: Progress | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> LogLikelihood:
     """The log-likelihood and its standard error, from several filters that spread over JAX's devices.

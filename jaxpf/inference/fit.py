@@ -1,40 +1,47 @@
 """Maximum likelihood and MAP estimation with an optax optimiser."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.inference.ascent.ascent import Ascent, AscentState
+from jaxpf.inference.ascent.ascent import Ascent, AscentState, Record
 from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, swamping, why_skipped
-from jaxpf.inference.ascent.likelihood import Target
-from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.constraints import Constraints
+from jaxpf.inference.driver import check_length, drive, state_of
+from jaxpf.inference.eager import call_once
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.priors import as_prior
-from jaxpf.model import Model
-from jaxpf.replicates import Progress
+from jaxpf.inference.results import Course, Result, object_to
+from jaxpf.inference.starts import Starts, free_starts
+from jaxpf.inference.storage import PathLike
+from jaxpf.inference.summary import by_parameter, flattened
+from jaxpf.inference.target import BuildModel, Prior, Target
+from jaxpf.model import row
+from jaxpf.protocols import Params
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
-from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.internal import closure_converted
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import array_module, frozen_pytree, joined, repeated, static
 from jaxpf.twisting.diagnostics import warn_of
 
-NUM_CHUNKS = 100
+if TYPE_CHECKING:
+    import pandas as pd
+
 # A fit whose last steps, this many, were all skipped is stuck.
 STUCK = 10
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FitResult:
-    """What `fit` returns.
+@frozen_pytree
+class FitResult(Result):
+    """What `fit` returns. It prints as its `summary()`.
+
+    Its `check()` raises if the fit never moved or ended stuck. It warns of other skipped steps and says why they were,
+    of noisy or zero gradients, and of a twist that was dropped. It checks `information` too.
 
     Attributes:
         params: The parameters after the last step, a pytree like `initial`.
@@ -42,28 +49,34 @@ class FitResult:
         trace: The parameters where each step began, with the step as the first axis, if kept.
         skipped: For each step, whether it was skipped for not being finite.
         information: The observed information and standard errors at `params`, if asked for.
+        fits: With several starts, all their fits as one batch. The other fields are those of the best.
+        state: What `resume` goes on from.
     """
 
-    params: Any
+    params: Params
     log_z: Array
-    trace: Any
+    trace: Params
     skipped: Array
     information: Information | None
-    _causes: Array | None = dataclasses.field(default=None, repr=False)
-    _watch: Watch | None = dataclasses.field(default=None, repr=False)
-    _twist_outcome: Array | None = dataclasses.field(default=None, repr=False)
-    _free: Any = dataclasses.field(default=None, repr=False)
+    _causes: Array | None = None
+    _watch: Watch | None = None
+    _twist_outcome: Array | None = None
+    _free: Params = None
+    fits: "FitResult | None" = dataclasses.field(default=None, kw_only=True)
+    state: AscentState | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_skipped(self) -> Array:
         """How many steps were skipped."""
         return self.skipped.sum(axis=-1)
 
-    def check(self) -> None:
-        """Raises if the fit never moved or ended stuck. Warns of other skipped steps, and of noisy or zero gradients.
+    def summary(self) -> "pd.DataFrame":
+        """A table of each parameter's `estimate` and, with `information`, its `standard_error`."""
+        self._require_one("summary")
+        columns = {"estimate": self.params, "standard_error": self.information and self.information.standard_errors}
+        return by_parameter(self.params, 0, {name: flattened(x) for name, x in columns.items() if x is not None})
 
-        It says why steps were skipped, and if the last twist was dropped. It checks `information` too.
-        """
+    def _check(self) -> None:
         (skipped,) = on_host(self.skipped)
         moved = self.params if self._free is None else self._free
         causes = why_skipped(self._causes, self._watch, moved)
@@ -72,36 +85,104 @@ class FitResult:
         if skipped[..., -STUCK:].all(axis=-1).any():
             raise ValueError(f"The fit is stuck: each of its last {STUCK} steps was skipped. {causes}")
         if self._twist_outcome is not None:
-            warn_of(self._twist_outcome, stacklevel=2)
+            warn_of(self._twist_outcome, stacklevel=3)
         if skipped.any():
-            warnings.warn(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}", RuntimeWarning, 2)
-        if self._watch is not None and (problem := swamping(self._watch, moved) or ignored(self._watch, moved)):
-            warnings.warn(problem, RuntimeWarning, 2)
+            object_to(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}")
+        object_to(self._watch and (swamping(self._watch, moved) or ignored(self._watch, moved)))
         if self.information is not None:
             self.information.check()
+
+    def _heading(self) -> str:
+        return f"{self.log_z.size:,} steps" + "".join(f", last log Z {x:.2f}" for x in np.asarray(self.log_z)[-1:])
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.log_z.shape[:-1]
+
+    def _course(self) -> Course:
+        every = self._all()
+        best = next(k for k, x in enumerate(every.log_z) if np.array_equal(x, self.log_z, equal_nan=True))
+        return Course("step", every.trace, ("log Z", every.log_z), best)
+
+    def _all(self) -> "FitResult":
+        return self.fits or repeated(dataclasses.replace(self, state=None, information=None), 1)
+
+
+@frozen_pytree
+class Fit(Ascent[FitResult]):
+    information_key: Array
+    information_step: Array | None = dataclasses.field(compare=False)
+    information_replicates: int = static(compare=False)
+
+    def start(self, earlier: FitResult | AscentState | None) -> AscentState:
+        if isinstance(earlier, FitResult) and earlier.state is None:
+            raise ValueError("This result has no state to resume. Pass its params as initial instead.")
+        if isinstance(earlier, FitResult) and (earlier.trace is not None) != self.keep_trace:
+            raise ValueError(f"resume does not fit this call: it was run with keep_trace={not self.keep_trace}.")
+        if self.information_replicates:
+            # A model that refuses second derivatives should say so before the fit, not after it.
+            jax.eval_shape(lambda: self._information(row(self.fresh, 0)))
+        return super().start(earlier)
+
+    def report(self, state: AscentState, records: Record, earlier: FitResult | None) -> FitResult:
+        if earlier is not None:
+            old = jax.device_get(earlier._all())
+            records = joined([Record(old.trace, old.log_z, old._causes), records], 1)
+        public = self.target.space.natural(state.params, 1), records.log_z, records.params, records.cause != Cause.NONE
+        fits = FitResult(*public, None, records.cause, state.watch, state.twist and state.twist.outcome, state.params)
+        best = row(fits, self._best(state, records.log_z))
+        return dataclasses.replace(best, fits=fits if self.num_jobs > 1 else None, state=state)
+
+    def finish(self, result: FitResult) -> FitResult:
+        if not self.information_replicates or (state := result.state) is None:
+            return result
+        best = row(state, self._best(state, result._all().log_z))
+        return dataclasses.replace(result, information=jax.block_until_ready(self._information(best)))
+
+    def _best(self, state: AscentState, log_z: Array) -> ArrayLike:
+        if self.num_jobs == 1 or not log_z.size:
+            return 0
+        log_prior = call_once(Partial(_log_priors, self.target), state.params)
+        late, xp = log_z[:, -max(1, log_z.shape[1] // 10) :], array_module((log_z, log_prior))
+        # A step that was skipped counts for nothing, unless they all were.
+        is_taken = xp.isfinite(late)
+        means = xp.where(is_taken, late, 0).sum(axis=1) / is_taken.sum(axis=1).clip(1) + jax.device_get(log_prior)
+        return xp.where(is_taken.any(axis=1), xp.nan_to_num(means, nan=-np.inf), -np.inf).argmax()
+
+    def _information(self, state: AscentState) -> Information:
+        target = dataclasses.replace(self.target, discount=None, twist=state.twist)
+        arguments = self.information_key, target, state.params, self.information_step
+        return estimate_information(*arguments, count=self.information_replicates)
+
+
+def _log_priors(target: Target, free: Params) -> Array:
+    return jax.vmap(target.log_prior)(free)
 
 
 def fit(
     key: Array,
-    build_model: Callable[[Any], Model],
-    initial: Any,
+    build_model: BuildModel,
+    initial: Params,
     *,
     optimizer: Any,
     num_steps: int,
     num_particles: int,
     num_replicates: int = 1,
-    log_prior: Callable[[Any], ArrayLike] | Mapping[str, Any] | None = None,
+    log_prior: Prior | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
     information_replicates: int = 0,
-    information_step: Any = None,
+    information_step: Params = None,
     keep_trace: bool = True,
-    progress: Progress | None = None,
+    progress: Progress = None,
     twist: bool = False,
     quasi: bool = False,
     constraints: Constraints | None = None,
+    starts: Starts = None,
+    num_starts: int = 1,
+    resume: FitResult | AscentState | None = None,
+    checkpoint: PathLike | None = None,
 ) -> FitResult:
     """Maximises log Z, plus `log_prior` if given, by stochastic gradients. Each step has fresh random draws.
 
@@ -124,47 +205,29 @@ def fit(
         information_replicates: If not 0, ends with `observed_information` from this many filters.
         information_step: Its `step`.
         keep_trace: Keep the parameters of every step.
-        progress: Called between compiled chunks with the number of steps just finished. Not under `jit`.
+        progress: As in `pmmh`.
         twist: Twist each step's model, as `jaxpf.twist` does but at the cost of a few small filters.
         quasi: As in `particle_filter`.
         constraints: For any of the parameters' names: "positive", "unit_interval", "simplex", `(lower, upper)` or
             "fixed". The functions and the result have the natural scale. The optimiser moves on the log or logit
             scale.
+        starts: As in `pmmh`. Each start has a fit of its own, and the best is that whose objective was highest over
+            the last tenth of the steps.
+        num_starts: How many to draw, if `starts` is a function or "prior".
+        resume: As in `pmmh`. The optimiser keeps its state, so a schedule goes on, but its settings may change.
+        checkpoint: As in `pmmh`.
     """
     if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
         raise TypeError(f"optimizer is {optimizer!r}; it must be an optax optimiser, such as optax.adam(0.05).")
-    log_prior, constraints = as_prior(log_prior, initial, constraints)
-    space, initial = Space.of(initial, constraints)
-    require_free(initial)
-    options = num_particles, resampler, ess_threshold, gradient, discount, quasi
-    target = Target.checked(space.on_free(build_model), space.on_free(log_prior), *options).by_series(initial)
-    num_steps = check_count(num_steps, "num_steps")
-    ascent = Ascent(
-        target, optimizer, check_count(num_replicates, "num_replicates"), num_steps, keep_trace, bool(twist)
-    )
+    options = {"num_particles": num_particles, "resampler": resampler, "ess_threshold": ess_threshold, "quasi": quasi}
+    options |= {"gradient": gradient, "discount": discount}
+    target, free = Target.of(build_model, log_prior, initial, constraints, "initial", **options)
+    starts = free_starts(check_key(key), starts, log_prior, initial, ("num_starts", num_starts), target.space)
     ascent_key, information_key = jax.random.split(check_key(key))
-
+    num_steps, step = check_length(num_steps, "num_steps", resume), None
     if count := check_count(information_replicates, "information_replicates", 0):
-        count, step = check_count(count, "information_replicates", 2), check_step(information_step, space, initial)
-
-    def information(state: AscentState) -> Information | None:
-        undiscounted = dataclasses.replace(target, discount=None, twist=state.twist)
-        arguments = information_key, undiscounted, space, state.params
-        return estimate_information(*arguments, step, count=count) if count else None
-
-    state = ascent.start(ascent_key, initial)
-    # A model that refuses second derivatives should say so before the fit, not after it.
-    jax.eval_shape(lambda: information(state))
-    if progress is None or is_traced(state):
-        state = ascent.run(ascent_key, state, 0, num_steps)
-    else:
-        # Traced once, however little can be known of what the user's functions refer to.
-        size, run = -(-num_steps // NUM_CHUNKS), closure_converted(Partial(Ascent.run, ascent), ascent_key, state, 0, 0)
-        for first in range(0, num_steps, size):
-            end = min(first + size, num_steps)
-            state = jax.block_until_ready(call_compiled(run, ascent_key, state, first, end))
-            progress(end - first)
-    record = state.record
-    params, trace = space.natural(state.params), space.natural(record.params, 1)
-    public = params, record.log_z, trace, record.cause != Cause.NONE, information(state)
-    return FitResult(*public, record.cause, state.watch, state.twist and state.twist.outcome, state.params)
+        count, step = check_count(count, "information_replicates", 2), check_step(information_step, target.space, free)
+    end = getattr(state_of(resume), "iteration", np.zeros(1, np.int32)).max() + num_steps
+    own = optimizer, check_count(num_replicates, "num_replicates"), bool(keep_trace), bool(twist)
+    method = Fit(ascent_key, target.by_series(free), starts, end, *own, information_key, step, count)
+    return drive(method, num_steps, resume, checkpoint, progress)

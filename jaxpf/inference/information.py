@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpf.inference.ascent.likelihood import Target, pool, sum_over_series
-from jaxpf.inference.constraints import Constraints, Space, require_free
-from jaxpf.inference.priors import as_prior
-from jaxpf.model import Model
+from jaxpf.inference.constraints import Constraints, Space
+from jaxpf.inference.target import BuildModel, Prior, Target, pool, sum_over_series
+from jaxpf.protocols import Params, PyTree
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
@@ -31,7 +29,7 @@ MAX_RELATIVE_NOISE = 0.5
 
 LogZ = Callable[[Array, Array, Array], Array]
 """Of a position, a key and a series."""
-Each = Callable[[Callable[[Array, Array], Any]], Any]
+Each = Callable[[Callable[[Array, Array], PyTree]], PyTree]
 Derivatives = Callable[[Array], tuple[Array, Array]]
 """The pooled gradient and Hessian, as a function of the filters' log Z."""
 
@@ -53,8 +51,8 @@ class Information:
 
     matrix: Array
     covariance: Array
-    standard_errors: Any
-    monte_carlo_errors: Any
+    standard_errors: Params
+    monte_carlo_errors: Params
     effective_replicates: Array
 
     def check(self) -> None:
@@ -86,13 +84,13 @@ class Information:
 
 def observed_information(
     key: Array,
-    build_model: Callable[[Any], Model],
-    params: Any,
+    build_model: BuildModel,
+    params: Params,
     *,
     num_particles: int,
     num_replicates: int = 100,
-    step: Any = None,
-    log_prior: Callable[[Any], ArrayLike] | Mapping[str, Any] | None = None,
+    step: Params = None,
+    log_prior: Prior | None = None,
     resampler: ResamplerLike = "systematic_partition",
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
@@ -114,15 +112,13 @@ def observed_information(
         gradient: As in `particle_filter`.
         constraints: As in `fit`. `step` is then on the log or logit scale.
     """
-    log_prior, constraints = as_prior(log_prior, params, constraints)
-    (space, free), count = Space.of(params, constraints, "params"), check_count(num_replicates, "num_replicates", 2)
-    require_free(free)
-    functions = space.on_free(build_model), space.on_free(log_prior)
-    target = Target.checked(*functions, num_particles, resampler, ess_threshold, gradient).by_series(free)
-    return estimate_information(check_key(key), target, space, free, check_step(step, space, free), count=count)
+    options = {"num_particles": num_particles, "resampler": resampler, "ess_threshold": ess_threshold}
+    target, free = Target.of(build_model, log_prior, params, constraints, "params", gradient=gradient, **options)
+    count, step = check_count(num_replicates, "num_replicates", 2), check_step(step, target.space, free)
+    return estimate_information(check_key(key), target.by_series(free), free, step, count=count)
 
 
-def check_step(step: Any, space: Space, free: Any) -> Array | None:
+def check_step(step: Params, space: Space, free: Params) -> Array | None:
     """One step for each free number."""
     if step is None:
         return None
@@ -133,10 +129,8 @@ def check_step(step: Any, space: Space, free: Any) -> Array | None:
 
 
 @compiled_afresh
-def estimate_information(
-    key: Array, target: Target, space: Space, free: Any, step: Array | None, *, count: int
-) -> Information:
-    position, unravel = ravel_pytree(free)
+def estimate_information(key: Array, target: Target, free: Params, step: Array | None, *, count: int) -> Information:
+    (position, unravel), space = ravel_pytree(free), target.space
     log_z, each = lambda position, *job: target.log_z(unravel(position), *job), lambda fn: target.each(fn, key, count)
     if step is None:
         log_zs, derivatives = _by_second_derivatives(each, log_z, position)

@@ -1,25 +1,35 @@
-"""Maximum likelihood by iterated filtering, for a model that can only be simulated."""
+"""`iterated_filter`: maximum likelihood by IF2, for a model that can only be simulated."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.constraints import Constraints, Space
+from jaxpf.inference.driver import check_length, drive
 from jaxpf.inference.evaluation import LogLikelihood
-from jaxpf.inference.if2 import driver
-from jaxpf.inference.if2.driver import SearchState
-from jaxpf.inference.parameters import as_real_parameters, short_names_of
-from jaxpf.model import Model, row
-from jaxpf.replicates import Progress
-from jaxpf.runtime.arguments import check_count, check_key, check_resume
+from jaxpf.inference.if2.roles import Names
+from jaxpf.inference.if2.search import Pass, Perturbation, Search, SearchState, filter_options, mean_of
+from jaxpf.inference.parameters import short_names_of
+from jaxpf.inference.results import Course, Result, object_to
+from jaxpf.inference.starts import Starts, stacked_starts
+from jaxpf.inference.storage import PathLike
+from jaxpf.inference.summary import by_parameter, flattened
+from jaxpf.inference.target import BuildModel, Target
+from jaxpf.model import row
+from jaxpf.protocols import Params
+from jaxpf.resampling.schemes import ResamplerLike
+from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import array_module, frozen_pytree, joined, static
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Searches that end within this much log-likelihood of each other have found the same summit.
 SAME_SUMMIT = 2
@@ -37,33 +47,35 @@ class Searches(NamedTuple):
         num_failures: In each pass, how many rows no particle could explain. They were passed over.
     """
 
-    params: Any
+    params: Params
     log_z: Array
     standard_error: Array
-    trace: Any
+    trace: Params
     trace_log_z: Array
     num_failures: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class IteratedResult:
-    """What `iterated_filter` returns.
+@frozen_pytree
+class IteratedResult(Result):
+    """What `iterated_filter` returns. It prints as its `summary()`.
+
+    Its `check()` raises if no search found a likelihood. It warns if the best is noisy, still climbing, or far the
+    highest. The searches of an interrupted run have not been judged, so their likelihoods are NaN.
 
     Attributes:
         params: Where the best search ended, a pytree like `initial`. `fit` can go on from it.
         likelihood: The log-likelihood there, from fresh plain filters. `log_z` and `standard_error` are its own.
         searches: Every search, and its course.
         initial_only: The names of the parameters that only `initial` reads, which were perturbed only at the start.
-        state: What `iterated_filter(..., resume=state)` goes on from.
+        state: What `resume` goes on from.
     """
 
-    params: Any
+    params: Params
     likelihood: LogLikelihood
     searches: Searches
     state: SearchState
-    initial_only: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    _unread: tuple[str, ...] = dataclasses.field(repr=False, metadata={"static": True})
+    initial_only: tuple[str, ...] = static()
+    _unread: tuple[str, ...] = static()
 
     @property
     def log_z(self) -> Array:
@@ -75,8 +87,14 @@ class IteratedResult:
         """The Monte Carlo error of `log_z`."""
         return self.likelihood.standard_error
 
-    def check(self) -> None:
-        """Raises if no search found a likelihood. Warns if the best is noisy, still climbing, or far the highest."""
+    def summary(self) -> "pd.DataFrame":
+        """A table of each parameter's `estimate`, and the `lowest` and `highest` value at which a search ended."""
+        self._require_one("summary")
+        ends = flattened(self.searches.params, 1)
+        columns = {"estimate": flattened(self.params), "lowest": ends.min(axis=0), "highest": ends.max(axis=0)}
+        return by_parameter(self.params, 0, columns)
+
+    def _check(self) -> None:
         ends, errors, passes = on_host(self.searches.log_z, self.searches.standard_error, self.searches.trace_log_z)
         if not np.isfinite(ends).any(axis=-1).all():
             raise ValueError(
@@ -86,11 +104,50 @@ class IteratedResult:
             )
         self.likelihood.check()
         if self._unread:
-            message = f"The model does not read {', '.join(self._unread)}, so that is no estimate."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        for index in np.ndindex(ends.shape[:-1]):
-            if doubt := _doubt(np.nan_to_num(ends[index], nan=-np.inf, neginf=-np.inf), errors[index], passes[index]):
-                return warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+            object_to(f"The model does not read {', '.join(self._unread)}, so that is no estimate.")
+        ends = np.nan_to_num(ends, nan=-np.inf, neginf=-np.inf)
+        doubts = (_doubt(ends[index], errors[index], passes[index]) for index in np.ndindex(ends.shape[:-1]))
+        object_to(next(filter(None, doubts), None))
+
+    def _heading(self) -> str:
+        count, passes = self.searches.trace_log_z.shape
+        found = f", log Z {self.log_z:.2f} ± {self.standard_error:.2f}" * (self._left is None)
+        return f"{count} search{'es' * (count > 1)} of {passes:,} passes{found}"
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.searches.log_z.shape[:-1]
+
+    def _course(self) -> Course:
+        best = None if self._left is not None else int(np.nan_to_num(self.searches.log_z, nan=-np.inf).argmax())
+        return Course("pass", self.searches.trace, ("log Z of the pass", self.searches.trace_log_z), best)
+
+
+@frozen_pytree
+class IteratedFilter(Search[IteratedResult]):
+    initial_only: tuple[str, ...] = static()
+    unread: tuple[str, ...] = static()
+
+    name = "iterated_filter"
+
+    def report(self, state: SearchState, records: Pass, earlier: IteratedResult | None) -> IteratedResult:
+        if earlier is not None:
+            records = joined([Pass(*jax.device_get(earlier.searches[3:])), records], 1)
+        if has_passes := records.log_z.size:
+            ends = row(records.params, np.s_[:, -1])
+        else:
+            ends = jax.vmap(mean_of)(state.space, state.swarm)
+        best = array_module(records).nan_to_num(records.log_z[:, -1], nan=-np.inf).argmax() if has_passes else 0
+        unknown: Params = np.full(self.num_jobs, np.nan, records.log_z.dtype)
+        likelihood, searches = (
+            LogLikelihood(unknown[0], unknown[0], unknown[:0], None),
+            Searches(ends, unknown, unknown, *records),
+        )
+        return IteratedResult(row(ends, best), likelihood, searches, state, self.initial_only, self.unread)
+
+    def finish(self, result: IteratedResult) -> IteratedResult:
+        each, best, fresh = self.judge(ends := jax.tree.map(jax.numpy.asarray, result.searches.params), self.num_jobs)
+        searches = result.searches._replace(log_z=each.log_z, standard_error=each.standard_error)
+        return dataclasses.replace(result, params=row(ends, best[0]), likelihood=row(fresh, 0), searches=searches)
 
 
 def _doubt(ends: np.ndarray, errors: np.ndarray, passes: np.ndarray) -> str | None:
@@ -103,7 +160,7 @@ def _doubt(ends: np.ndarray, errors: np.ndarray, passes: np.ndarray) -> str | No
     if rise > max(SAME_SUMMIT, 4 * noise, ends[best] - last.mean()):
         return (
             f"The best search was still climbing, by {rise:.2g} over its last {quarter} passes. Go on with "
-            "resume=result.state, or start again from result.params."
+            "resume=result, or start again from result.params."
         )
     if others and ends[best] - ends[others[0]] > SAME_SUMMIT + 2 * errors[best]:
         return (
@@ -116,20 +173,26 @@ def _doubt(ends: np.ndarray, errors: np.ndarray, passes: np.ndarray) -> str | No
 @own_modes()
 def iterated_filter(
     key: Array,
-    build_model: Callable[[Any], Model],
-    initial: Any,
+    build_model: BuildModel,
+    initial: Params,
     *,
-    step_sd: Any,
+    step_sd: Params,
     num_iterations: int,
     num_particles: int,
     constraints: Constraints | None = None,
     cooling: ArrayLike = 0.5,
     num_starts: int = 1,
-    start_sd: Any = 1.0,
-    starts: Any = None,
+    start_sd: Params = 1.0,
+    starts: Starts = None,
     num_replicates: int = 10,
-    resume: SearchState | None = None,
-    progress: Progress | None = None,
+    resume: IteratedResult | SearchState | None = None,
+    progress: Progress = None,
+    checkpoint: PathLike | None = None,
+    resampler: ResamplerLike | None = None,
+    ess_threshold: ArrayLike | None = None,
+    quasi: bool = False,
+    initial_only: Names = None,
+    per_series: Names = None,
 ) -> IteratedResult:
     """Maximises the likelihood by IF2 (Ionides et al., 2015), which needs no derivative and no density of the moves.
 
@@ -148,36 +211,30 @@ def iterated_filter(
         cooling: The share of `step_sd` that is left after 50 passes.
         num_starts: The number of searches. They spread over JAX's devices. The first starts at `initial`.
         start_sd: How far the others are scattered about it, in the form and on the scale of `step_sd`.
-        starts: Starting points in place of those: a DataFrame, or a pytree like `initial` with a row for each in
-            front. A name that is left out takes its value in `initial`.
+        starts: Starting points in place of those, as in `pmmh`. They may differ in the values of "fixed" parameters.
         num_replicates: The number of plain filters at the end of each search.
-        resume: An earlier result's `state`. With the same key and arguments, the passes are those of an unbroken run.
-        progress: Called with 1 after each pass of all the searches. Not under `jit`.
+        resume: As in `pmmh`.
+        progress: As in `pmmh`. It counts passes of all the searches.
+        checkpoint: As in `pmmh`.
+        resampler: As in `particle_filter`. By default the passes use "systematic", and the plain filters their own.
+        ess_threshold: As in `particle_filter`.
+        quasi: As in `particle_filter`, for the plain filters.
+        initial_only: The names of all the parameters to perturb only at the start, such as "x0" or "rates[0]". The
+            default is those that only the model's `initial` reads.
+        per_series: The names of all the arrays that have a row for each series of a panel, and are read by that series
+            alone. The default is those that are passed to `panel` whole.
     """
     start_key, search_key, judge_key = jax.random.split(check_key(key), 3)
-    num_iterations, size = check_count(num_iterations, "num_iterations"), check_count(num_particles, "num_particles", 2)
-    count, num_replicates = check_count(num_starts, "num_starts"), check_count(num_replicates, "num_replicates", 2)
-    space, free = Space.of(initial, constraints)
-    require_free(free)
-    search, roles = driver.plan(build_model, space, free, step_sd, cooling)
+    options = filter_options(num_particles, resampler, ess_threshold, quasi)
+    target, free = Target.of(build_model, None, initial, constraints, "initial", **options)
+    how, roles = Perturbation.of(target, free, step_sd, cooling, resampler, initial_only, per_series)
+    convert = lambda point, name: Space.of(point, constraints, name)
+    spaces, points = stacked_starts(start_key, starts, None, initial, ("num_starts", num_starts), convert)
     if starts is None:
-        spaces = driver.repeated(space, count)
-        points = driver.scattered(start_key, search, free, space.per_free(start_sd, free, "start_sd"), count)
-    else:
-        spaces, points = Space.of(driver.with_starts(as_real_parameters(initial), starts), constraints, "starts")
-        if count not in (1, count := len(jax.tree.leaves(points)[0])):
-            raise ValueError(f"starts has {count} rows, but num_starts is {num_starts}. Leave that out.")
-    state = driver.begin(spaces, points, count, size)
-    if resume is not None:
-        state = check_resume(resume, state, "parameters, constraints, starts, num_particles and precision")
-
-    state, passes = driver.advance(search_key, search, state, num_iterations, size, progress)
-    trace = jax.vmap(lambda space, free: space.natural(free, 1))(state.space, passes.free)
-    ends = row(trace, (slice(None), -1))
-    each, best, fresh = driver.judge(judge_key, build_model, ends, count, num_replicates, size)
-    searches = Searches(ends, each.log_z, each.standard_error, trace, passes.log_z, passes.num_failures)
-    at_start, later = (np.concatenate([x.ravel() for x in flags]) for flags in (roles.at_start, roles.later))
+        points = how.scattered(start_key, free, target.space.per_free(start_sd, free, "start_sd"), num_starts)
+    at_start, later = (flattened(flags) > 0 for flags in (roles.at_start, roles.later))
     named = lambda flags: tuple(name for name, flag in zip(short_names_of(free), flags, strict=True) if flag)
-    return IteratedResult(
-        row(ends, best[0]), row(fresh, 0), searches, state, named(at_start & ~later), named(~at_start & ~later)
-    )
+    target = dataclasses.replace(target, num_series=roles.num_series)
+    search = search_key, target, (spaces, points), how, judge_key, check_count(num_replicates, "num_replicates", 2)
+    method = IteratedFilter(*search, named(at_start & ~later), named(~at_start & ~later))
+    return drive(method, check_length(num_iterations, "num_iterations", resume), resume, checkpoint, progress)

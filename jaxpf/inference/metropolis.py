@@ -1,38 +1,36 @@
-"""Particle marginal Metropolis–Hastings."""
+"""`pmmh`: the posterior of a model's parameters, by particle marginal Metropolis–Hastings."""
 
-import dataclasses
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
-
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.constraints import Constraints
+from jaxpf.inference.driver import Records, drive
+from jaxpf.inference.mcmc.chains import ChainsResult, Schedule, per_iteration
 from jaxpf.inference.mcmc.diagnostics import disagreement, sticking
-from jaxpf.inference.mcmc.driver import Schedule, run_chains
-from jaxpf.inference.mcmc.metropolis_kernel import ChainState, Sampler, zero_density
-from jaxpf.inference.mcmc.results import ChainsResult, state_of
-from jaxpf.inference.mcmc.starts import starting_points
-from jaxpf.inference.priors import as_prior
-from jaxpf.model import Model
-from jaxpf.replicates import Progress
-from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.inference.mcmc.metropolis_kernel import ChainState, Metropolis, zero_density
+from jaxpf.inference.results import Course, object_to
+from jaxpf.inference.starts import Starts, free_starts
+from jaxpf.inference.storage import PathLike
+from jaxpf.inference.target import BuildModel, Prior, Target
+from jaxpf.protocols import Params, Path
+from jaxpf.resampling.schemes import ResamplerLike
+from jaxpf.runtime.arguments import check_key, check_range
 from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import arranged_like, leaves_by_name
+from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import frozen_pytree
 from jaxpf.twisting.diagnostics import warn_of
 
 PROPOSALS = ("random_walk", "mixture")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
+@frozen_pytree
 class PMMHResult(ChainsResult):
     """What `pmmh` returns. It prints as its `summary()`.
+
+    Its `check()` raises if a stored draw has zero density. It warns of chains that stick or disagree, of NaN proposals,
+    and of a twist that was dropped.
 
     Attributes:
         samples: A pytree like `initial`, with axes (chain, draw) in front and the burn-in removed.
@@ -40,46 +38,55 @@ class PMMHResult(ChainsResult):
         acceptance_rate: One for each chain, over all its iterations, burn-in included.
         paths: Latent paths with axes (chain, path, time) in front, if kept. A panel has its series before time.
         path_draws: The draw that each path belongs to, if kept.
-        state: What `pmmh(..., resume=state)` goes on from.
+        state: What `resume` goes on from.
     """
 
-    samples: Any
+    samples: Params
     log_z: Array
     acceptance_rate: Array
-    paths: Any
+    paths: Path
     path_draws: Array | None
     state: ChainState
 
-    def check(self) -> None:
-        """Raises if a stored draw has zero density. Warns of chains that stick or disagree, and of NaN proposals.
-
-        It also says if a chain's twist was dropped.
-        """
+    def _check(self) -> None:
         (log_z,) = on_host(self.log_z)
         if not np.isfinite(log_z).all():
             raise ValueError(zero_density(self.state) or "Some draws have a likelihood estimate that is not finite.")
         if (outcome := self.state.twist_outcome) is not None:
-            warn_of(outcome, stacklevel=2)
-        if problem := sticking(self.samples, log_z) or disagreement(self.samples, log_z.ndim):
-            warnings.warn(problem, RuntimeWarning, stacklevel=2)
+            warn_of(outcome, stacklevel=3)
+        object_to(sticking(self.samples, log_z) or disagreement(self.samples, log_z.ndim))
         check_paths(self.paths)
         if invalid := on_host(self.state.num_invalid)[0].sum():
-            warnings.warn(
+            object_to(
                 f"{invalid} proposals had a NaN prior or likelihood and were rejected. "
-                "Make log_prior -inf wherever the model is undefined.",
-                RuntimeWarning,
-                stacklevel=2,
+                "Make log_prior -inf wherever the model is undefined."
             )
 
-    def _rates(self) -> str:
-        return f", acceptance rate {np.mean(self.acceptance_rate):.2f}"
+    def _heading(self) -> str:
+        return f"{super()._heading()}, acceptance rate {np.mean(self.acceptance_rate):.2f}"
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.log_z.shape[:-2]
+
+    def _course(self) -> Course:
+        return Course("draw", self.samples, ("log Z", self.log_z))
+
+    def _draws(self) -> tuple[Params, dict[str, ArrayLike]]:
+        return self.samples, {"log_z": self.log_z}
+
+
+@frozen_pytree
+class PMMH(Metropolis[PMMHResult]):
+    def report(self, state: ChainState, records: Records, earlier: PMMHResult | None) -> PMMHResult:
+        rate = per_iteration(state.num_accepted, state.iteration)
+        return PMMHResult(acceptance_rate=rate, **self.stored(state, records, earlier, "log_z"))
 
 
 def pmmh(
     key: Array,
-    build_model: Callable[[Any], Model],
-    log_prior: Callable[[Any], Array] | Mapping[str, Any],
-    initial: Any,
+    build_model: BuildModel,
+    log_prior: Prior,
+    initial: Params,
     *,
     num_iterations: int,
     num_particles: int,
@@ -91,12 +98,13 @@ def pmmh(
     keep_paths: bool = False,
     thin_paths: int = 1,
     resume: PMMHResult | ChainState | None = None,
-    progress: Progress | None = None,
+    progress: Progress = None,
     twist: bool = False,
     quasi: bool = False,
     constraints: Constraints | None = None,
     proposal: str = "random_walk",
-    starts: Any = None,
+    starts: Starts = None,
+    checkpoint: PathLike | None = None,
 ) -> PMMHResult:
     """Samples the posterior of a model's parameters, with a proposal that adapts to it.
 
@@ -109,7 +117,8 @@ def pmmh(
         num_iterations: The length of each chain in this call, burn-in included.
         num_particles: As in `particle_filter`.
         resampler: As in `particle_filter`. The default is "systematic_partition", or "systematic" with `correlation`.
-        burn_in: How many iterations to leave out. The default is a tenth, or none when resuming.
+        burn_in: How many iterations to leave out, counted from the chain's start. The default is a tenth; a resumed
+            result keeps its own.
         num_chains: The number of chains. They spread over JAX's devices.
         ess_threshold: As in `particle_filter`.
         correlation: A number in [0, 1), such as 0.9, for correlated PMMH: each proposal's filter reuses the current
@@ -117,8 +126,10 @@ def pmmh(
         keep_paths: Also draw latent paths from the posterior.
         thin_paths: Keep the path of every `thin_paths`-th iteration, counted from the chain's first.
         resume: An earlier result, to have its draws and the new ones together, or its `state`, for the new ones alone.
-            With the same key and arguments, the draws are those of an unbroken run.
-        progress: Called between compiled chunks with the number of iterations just finished. Not under `jit`.
+            With the same key and arguments, the draws are those of an unbroken run. Other data, another model and
+            another prior are refused.
+        progress: True draws a bar. A function is called between chunks with the number of iterations just finished.
+            Not under `jit`.
         twist: Twist each proposal's model, as `jaxpf.twist` does but at the cost of a few small filters. Far fewer
             particles then do. The twist adapts to the chain for its first 500 iterations, or 2,000 with the mixture
             proposal, so burn those in.
@@ -132,11 +143,14 @@ def pmmh(
             `initial`, whose length is then the default `num_chains`; one such pytree with an axis of chains in front;
             a function of a key that draws a point; or "prior", if that is NumPyro's. A name that a point leaves out
             has its value in `initial`.
+        checkpoint: A file in which the result so far is saved, every few seconds. The same call, made again, goes on
+            from it and returns the unbroken run's result. A larger `num_iterations` extends the run.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the result so far.
     """
     if proposal not in PROPOSALS:
         raise ValueError(f"Unknown proposal {proposal!r}. Choose from {', '.join(PROPOSALS)}.")
-    if ess_threshold is not None:
-        check_range(ess_threshold, "ess_threshold", 0, 1)
     if correlation is not None:
         _check_correlation(correlation)
         if quasi:
@@ -146,38 +160,18 @@ def pmmh(
             )
     if resampler is None:
         resampler = "systematic_partition" if correlation is None else "systematic"
-    given_prior, (log_prior, constraints) = log_prior, as_prior(log_prior, initial, constraints)
-    space, start = Space.of(initial, constraints)
-    require_free(start)
-    functions = space.on_free(build_model), space.density_on_free(log_prior), as_resampler(resampler)
-    functions[2].require_parents("PMMH, for an unbiased Z,")
-    size = check_count(num_particles, "num_particles")
-    sampler = Sampler(
-        *functions, ess_threshold, correlation, size, keep_paths, bool(twist), bool(quasi), proposal == "mixture"
-    )
-    as_free = lambda point, name: Space.of(point, constraints, name)[1]
-    starts, num_chains = starting_points(key, starts, given_prior, initial, num_chains, as_free)
-    schedule = Schedule.checked(num_iterations, burn_in, num_chains, thin_paths, state_of(resume))
-    if isinstance(resume, PMMHResult):
-        _check_same_scale(resume, space, start)
-    (samples, log_z), paths, path_draws, state = run_chains(key, sampler, start, starts, schedule, progress)
-    result = PMMHResult(
-        space.natural(samples, 2), log_z, state.num_accepted / state.iteration, paths, path_draws, state
-    )
-    return result._after(resume, "log_z")
+    if log_prior is None:
+        raise TypeError("log_prior is None; it must be a function, params -> log density. A flat one is lambda p: 0.0.")
+    options = {"num_particles": num_particles, "resampler": resampler, "ess_threshold": ess_threshold, "quasi": quasi}
+    key, (target, _) = check_key(key), Target.of(build_model, log_prior, initial, constraints, "initial", **options)
+    target.resampler.require_parents("PMMH, for an unbiased Z,")
+    starts = free_starts(key, starts, log_prior, initial, ("num_chains", num_chains), target.space)
+    schedule = Schedule.checked(num_iterations, burn_in, thin_paths, resume)
+    method = PMMH(key, target, starts, schedule, bool(keep_paths), correlation, bool(twist), proposal)
+    return drive(method, schedule.length, resume, checkpoint, progress)
 
 
-def _check_same_scale(earlier: PMMHResult, space: Space, start: Any) -> None:
-    """A state holds free parameters, which other constraints would read as other values."""
-    free = arranged_like(earlier.state.params, start)
-    if is_traced((earlier, space)) or leaves_by_name(free).keys() != leaves_by_name(start).keys():
-        return
-    now, last = leaves_by_name(space.natural(jax.device_put(free), 1)), leaves_by_name(earlier.samples)
-    if now.keys() != last.keys() or not all(np.allclose(now[name], last[name][:, -1], 1e-4, 1e-6) for name in now):
-        raise ValueError("resume was run with other constraints, or other fixed values. Give the same ones again.")
-
-
-def _check_correlation(correlation: Any) -> None:
+def _check_correlation(correlation: ArrayLike) -> None:
     check_range(correlation, "correlation", 0, 1)
-    if not is_traced(correlation) and np.float32(correlation) == 1:
+    if not is_traced(correlation) and np.asarray(correlation, np.float32) == 1:
         raise ValueError(f"correlation is {correlation}, so the random numbers would never change. Try 0.9.")

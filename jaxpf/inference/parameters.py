@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.protocols import Params
 from jaxpf.runtime.conversion import as_numbers, as_real_array
 from jaxpf.runtime.staging import with_static_functions
 
@@ -18,10 +19,10 @@ class Setting(int):
     """An integer or a flag that is part of a module's structure, and no parameter."""
 
 
-def as_parameters(initial: Any, convert: Callable[[Any], jax.Array]) -> Any:
+def as_parameters(initial: Params, convert: Callable[[Any], jax.Array]) -> Params:
     """A pytree of numbers as arrays. Functions in it, and an Equinox module's sizes and flags, are held fixed."""
 
-    def checked(path: Any, leaf: Any) -> jax.Array:
+    def checked(path: jax.tree_util.KeyPath, leaf: Any) -> jax.Array:
         if not isinstance(leaf, jax.Array):
             name = f"initial{jax.tree_util.keystr(path)}"
             if isinstance(leaf, str):
@@ -34,7 +35,7 @@ def as_parameters(initial: Any, convert: Callable[[Any], jax.Array]) -> Any:
     return jax.tree.map_with_path(checked, with_static_functions(_holding_settings(initial)))
 
 
-def as_real_parameters(initial: Any) -> Any:
+def as_real_parameters(initial: Params) -> Params:
     """A pytree of parameters as arrays of a fixed floating type, so that a start such as 0 can move."""
 
     params = as_parameters(initial, as_real_array)
@@ -47,7 +48,7 @@ def as_real_parameters(initial: Any) -> Any:
     return params
 
 
-def names_of(params: Any, num_leading: int = 0) -> list[str]:
+def names_of(params: Params, num_leading: int = 0) -> list[str]:
     """A name for each number in `params`, in the order of `ravel_pytree`."""
     return [
         f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
@@ -56,12 +57,12 @@ def names_of(params: Any, num_leading: int = 0) -> list[str]:
     ]
 
 
-def short_names_of(params: Any, num_leading: int = 0) -> list[str]:
+def short_names_of(params: Params, num_leading: int = 0) -> list[str]:
     """The same, with `rates[0]` for `params['rates'][0]`."""
     return [re.sub(r"^params\['(.*?)'\]", r"\1", name) for name in names_of(params, num_leading)]
 
 
-def _holding_settings(tree: Any) -> Any:
+def _holding_settings(tree: Params) -> Params:
     """`tree`, with a `Setting` for each field of an Equinox module that is a Python bool, or is declared an int."""
     is_module = lambda node: any(cls.__module__.startswith("equinox") for cls in type(node).__mro__)
 

@@ -1,19 +1,22 @@
 """A prior as a log density, from a function or from NumPyro's distributions. NumPyro itself is never imported."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxpf.inference.constraints import Constraints, check_names
+from jaxpf.protocols import Params
 from jaxpf.runtime.staging import is_traced
 
 
-def as_prior(prior: Any, initial: Any, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
+def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
     """A function of the natural parameters; and the constraints, in which a distribution's support is the default."""
     if hasattr(prior, "log_prob"):
         return Partial(_log_density, prior), constraints
@@ -30,6 +33,27 @@ def as_prior(prior: Any, initial: Any, constraints: Constraints | None) -> tuple
             )
     supports = {name: _constraint_of(prior[name].support) for name in moving}
     return Partial(_sum_by_name, {name: prior[name] for name in moving}), supports | given
+
+
+def sampler_of(prior: Any, initial: Params = None) -> Callable[[Array], Params] | None:
+    """A function that draws from NumPyro's distributions, in the shapes of any `initial`; None for another prior."""
+    laws: Any = prior if isinstance(prior, Mapping) else {None: prior}
+    if not all(hasattr(law, "sample") for law in laws.values()):
+        return None
+
+    def one(key: Array, name: str | None) -> Array:
+        law = laws[name]
+        if initial is not None:
+            shape = jnp.shape(initial if name is None else initial[name])
+            law = law.expand(shape[: len(shape) - len(law.event_shape)])
+        try:
+            return law.sample(key)
+        except NotImplementedError:
+            raise ValueError(f"The prior {type(law).__name__} has no draws. Give a function that draws.") from None
+
+    if not isinstance(prior, Mapping):
+        return lambda key: one(key, None)
+    return lambda key: {name: one(jax.random.fold_in(key, k), name) for k, name in enumerate(sorted(laws))}
 
 
 def _constraint_of(support: Any) -> Any:
@@ -52,5 +76,5 @@ def _log_density(distribution: Any, x: Array) -> Array:
     return jnp.where(distribution.support(x), distribution.log_prob(x), -jnp.inf).sum()
 
 
-def _sum_by_name(distributions: dict[str, Any], params: dict[str, Any]) -> Any:
+def _sum_by_name(distributions: dict[str, Any], params: dict[str, Array]) -> ArrayLike:
     return sum(_log_density(distribution, params[name]) for name, distribution in distributions.items())

@@ -1,23 +1,34 @@
 """Profile likelihoods, and intervals that allow for their Monte Carlo error (Ionides et al., 2017)."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxpf.inference.constraints import REAL, Between, Constraints, Space, check_names
-from jaxpf.inference.if2 import driver
+from jaxpf.inference.driver import Records, check_length, drive
+from jaxpf.inference.if2.roles import Names
+from jaxpf.inference.if2.search import Perturbation, Search, SearchState, filter_options, mean_of
 from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.model import Model, row
-from jaxpf.replicates import Progress
+from jaxpf.inference.results import Result, object_to
+from jaxpf.inference.starts import Starts, stacked_starts
+from jaxpf.inference.storage import PathLike
+from jaxpf.inference.summary import Floats, by_parameter
+from jaxpf.inference.target import BuildModel, Target
+from jaxpf.model import row
+from jaxpf.protocols import Params
+from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key, check_range, in_float64
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import frozen_pytree, static
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MIN_POINTS = 7
 # Fewer points than this say too little about their own noise.
@@ -27,9 +38,12 @@ GRID_SIZE = 1001
 MAX_NOISE = 0.25
 
 
-@dataclasses.dataclass(frozen=True)
-class Profile:
-    """What `profile` and `profile_interval` return.
+@dataclasses.dataclass(frozen=True, repr=False)
+class Profile(Result):
+    """What `profile` and `profile_interval` return. It prints as its `summary()`.
+
+    Its `check()` raises if there is no peak. It warns if the interval is cut short, in pieces, or too noisy to trust.
+    The searches of an interrupted run have not been judged, so its `log_z` and interval are NaN.
 
     Attributes:
         values: The values at which the parameter was held.
@@ -43,40 +57,82 @@ class Profile:
         smoothed: The smoothed profile at each of those.
         name: The parameter's name, if known.
         params: All the parameters at each value, if known.
+        state: What `resume` goes on from.
     """
 
-    values: NDArray[np.float64]
-    log_z: NDArray[np.float64]
+    values: Floats
+    log_z: Floats
     estimate: float
     interval: tuple[float, float]
     statistical_error: float
     monte_carlo_error: float
     cutoff: float
-    grid: NDArray[np.float64] = dataclasses.field(repr=False)
-    smoothed: NDArray[np.float64] = dataclasses.field(repr=False)
+    grid: Floats
+    smoothed: Floats
     name: str | None = None
-    params: Any = dataclasses.field(default=None, repr=False)
-    _has_gap: bool = dataclasses.field(default=False, repr=False)
+    params: Params = None
+    _has_gap: bool = False
+    state: SearchState | None = dataclasses.field(default=None, kw_only=True)
 
-    def check(self) -> None:
-        """Raises if there is no peak. Warns if the interval is cut short, in pieces, or too noisy to trust."""
+    def summary(self) -> "pd.DataFrame":
+        """One row: the parameter's `estimate`, the `lower` and `upper` ends of its interval, and its two errors."""
+        figures = self.estimate, *self.interval, self.statistical_error, self.monte_carlo_error
+        names = "estimate", "lower", "upper", "statistical_error", "monte_carlo_error"
+        return by_parameter({self.name or "value": np.zeros(())}, 0, dict(zip(names, np.c_[figures].T, strict=True)))
+
+    def _check(self) -> None:
         if np.isnan(self.cutoff):
             raise ValueError(
                 "The profile has no peak: it is flat or still rising, or too few of its points have a likelihood. Plot "
                 "it with jaxpf.plots.plot_profile, and move or widen the values. The maximum may lie at a bound, or "
                 "the parameter may not be identified."
             )
-        warn = lambda message: warnings.warn(message, RuntimeWarning, stacklevel=3)
         if np.isinf(self.interval).any():
-            warn("The interval runs beyond the values, so one of its ends is unknown. Widen them.")
+            object_to("The interval runs beyond the values, so one of its ends is unknown. Widen them.")
         if self._has_gap:
-            warn("The profile dips below the cutoff within the interval. It has two peaks, or a search fell short.")
+            object_to(
+                "The profile dips below the cutoff within the interval. It has two peaks, or a search fell short."
+            )
         if not np.isfinite(self.log_z).all():
-            warn("Some values have no finite likelihood, and were left out.")
+            object_to("Some values have no finite likelihood, and were left out.")
         if np.isfinite(self.log_z).sum() < ENOUGH_POINTS:
-            warn(f"With under {ENOUGH_POINTS} points the noise is poorly known. Use more values.")
+            object_to(f"With under {ENOUGH_POINTS} points the noise is poorly known. Use more values.")
         elif self.monte_carlo_error > MAX_NOISE * self.statistical_error:
-            warn("The profile is so noisy that its interval may be too narrow. Use more values, passes or particles.")
+            object_to(
+                "The profile is so noisy that its interval may be too narrow. Use more values, passes or particles."
+            )
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+
+@frozen_pytree
+class Profiling(Search[Profile]):
+    """Each of `values` has the same number of searches, side by side."""
+
+    parameter: str = static()
+    values: tuple[float, ...] = static()
+    scale: Between = static()
+    level: float = static(compare=False)
+    span: float = static(compare=False)
+
+    name = "profile"
+
+    def report(self, state: SearchState, records: Records, earlier: Profile | None) -> Profile:
+        in_float64(state.num_passes, "profile finds its interval on the host, so call it outside jit.")
+        ends = row(jax.vmap(mean_of)(state.space, state.swarm), np.s_[:: self.num_jobs // len(self.values)])
+        return self._profile(np.full(len(self.values), np.nan), ends, state)
+
+    def finish(self, result: Profile) -> Profile:
+        state = result.state
+        assert state is not None
+        ends = jax.vmap(mean_of)(state.space, state.swarm)
+        _, best, fresh = self.judge(ends, self.num_jobs // len(self.values))
+        return self._profile(np.asarray(fresh.log_z, float), row(ends, best), state)
+
+    def _profile(self, log_z: Floats, params: Params, state: SearchState) -> Profile:
+        found = _adjusted(np.array(self.values), log_z, self.level, self.span, self.scale)
+        return dataclasses.replace(found, name=self.parameter, params=params, state=state)
 
 
 def profile_interval(values: ArrayLike, log_z: ArrayLike, *, level: float = 0.95, span: float = 0.75) -> Profile:
@@ -99,22 +155,30 @@ def profile_interval(values: ArrayLike, log_z: ArrayLike, *, level: float = 0.95
 @own_modes()
 def profile(
     key: Array,
-    build_model: Callable[[Any], Model],
-    initial: dict[str, Any],
+    build_model: BuildModel,
+    initial: dict[str, Params],
     name: str,
     values: ArrayLike,
     *,
-    step_sd: Any,
+    step_sd: Params,
     num_iterations: int,
     num_particles: int,
     constraints: Constraints | None = None,
     cooling: float = 0.5,
     num_starts: int = 1,
-    start_sd: Any = 0.5,
+    start_sd: Params = 0.5,
     num_replicates: int = 10,
     level: float = 0.95,
     span: float = 0.75,
-    progress: Progress | None = None,
+    progress: Progress = None,
+    starts: Starts = None,
+    resume: Profile | SearchState | None = None,
+    checkpoint: PathLike | None = None,
+    resampler: ResamplerLike | None = None,
+    ess_threshold: float | None = None,
+    quasi: bool = False,
+    initial_only: Names = None,
+    per_series: Names = None,
 ) -> Profile:
     """Holds one parameter at each of `values`, maximises over the rest by iterated filtering, and gives an interval.
 
@@ -139,30 +203,26 @@ def profile(
     if objection := scale.objection(values):
         raise ValueError(f"values runs from {values.min():g} to {values.max():g}; {name!r} {objection}.")
     space, free = Space.of(initial, {**(constraints or {}), name: "fixed"})
-    num_iterations, size = check_count(num_iterations, "num_iterations"), check_count(num_particles, "num_particles", 2)
-    group, num_replicates = check_count(num_starts, "num_starts"), check_count(num_replicates, "num_replicates", 2)
+    options = filter_options(num_particles, resampler, ess_threshold, quasi)
+    target = Target.checked(build_model, None, space, **options)
+    how, roles = Perturbation.of(target, free, step_sd, cooling, resampler, initial_only, per_series)
 
-    count = group * values.size
-    held = driver.repeated(space.fixed, count) | {name: jnp.asarray(values.repeat(group), initial[name].dtype)}
-    spaces, ends = dataclasses.replace(space, fixed=held), {}
-    if free:
-        search, sd = (
-            driver.plan(build_model, space, free, step_sd, cooling)[0],
-            space.per_free(start_sd, free, "start_sd"),
-        )
-        points = jax.vmap(lambda key: driver.scattered(key, search, free, sd, group))(
-            jax.random.split(start_key, values.size)
-        )
-        state = driver.begin(spaces, jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), points), count, size)
-        ends = row(driver.advance(search_key, search, state, num_iterations, size, progress)[1].free, (slice(None), -1))
-    ends = jax.vmap(Space.natural)(spaces, ends)
-    _, best, fresh = driver.judge(judge_key, build_model, ends, group, num_replicates, size)
-    log_z = in_float64(fresh.log_z, "profile finds its interval on the host, so call it outside jit.")
+    convert = lambda point, label: Space.of(point, space.constraints, label)
+    spaces, points = stacked_starts(start_key, starts, None, initial, ("num_starts", num_starts), convert)
+    group = len(spaces.fixed[name])
+    spaces, points = row((spaces, points), np.tile(np.arange(group), values.size))
+    spaces = dataclasses.replace(spaces, fixed=spaces.fixed | {name: values.repeat(group).astype(initial[name].dtype)})
+    if starts is None and free:
+        scatter = lambda key: how.scattered(key, free, space.per_free(start_sd, free, "start_sd"), group)
+        points = jax.tree.map(jnp.concatenate, jax.vmap(scatter)(jax.random.split(start_key, values.size)))
     assert isinstance(scale, Between)
-    return dataclasses.replace(_adjusted(values, log_z, level, span, scale), name=name, params=row(ends, best))
+    target = dataclasses.replace(target, num_series=roles.num_series)
+    search = search_key, target, (spaces, points), how, judge_key, check_count(num_replicates, "num_replicates", 2)
+    method = Profiling(*search, name, tuple(values.tolist()), scale, level, span)
+    return drive(method, check_length(num_iterations, "num_iterations", resume), resume, checkpoint, progress)
 
 
-def _checked_values(values: ArrayLike, level: float, span: float) -> NDArray[np.float64]:
+def _checked_values(values: ArrayLike, level: float, span: float) -> Floats:
     check_range(level, "level", 0.01, 0.9999)
     check_range(span, "span", 0.01, 1)
     values = in_float64(values, "values is traced; a profile is smoothed on the host, so call this outside jit.")
@@ -171,7 +231,7 @@ def _checked_values(values: ArrayLike, level: float, span: float) -> NDArray[np.
     return values
 
 
-def _adjusted(values: NDArray[Any], log_z: NDArray[Any], level: float, span: float, scale: Between) -> Profile:
+def _adjusted(values: Floats, log_z: Floats, level: float, span: float, scale: Between) -> Profile:
     from scipy.stats import chi2  # Slow to import.
 
     with jax.enable_x64(True):
@@ -211,7 +271,7 @@ def _adjusted(values: NDArray[Any], log_z: NDArray[Any], level: float, span: flo
     return Profile(values, log_z, *figures, grid, smoothed, _has_gap=bool(np.diff(inside).max(initial=1) > 1))
 
 
-def _local_quadratic(offsets: NDArray[Any], y: NDArray[Any], span: float) -> tuple[NDArray[Any], NDArray[Any]]:
+def _local_quadratic(offsets: Floats, y: Floats, span: float) -> tuple[Floats, Floats]:
     """The coefficients, lowest first, of a fit to the nearest points under tricube weights; and their covariance."""
     distances = np.abs(offsets)
     # Five different values keep some weight, however few there are.

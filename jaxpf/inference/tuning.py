@@ -1,8 +1,9 @@
-"""The number of particles, from the variance of log Z."""
+"""The number of particles, from the variance of log Z. That falls about like 1 / N, and PMMH wants it near 1."""
 
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from jax import Array
 
 from jaxpf.filter import particle_filter
 from jaxpf.model import Model
-from jaxpf.replicates import Progress, replicate
+from jaxpf.replicates import replicate
 from jaxpf.runtime.arguments import check_count, check_key, check_positive
 from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.system.progress import Progress, reporting
 
 FEWEST, FIRST = 8, 64
 # A very noisy filter's variance says little of how many particles it needs, so one round raises N by this at most.
@@ -62,7 +64,7 @@ def choose_particles(
     target_variance: float = 1.0,
     num_replicates: int = 100,
     max_particles: int = 16_384,
-    progress: Progress | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> ParticleChoice:
     """The fewest particles, among 8, 12, 16, 24, 32, …, with which the variance of log Z meets a target.
@@ -81,24 +83,33 @@ def choose_particles(
     """
     check_positive(target_variance=target_variance)
     most, count = check_count(max_particles, "max_particles"), check_count(num_replicates, "num_replicates", 2)
-    ladder = [n for k in range(most.bit_length()) for n in (FEWEST << k, 3 * FEWEST << k >> 1) if n < most] + [most]
+    ladder = sorted({*doublings(FEWEST, most), *doublings(3 * FEWEST // 2, most)})
 
     def variance_with(size: int) -> float:
         run = lambda key: particle_filter(key, model, size, **options).log_z
-        log_z = replicate(run, jax.random.fold_in(check_key(key), size), count, progress=progress)
+        log_z = replicate(run, jax.random.fold_in(check_key(key), size), count, progress=progress and report)
         if is_traced(log_z):
             raise TypeError("choose_particles picks an array's size, so it cannot run under jit or vmap.")
         return float(np.var(np.asarray(log_z, float), ddof=1)) if np.isfinite(log_z).all() else math.inf
 
     trials: dict[int, float] = {}
-    untried, wanted, best = ladder, float(FIRST), most
-    while untried:
-        size = next((n for n in untried if n >= wanted), untried[-1])
-        trials[size] = variance_with(size)
-        # The variance falls about like 1 / N.
-        wanted = size * min(trials[size] / target_variance, LONGEST_LEAP)
-        if trials[size] <= target_variance:
-            best, untried = size, [n for n in untried if wanted / 1.2 <= n < size]
-        else:
-            untried = [n for n in untried if n > size]
+    untried, size, best = ladder, min(FIRST, most), most
+    with reporting(progress, math.inf, "choose_particles") as report:
+        while untried:
+            trials[size] = variance = variance_with(size)
+            if variance <= target_variance:
+                best, untried = size, [n for n in untried if size * variance / target_variance / 1.2 <= n < size]
+            else:
+                untried = [n for n in untried if n > size]
+            size = next_size(untried or [size], size, variance / target_variance)
     return ParticleChoice(best, trials[best], float(target_variance), dict(sorted(trials.items())))
+
+
+def next_size(sizes: Sequence[int], size: int, excess: float, leap: float = LONGEST_LEAP) -> int:
+    """The first of `sizes` that should do, or the last, if with `size` the variance is `excess` times its target."""
+    return next((n for n in sizes if n >= size * min(excess, leap)), sizes[-1])
+
+
+def doublings(size: int, most: int) -> list[int]:
+    """`size`, twice that, and so on up to `most`. Few different sizes mean few compiles."""
+    return [size << k for k in range(most.bit_length()) if size << k < most] + [most]

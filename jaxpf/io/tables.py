@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpf.io.atomic import replacing
+from jaxpf.runtime.system.files import replacing
 
 
 def write_csv(path: Path, table: Mapping[str, Any]) -> None:

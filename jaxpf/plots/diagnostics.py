@@ -22,7 +22,7 @@ def plot_trace(draws: ArrayLike, *, log: bool = False, ax: "Axes | None" = None)
     chains = np.atleast_2d(draws)
     if chains.ndim != 2:
         raise ValueError(f"draws has shape {chains.shape}; it must have axes (chain, draw). Choose one component.")
-    ax, shown = axes_or_new(ax), _spaced(chains.shape[1])
+    ax, shown = axes_or_new(ax), spaced(chains.shape[1])
     ax.plot(shown, chains[:, shown].T, linewidth=0.5, alpha=0.75)
     ax.set_xlabel("draw")
     ax.margins(x=0)
@@ -42,7 +42,7 @@ def plot_rescaled_gaps(gaps: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     If the intensity is right they are independent Exp(1), and the curve stays in the band 19 times in 20.
     """
     uniforms = -np.expm1(-np.sort(np.ravel(gaps)))
-    ax, shown, ends = axes_or_new(ax), _spaced(uniforms.size), np.array([0, 1])
+    ax, shown, ends = axes_or_new(ax), spaced(uniforms.size), np.array([0, 1])
     margin = 1.36 / np.sqrt(uniforms.size)
     ax.plot(uniforms[shown], (shown + 0.5) / uniforms.size, color=DARK, label="rescaled gaps", zorder=3)
     ax.plot(ends, ends, color=MIDDLE, linewidth=1, label="a perfect fit")
@@ -53,5 +53,5 @@ def plot_rescaled_gaps(gaps: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _spaced(size: int) -> np.ndarray:
+def spaced(size: int) -> np.ndarray:
     return np.linspace(0, size - 1, min(size, MAX_POINTS)).round().astype(int)

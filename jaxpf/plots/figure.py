@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpf.io.atomic import replacing
+from jaxpf.runtime.system.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,15 +1,19 @@
-"""Plots of the search for a likelihood's maximum, and of its profile."""
+"""Plots of what a method of inference returns: the course of its chains or searches, or its profile."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from jaxpf.inference.iterated import IteratedResult
 from jaxpf.inference.parameters import short_names_of
 from jaxpf.inference.profiles import Profile
+from jaxpf.inference.results import Result
+from jaxpf.inference.summary import Floats, flattened
+from jaxpf.plots.diagnostics import spaced
 from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new, panels_or_new
+from jaxpf.protocols import Params
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,38 +21,57 @@ if TYPE_CHECKING:
 MAX_PARAMETERS = 8
 
 
-def plot_searches(
-    result: IteratedResult, *, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
+def plot_result(
+    result: Result, *, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
 ) -> "list[Axes]":
-    """Draws every search's log Z and parameters after each pass, on an axes each, with the best search picked out.
+    """Draws any method's result, and returns its axes.
+
+    Chains, fits and searches get a panel for log Z and one for each parameter, with a line each and the best picked
+    out. SMC² gets its evidence and its posterior means after each row, within two standard deviations. A profile is
+    drawn by `plot_profile`, and a fitted rate by its own `plot`.
 
     `names`, such as "beta" or "rates[0]", chooses the parameters. The default is eight that move, scalars first.
     """
-    searches = result.searches
-    if searches.log_z.ndim != 1:
-        raise ValueError("result is a batch of results. Choose one, as with jax.tree.map(lambda x: x[0], result).")
-    shape, leaves = searches.trace_log_z.shape, jax.tree.leaves(searches.trace)
-    columns = np.concatenate([np.reshape(x, (*shape, -1)) for x in leaves], axis=-1)
-    traces = dict(zip(short_names_of(searches.trace, 2), np.moveaxis(columns, -1, 0), strict=True))
+    draw = functools.partial(plot_profile, result) if isinstance(result, Profile) else getattr(result, "plot", None)
+    if draw is not None:
+        return [draw(ax=None if axes is None else panels_or_new(axes, 1)[0])]
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}; pass that of pmmh, fit or another method of inference.")
+    result._require_one("plot_result")
+    course = result._course()
+    traces, sds = _by_name(course.params), _by_name(course.sds)
     if names is None:
-        moving = [name for name, trace in traces.items() if np.ptp(trace, axis=1).any()]
-        names = sorted(moving, key=lambda name: name.endswith("]"))[:MAX_PARAMETERS]
+        moving = [name for name, trace in traces.items() if (trace != trace[:, :1]).any()]
+        names = sorted(moving or traces, key=lambda name: name.endswith("]"))[:MAX_PARAMETERS]
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in traces]:
         raise ValueError(f"names has {unknown[0]!r}, which is not among the parameters, {list(traces)}.")
 
-    shown = [("log Z of the pass", np.asarray(searches.trace_log_z)), *((name, traces[name]) for name in names)]
-    best, passes = np.nan_to_num(searches.log_z, nan=-np.inf).argmax(), 1 + np.arange(shape[1])
+    shown = [*([course.log_z] if course.log_z else []), *((name, traces[name]) for name in names)]
     panels = panels_or_new(axes, len(shown))
-    for ax, (label, trace) in zip(panels, shown, strict=True):
-        ax.plot(passes, trace.T, color=MIDDLE, linewidth=0.7)
-        ax.plot(passes, trace[best], color=ACCENT)
-        ax.set(ylabel=label, yscale="log" if 0 < 20 * trace.min() < trace.max() else "linear")
-    # The first passes from a poor start would flatten all the rest.
-    if (finite := shown[0][1][np.isfinite(shown[0][1])]).size and (depth := finite.max() - np.quantile(finite, 0.1)):
+    for ax, (label, lines) in zip(panels, shown, strict=True):
+        at = spaced(np.shape(lines)[1])
+        lines = np.asarray(lines)[:, at]
+        ax.plot(at + 1, lines.T, color=None if course.best is None else MIDDLE, linewidth=0.7)
+        if course.best is not None:
+            ax.plot(at + 1, lines[course.best], color=ACCENT)
+        if label in sds:
+            ax.fill_between(at + 1, *(lines[0] + k * sds[label][0, at] for k in (-2, 2)), color=PALE, linewidth=0)
+        is_wide = not sds and lines.size and 0 < 20 * lines.min() < lines.max()
+        ax.set(ylabel=label, yscale="log" if is_wide else "linear")
+    # The first steps from a poor start would flatten all the rest.
+    finite = np.ma.masked_invalid(shown[0][1]).compressed()
+    if course.best is not None and not sds and finite.size and (depth := finite.max() - np.quantile(finite, 0.1)):
         panels[0].set_ylim(finite.max() - 1.5 * depth, finite.max() + 0.1 * depth)
-    panels[-1].set_xlabel("pass")
+    panels[-1].set_xlabel(course.unit)
     return panels
+
+
+def plot_searches(
+    result: IteratedResult, *, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
+) -> "list[Axes]":
+    """`plot_result`, for the searches of `iterated_filter`."""
+    return plot_result(result, names=names, axes=axes)
 
 
 def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
@@ -62,3 +85,11 @@ def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=profile.name or "parameter", ylabel="profile log-likelihood")
     ax.legend(frameon=False)
     return ax
+
+
+def _by_name(params: Params) -> dict[str, Floats]:
+    return (
+        {}
+        if params is None
+        else dict(zip(short_names_of(params, 2), np.moveaxis(flattened(params, 2), -1, 0), strict=True))
+    )

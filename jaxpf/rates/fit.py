@@ -1,5 +1,6 @@
 """`fit_rate`: how the rate of some events changed over time. `jaxpf cox` is a shell over it."""
 
+import dataclasses
 import inspect
 import math
 import os
@@ -9,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpf.inference.storage import Checkpoint, PathLike
 from jaxpf.io.events import read_events
-from jaxpf.rates.findings import Findings
 from jaxpf.rates.folder import fit_in_folder
 from jaxpf.rates.outputs import SUFFIXES
 from jaxpf.rates.request import Request
@@ -19,6 +20,7 @@ from jaxpf.rates.sampling import sample
 from jaxpf.rates.settings import LATENTS, MESHES
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.system.progress import Progress
 
 MAX_CHAINS = 64
 Pair = Sequence[Any]
@@ -48,13 +50,15 @@ def fit_rate(
     resampler: str | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
+    resume: bool | RateFit | None = False,
     overwrite: bool = False,
     format: str = "png",
     title: str | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
     verbose: bool = False,
+    progress: Progress = None,
+    checkpoint: PathLike | None = None,
     **reading: Any,
 ) -> RateFit:
     """Fits a Cox process to event times or counts, by PMMH, with defaults that follow the data.
@@ -86,13 +90,16 @@ def fit_rate(
         resampler: A name in `jaxpf.resampling.SCHEMES`.
         seed: The random seed.
         out: A folder for a checkpoint, and then the tables and figures. By default nothing is written.
-        resume: Go on with the run in `out`, or extend it. Options that are left out are that run's.
+        resume: True goes on with the run in `out`, and an earlier result with that. Options that are left out are that
+            run's. `iterations` counts from its start, so a larger number extends it.
         overwrite: Replace the run in `out`.
         format: That of the figures in `out`: "png", "pdf" or "svg".
         title: The title of the rate's figure in `out`.
         xlabel: The label of its time axis.
         ylabel: The label of its rate axis.
         verbose: Print the report as the fit goes, with progress bars on a terminal.
+        progress: As in `pmmh`.
+        checkpoint: As in `pmmh`, in place of `out`.
         **reading: The options of `read_events`, such as `column`, `count`, `where` and `trial`.
     """
     if unknown := [name for name in reading if name not in list(inspect.signature(read_events).parameters)[1:]]:
@@ -100,6 +107,11 @@ def fit_rate(
     for name, value, allowed in ("latent", latent, LATENTS), ("mesh", mesh, MESHES), ("resampler", resampler, SCHEMES):
         _check_choice(name, value, list(allowed))
     _check_choice("format", format, list(SUFFIXES))
+    if not isinstance(resume, RateFit | int | np.bool_ | None):
+        raise TypeError(f"resume is a {type(resume).__name__}; it must be True, or an earlier result of fit_rate.")
+    earlier, resume = (resume.state, False) if isinstance(resume, RateFit) else (None, bool(resume))
+    if None not in (out, checkpoint):
+        raise ValueError("The folder out has a checkpoint of its own. Give out or checkpoint, and not both.")
     if (resume and overwrite) or ((resume or overwrite) and out is None):
         raise ValueError("resume and overwrite say what to do with the run in a folder. Give one of them, with out.")
     priors = {"prior_sigma": prior_sigma, "prior_alpha": prior_alpha, "prior_tau": prior_tau, "prior_beta": prior_beta}
@@ -115,10 +127,13 @@ def fit_rate(
     } | {"latent": latent, "dt": dt, "mesh": mesh, "resampler": resampler}
     settings = {name: value for name, value in settings.items() if value is not None}
     lengths = _count("iterations", iterations, 1), _count("burn_in", burn_in, 0)
-    request = Request(data, reading, settings, paper, *lengths, forecast, verbose)
-    if out is None:
-        run = sample(request.announced(request.start()), None, verbose)
-        result = RateFit(run, Findings.of(run))
+    request = Request(data, reading, settings, paper, *lengths, forecast, verbose, progress, earlier)
+    if checkpoint is not None:
+        with Checkpoint.held(checkpoint, {"method": "fit_rate"}) as file:
+            request = dataclasses.replace(request, earlier=saved.state) if (saved := file.load()) else request
+            result = sample(request.announced(request.start()), request, file.save)
+    elif out is None:
+        result = sample(request.announced(request.start()), request, None)
     else:
         labels = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
         result = fit_in_folder(request, Path(out), resume, overwrite, format, labels)

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpf.io.lock import locked
 from jaxpf.rates import stored
-from jaxpf.rates.findings import Findings
 from jaxpf.rates.outputs import OUTPUTS, write_outputs
 from jaxpf.rates.request import Request
 from jaxpf.rates.result import RateFit
 from jaxpf.rates.sampling import sample
+from jaxpf.runtime.system.files import locked
 
 REPLACEMENT = ".replacement"
 
@@ -31,15 +30,15 @@ def fit_in_folder(
             _check_empty(folder, resume)
         if resume and not resuming:
             request.say(f"There is no checkpoint in {folder}, so the run starts from the beginning.")
-        run = request.announced(request.resume(place) if resuming else request.start())
+        run = request.announced(request.resume(stored.load(place)) if resuming else request.start())
         if replacing:
             request.say(f"The earlier run stays in {folder} until this one is finished.")
         try:
             if not resuming:
                 shutil.rmtree(pending, ignore_errors=True)
                 place.mkdir(exist_ok=True)
-            run = sample(run, place, request.verbose)
-            write_outputs(result := RateFit(run, Findings.of(run)), place, suffix, labels)
+            result = sample(run, request, lambda fit: stored.save(fit.state, place), "Go on with --resume.")
+            write_outputs(result, place, suffix, labels)
             if replacing:
                 _take_over(pending, folder)
         except OSError as error:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf.io.atomic import replacing
 from jaxpf.io.tables import write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.rates.result import RateFit
 from jaxpf.rates.stored import describe
+from jaxpf.runtime.system.files import replacing
 
 SUFFIXES = ("png", "pdf", "svg")
 OUTPUTS = (
@@ -22,7 +22,7 @@ OUTPUTS = (
 
 
 def write_outputs(result: RateFit, folder: Path, suffix: str, labels: Mapping[str, Any]) -> None:
-    run, findings = result._run, result._findings
+    run, findings = result._run, result._found
     # The record goes first and comes last, so a folder that has one is complete.
     (folder / "run.json").unlink(missing_ok=True)
     _write_tables(result, folder)
@@ -45,8 +45,8 @@ def write_outputs(result: RateFit, folder: Path, suffix: str, labels: Mapping[st
 
 def _write_tables(result: RateFit, folder: Path) -> None:
     tables = {"samples": result.samples(), "intensity": result.intensity(), "summary": result.summary().reset_index()}
-    tables |= {"cycles": result.cycles()} if result._findings.effects else {}
-    tables |= {"forecast": result.forecast()} if result._findings.future else {}
+    tables |= {"cycles": result.cycles()} if result._found.effects else {}
+    tables |= {"forecast": result.forecast()} if result._found.future else {}
     is_zoned = result.events.origin and result.events.origin.tzinfo
     for name, table in tables.items():
         for column in table.select_dtypes(["datetime", "datetimetz"]):
@@ -61,6 +61,6 @@ def _draw_figures(result: RateFit, folder: Path, suffix: str, labels: Mapping[st
     size = len(result._run.settings.parameters)
     with saved_figure(folder / f"traces.{suffix}", (9, 2 * size)) as figure:
         result.plot_traces(axes=figure.subplots(size, sharex=True))
-    if result._findings.fit is not None:
+    if result._found.fit is not None:
         with saved_figure(folder / f"fit.{suffix}", (5, 5)) as figure:
             result.plot_fit(ax=figure.subplots())

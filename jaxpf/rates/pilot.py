@@ -1,7 +1,6 @@
 """A short run that finds where the posterior lies, and which filter estimates its likelihood well."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxpf.filter import particle_filter
+from jaxpf.inference.tuning import doublings, next_size
 from jaxpf.rates.data import Floats, seeded_key
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.posterior import Frame, Posterior
 from jaxpf.rates.settings import Settings
-from jaxpf.replicates import Progress
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.system.progress import Report
 from jaxpf.twisting.fitting import fit_twist
 from jaxpf.twisting.twisted import Twist, with_twist
 
@@ -60,7 +60,7 @@ def _twist_at(key: Array, posterior: Posterior, job: tuple[Array, Array]) -> Twi
     return fit_twist(jax.random.fold_in(key, ~job[0]), posterior.model(job[1]))
 
 
-def run_pilot(mesh: Mesh, settings: Settings, progress: Progress) -> Pilot:
+def run_pilot(mesh: Mesh, settings: Settings, progress: Report) -> Pilot:
     posterior, generator = Posterior.build(mesh, settings), np.random.default_rng(settings.seed)
     most = settings.particles or min(MOST_PARTICLES, mesh.max_particles(settings.chains))
     key, on_device, resampler = seeded_key(settings.seed, "pilot"), posterior.on_device(), settings.resampler
@@ -80,12 +80,10 @@ def run_pilot(mesh: Mesh, settings: Settings, progress: Progress) -> Pilot:
             # Too few particles favour a rate that is too rough, so the search is repeated whenever they are raised.
             frame = _locate(log_density, frame, generator)
             variance = _roughness(log_density, frame, generator) if twisted else _variance(log_density, frame)
-            # The variance falls like 1 / N.
-            needed = particles * variance / TARGET_VARIANCE
-            if needed <= particles or particles == most or (may_give_up and needed > 2 * most):
+            excess = variance / TARGET_VARIANCE
+            if excess <= 1 or particles == most or (may_give_up and particles * excess > 2 * most):
                 return Pilot(frame, particles, variance, twisted)
-            # Powers of two let compiled programs serve again.
-            particles = min(most, particles * 2 ** math.ceil(math.log2(needed / particles)))
+            particles = next_size(doublings(particles, most), particles, excess)
 
     num_waves = len(settings.parameters) - 3
     spread = np.r_[posterior.prior_sd[:2].clip(max=1.5), 1, np.full(num_waves, 0.5)]

@@ -9,13 +9,11 @@ import re
 import warnings
 from collections.abc import Callable
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpf.io.events import Events, ReadingWarning, read_events
-from jaxpf.io.progress import progress_bar
 from jaxpf.rates import forecast, stored
 from jaxpf.rates.cautions import cautions_of_pilot
 from jaxpf.rates.data import WINDOW, Data, as_events, simulate
@@ -24,6 +22,7 @@ from jaxpf.rates.report import describe_data, describe_plan
 from jaxpf.rates.rounded import counted_for
 from jaxpf.rates.run import Length, Run
 from jaxpf.rates.settings import PAPER, Settings, window_for
+from jaxpf.runtime.system.progress import Progress, progress_bar
 
 DAYS = {"second": 1 / 86_400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "year": 365.2425}
 DAYS |= {"month": DAYS["year"] / 12, "min": DAYS["minute"]} | {name[0]: DAYS[name] for name in DAYS if name != "minute"}
@@ -41,6 +40,8 @@ class Request:
     burn_in: int | None
     forecast: Any
     verbose: bool
+    progress: Progress = None
+    earlier: Run | None = None
 
     @property
     def say(self) -> Callable[[str], None]:
@@ -52,7 +53,9 @@ class Request:
         return self._read()
 
     def start(self) -> Run:
-        """Checks the options against the data, and runs the pilot."""
+        """Checks the options against the data, and runs the pilot; or goes on with an `earlier` result."""
+        if self.earlier is not None:
+            return self.resume(stored.Stored(self.earlier, stored.describe(self.earlier)["data"]))
         data = self.data
         given = self._given(data.events if data else as_events(np.empty(0)))
         if data is None:
@@ -72,8 +75,8 @@ class Request:
         is_default = self.iterations is None and self.burn_in is None
         return dataclasses.replace(run, length=length.shortened(mesh, run.pilot)) if is_default else run
 
-    def resume(self, folder: Path) -> Run:
-        earlier = self._stored_run(stored.load(folder))
+    def resume(self, checkpoint: stored.Stored) -> Run:
+        earlier = self._stored_run(checkpoint)
         settings, data = earlier.settings, counted_for(earlier.settings.cycles, earlier.data, earlier.settings.window)
         self.say(describe_data(data))
         settings.check_same(self._given(earlier.data.events), earlier.data.events)

@@ -1,12 +1,12 @@
-"""A finished fit, as tables and plots."""
+"""A fitted rate, as tables and plots."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpf.inference.results import Result, object_to
 from jaxpf.io.events import Events
 from jaxpf.plots import plot_intensity, plot_rescaled_gaps, plot_trace
 from jaxpf.plots.figure import panels_or_new
@@ -29,14 +29,23 @@ WIDE_RANGE = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class RateFit:
-    """What `fit_rate` returns. It prints as the command's report, and its tables are the command's files."""
+class RateFit(Result):
+    """What `fit_rate` returns. It prints as the command's report, and its tables are the command's files.
+
+    Its `check()` gives each of `warnings` as a RuntimeWarning.
+    """
 
     _run: Run
-    _findings: Findings
+    _findings: Findings | None
+
+    @property
+    def state(self) -> Run:
+        """What `resume` goes on from."""
+        return self._run
 
     def __repr__(self) -> str:
-        return describe_findings(self._run, self._findings)
+        unfinished = f"Unfinished, with {self.remaining:,} iterations to do.\n" * (self._left is not None)
+        return unfinished + (describe_findings(self._run, self._found) if self._run.done else "")
 
     @property
     def events(self) -> Events:
@@ -46,16 +55,11 @@ class RateFit:
     @property
     def warnings(self) -> list[str]:
         """The report's warnings."""
-        return list(cautions(self._run, self._findings))
-
-    def check(self) -> None:
-        """Raises each of `warnings` as a RuntimeWarning."""
-        for text in self.warnings:
-            warnings.warn(text[0].upper() + text[1:], RuntimeWarning, stacklevel=2)
+        return list(cautions(self._run, self._found))
 
     def summary(self) -> "DataFrame":
         """Each parameter's posterior, with its ESS and R-hat."""
-        return _frame(self._findings.summary).set_index("parameter")
+        return _frame(self._found.summary).set_index("parameter")
 
     def samples(self) -> "DataFrame":
         """Every draw of the parameters after the burn-in."""
@@ -72,7 +76,7 @@ class RateFit:
 
     def cycles(self) -> "DataFrame":
         """For each cycle, quantiles of its peak's rate over its trough's, and of the time of its first peak."""
-        effects, levels = self._findings.effects, ("q05", "q50", "q95")
+        effects, levels = self._found.effects, ("q05", "q50", "q95")
         table: dict[str, Any] = {"period": [x.period for x in effects], "clear": [x.is_clear for x in effects]}
         table |= {f"ratio_{level}": [x.ratio[k] for x in effects] for k, level in enumerate(levels)}
         peaks = {f"peak_{level}": np.array([x.peak[k] for x in effects]) for k, level in enumerate(levels)}
@@ -80,7 +84,7 @@ class RateFit:
 
     def forecast(self) -> "DataFrame":
         """One row: the start and end of the forecast, and the mean and quantiles of its number of events."""
-        if (future := self._findings.future) is None:
+        if (future := self._found.future) is None:
             raise ValueError("This fit has no forecast. Give fit_rate a forecast=, with resume=True if it has an out=.")
         start, end = self._on_axis(self._run.mesh.edges[-1] + np.array([[0], [self._run.length.forecast or 0]]))
         counts = np.quantile(future.counts, list(QUANTILES.values()), method="inverted_cdf").astype(np.int64)
@@ -102,7 +106,7 @@ class RateFit:
         By default the axis is logarithmic if the rate spans more than a factor of 100.
         """
         run, events, (times, rates) = self._run, self.events, self._rates()
-        pieces, simulated, medians = run.mesh.pieces, run.data.truth, np.median(self._findings.intensities, axis=0)
+        pieces, simulated, medians = run.mesh.pieces, run.data.truth, np.median(self._found.intensities, axis=0)
         marks = bars = None
         if events.periods is None:
             marks = self._on_axis(offsets(events, run.settings.window, run.settings.gaps))
@@ -117,7 +121,7 @@ class RateFit:
             truth=truth or (None if simulated is None else (simulated[0], simulated[1])),
             bars=bars,
             gaps=self._on_axis(self._gaps()),
-            forecast_from=None if self._findings.future is None else self._on_axis(run.mesh.edges[-1:])[0],
+            forecast_from=None if self._found.future is None else self._on_axis(run.mesh.edges[-1:])[0],
             log=bool(medians.max() > WIDE_RANGE * medians.min()) if log is None else log,
             ax=ax,
         )
@@ -138,7 +142,7 @@ class RateFit:
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draws the check of fit. If the model is right, the curve stays in the band 19 times in 20."""
-        if (fit := self._findings.fit) is None:
+        if (fit := self._found.fit) is None:
             raise ValueError("There are too few events or periods for a check of fit.")
         ax = plot_rescaled_gaps(fit.gaps, ax=ax)
         if self.events.periods is not None:
@@ -147,8 +151,26 @@ class RateFit:
             ax.legend(loc="upper left", frameon=False)
         return ax
 
+    @property
+    def _found(self) -> Findings:
+        """They take too long to compute for every checkpoint."""
+        if not self._run.done:
+            raise ValueError("This fit was interrupted before its first draw. Pass it as resume.")
+        found = vars(self)["_findings"] = self._findings or Findings.of(self._run)
+        return found
+
+    def _check(self) -> None:
+        for text in self.warnings:
+            object_to(text[0].upper() + text[1:])
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _draws(self) -> tuple[dict[str, Floats], dict[str, Any]]:
+        return dict(zip(self._run.settings.parameters, np.moveaxis(self._run.samples(), -1, 0), strict=True)), {}
+
     def _rates(self) -> tuple[Any, Floats]:
-        times, rates, future = self._run.mesh.times, self._findings.intensities, self._findings.future
+        times, rates, future = self._run.mesh.times, self._found.intensities, self._found.future
         if future is not None:
             times, rates = np.r_[times, future.times], np.c_[rates, future.intensities]
         return self._on_axis(times), rates

@@ -1,31 +1,24 @@
-"""A run of the chains: everything they have drawn, and how they go on."""
+"""A run of the chains: everything they have drawn."""
 
 import dataclasses
 import importlib.metadata
-import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from jaxpf.inference.mcmc.metropolis_kernel import ChainState
-from jaxpf.inference.metropolis import pmmh
 from jaxpf.randomness.noise import STREAM_VERSION
-from jaxpf.rates.data import Data, Floats, seeded_key
+from jaxpf.rates.data import Data, Floats
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.pilot import Pilot, run_pilot
-from jaxpf.rates.posterior import Posterior
 from jaxpf.rates.settings import Settings
-from jaxpf.replicates import Progress
+from jaxpf.runtime.system.progress import Report
 
 MAX_DRAWS = 20_000_000
 # The stored paths hold about this many numbers, but are never fewer or more than these.
 PATH_BUDGET, FEWEST_PATHS, MOST_PATHS = 2**22, 256, 4096
-# Chains start at draws from the pilot's normal law, made this much wider.
-START_SPREAD = 2
 # Mesh points × particles.
 COSTLY = 60_000
 
@@ -83,7 +76,7 @@ class Run:
     done: int
 
     @classmethod
-    def start(cls, data: Data, settings: Settings, mesh: Mesh, length: Length, progress: Progress) -> "Run":
+    def start(cls, data: Data, settings: Settings, mesh: Mesh, length: Length, progress: Report) -> "Run":
         with jax.enable_x64(settings.precision == "float64"):
             pilot = run_pilot(mesh, settings, progress)
         settings = dataclasses.replace(settings, particles=pilot.particles, twist=pilot.twist)
@@ -97,56 +90,25 @@ class Run:
         last = self.history[-1]
         return ", ".join(f"{name} {last[name]} is now {now}" for name, now in versions().items() if now != last[name])
 
-    def stretches(self) -> Iterator["Run"]:
-        """The run after each further stretch of about a second, until it has its length."""
-        run, size, overhead = self, 1, np.inf
-        if self.version_changes():
-            run = dataclasses.replace(self, history=(*self.history, {"from_iteration": self.done, **versions()}))
-        largest = int(np.clip(2 * PATH_BUDGET // (self.settings.chains * self.mesh.times.size), 1, 1000))
-        while run.done < self.length.iterations:
-            began = time.monotonic()
-            run = run.advance(min(size, self.length.iterations - run.done))
-            # A call has a cost of its own, which the shortest shows. It should stay a small part of the time.
-            overhead = min(overhead, seconds := time.monotonic() - began + 1e-3)
-            size = int(np.clip(size * max(1, 5 * overhead) / seconds, 1, largest))
-            yield run
+    def extended(self, state: ChainState, draws: Floats, paths: NDArray[np.float32]) -> "Run":
+        """This run, after a chunk that ended in `state`."""
+        kept, thin = self._with_paths(paths)
+        done = self.done + draws.shape[1]
+        return dataclasses.replace(self, draws=(*self.draws, draws), paths=kept, thin=thin, state=state, done=done)
 
-    def advance(self, iterations: int) -> "Run":
-        settings, size = self.settings, len(self.settings.parameters)
-        starts = START_SPREAD * np.random.default_rng([settings.seed, 1]).standard_normal((settings.chains, size))
-        with jax.enable_x64(settings.precision == "float64"):
-            posterior = Posterior.build(self.mesh, settings, self.pilot.frame)
-            on_device = posterior.on_device()
-            # Paths are thinned afterwards: equal draws are promised only for one and the same compiled program.
-            result = pmmh(
-                seeded_key(settings.seed, "chains"),
-                Partial(Posterior.model, on_device),
-                Partial(Posterior.log_prior, on_device),
-                np.zeros(size, settings.precision),
-                num_iterations=iterations,
-                num_particles=self.pilot.particles,
-                resampler=settings.resampler,
-                burn_in=0,
-                num_chains=settings.chains,
-                keep_paths=True,
-                resume=self.state,
-                twist=self.pilot.twist,
-                proposal=settings.proposal,
-                starts=starts.astype(settings.precision),
-            )
-        draws = (*self.draws, posterior.parameters(np.asarray(result.samples, float)))
-        paths, thin = self._with_paths(np.asarray(result.paths, np.float32))
-        state, done = jax.device_get(result.state), self.done + iterations
-        return dataclasses.replace(self, draws=draws, paths=paths, thin=thin, state=state, done=done)
+    @property
+    def burn_in(self) -> int:
+        """A run that was interrupted within its burn-in shows its second half."""
+        return self.length.burn_in if self.done > self.length.burn_in else self.done // 2
 
     def samples(self) -> Floats:
         """The draws after the burn-in."""
-        return np.concatenate(self.draws, axis=1)[:, self.length.burn_in :]
+        return np.concatenate(self.draws, axis=1)[:, self.burn_in :]
 
     def posterior_paths(self) -> tuple[Floats, Floats]:
         """The paths after the burn-in, with axes (path, point), behind the parameters that each was drawn with."""
-        first = -(-self.length.burn_in // self.thin)
-        draws, paths = self.samples()[:, first * self.thin - self.length.burn_in :: self.thin], self.paths[:, first:]
+        first = -(-self.burn_in // self.thin)
+        draws, paths = self.samples()[:, first * self.thin - self.burn_in :: self.thin], self.paths[:, first:]
         if paths.size == 0 and self.state is not None:
             draws, paths = self.samples()[:, -1:], self.state.path
         return draws.reshape(-1, draws.shape[-1]), paths.reshape(-1, self.mesh.times.size).astype(float)

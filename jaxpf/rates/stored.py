@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxpf.inference.mcmc.adaptation import RandomWalk
 from jaxpf.inference.mcmc.metropolis_kernel import ChainState
-from jaxpf.io.chains import decode, encode
-from jaxpf.io.checkpoint import damaged, read_checkpoint, write_checkpoint
+from jaxpf.inference.storage import decode, encode
 from jaxpf.rates.data import Data, as_events
 from jaxpf.rates.mesh import Mesh, Pieces
 from jaxpf.rates.pilot import Pilot
 from jaxpf.rates.posterior import Frame
 from jaxpf.rates.run import Length, Run
 from jaxpf.rates.settings import Settings, with_tuples
+from jaxpf.runtime.system.archive import damaged, read_archive, write_archive
 
 CHECKPOINT = "checkpoint.npz"
 FORMAT, VERSION = "jaxpf cox checkpoint", 2
@@ -70,11 +70,11 @@ def save(run: Run, folder: Path) -> None:
         # Another release might simulate other events from the same seed.
         arrays |= {"simulated_events": run.data.events.times, "simulated_truth": run.data.truth}
     header = describe(run) | {"path_thin": run.thin, "state": encode(run.state, "state", arrays)}
-    write_checkpoint(folder / CHECKPOINT, FORMAT, VERSION, header, arrays)
+    write_archive(folder / CHECKPOINT, FORMAT, VERSION, header, arrays)
 
 
 def load(folder: Path) -> Stored:
-    header, arrays = read_checkpoint(folder / CHECKPOINT, FORMAT, VERSION)
+    header, arrays = read_archive(folder / CHECKPOINT, {FORMAT: VERSION})
     try:
         if header["version"] == 1:
             _migrate(header, arrays)

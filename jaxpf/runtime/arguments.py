@@ -30,14 +30,6 @@ def check_shape(value: Any, name: str) -> tuple[int, ...]:
     return tuple(check_count(size, name) for size in ((value,) if isinstance(value, numbers.Number) else value))
 
 
-def check_resume(resume: Any, fresh: Any, same: str) -> Any:
-    """Requires a state laid out as `fresh` is. `same` lists the arguments that decide that."""
-    layout = lambda state: (jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)])
-    if not isinstance(resume, type(fresh)) or layout(resume) != layout(fresh):
-        raise ValueError(f"resume does not fit this call. Pass an earlier result's .state, with the same {same}.")
-    return resume
-
-
 def check_range(value: Any, name: str, lower: float, upper: float) -> None:
     """Requires a scalar, and one in [lower, upper] if it is not traced."""
     if jnp.shape(value) != ():

@@ -11,21 +11,21 @@ import time
 import numpy as np
 import pytest
 
-from jaxpf.io.checkpoint import read_checkpoint, write_checkpoint
 from jaxpf.io.events import Events, Periods, read_events
 from jaxpf.rates import folder as folders
 from jaxpf.rates import request, stored
 from jaxpf.rates import run as runs
 from jaxpf.rates.data import Data
 from jaxpf.rates.posterior import Posterior
+from jaxpf.runtime.system.archive import read_archive, write_archive
 from tests.cli.cox_runs import EVENTS, SMALL, STORED, contents, cox, refusal, table
 
 # The command, saving as often as its cost allows, with a limit on the size of files in place of a full disk.
 LAUNCHER = """
 import resource, sys
 from jaxpf.cli import main
-from jaxpf.rates import sampling
-sampling.SECONDS_BETWEEN_SAVES = sampling.WAIT_PER_SAVING_TIME = 0
+from jaxpf.inference import driver
+driver.SECONDS_BETWEEN_SAVES = driver.WAIT_PER_SAVING_TIME = 0
 if limit := int(sys.argv[1]):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 sys.exit(main(sys.argv[2:]))
@@ -33,7 +33,7 @@ sys.exit(main(sys.argv[2:]))
 
 
 def checkpoint(folder):
-    return read_checkpoint(folder / stored.CHECKPOINT, stored.FORMAT, stored.VERSION)
+    return read_archive(folder / stored.CHECKPOINT, {stored.FORMAT: stored.VERSION})
 
 
 def done(folder):
@@ -181,9 +181,9 @@ def test_a_damaged_or_newer_checkpoint_is_refused(earlier, capsys):
     path.write_bytes(path.read_bytes()[:-100])
     assert "is damaged" in refusal(capsys, earlier, EVENTS, "--resume")
     for name in arrays:
-        write_checkpoint(path, stored.FORMAT, 1, header, {other: x for other, x in arrays.items() if other != name})
+        write_archive(path, stored.FORMAT, 1, header, {other: x for other, x in arrays.items() if other != name})
         assert "is damaged" in refusal(capsys, earlier, EVENTS, "--resume")
-    write_checkpoint(path, stored.FORMAT, stored.VERSION + 1, {}, {})
+    write_archive(path, stored.FORMAT, stored.VERSION + 1, {}, {})
     assert "Upgrade jaxpf" in refusal(capsys, earlier, EVENTS, "--resume")
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from jaxpf.cli import main
 from jaxpf.cli.runtime import prepare_jax
-from jaxpf.io.lock import locked
+from jaxpf.runtime.system.files import locked
 
 SMALL = ["ou", "--schemes", "multinomial", "systematic_partition", "--particles", "64", "--replicates", "400"]
 

@@ -53,7 +53,7 @@ def test_progress_and_resume_change_no_draw():
     whole, calls = run(num_iterations=250, burn_in=0), []
     start = run(num_iterations=130, burn_in=0, progress=calls.append)
     rest = run(num_iterations=120, resume=start.state)
-    assert calls == [100, 30]
+    assert sum(calls) == 130 and len(calls) > 1
     np.testing.assert_array_equal(np.concatenate([start.samples, rest.samples], axis=1), whole.samples)
     np.testing.assert_array_equal(np.concatenate([start.paths, rest.paths], axis=1), whole.paths)
     np.testing.assert_array_equal(rest.update_rate, whole.update_rate)

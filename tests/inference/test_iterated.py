@@ -128,8 +128,8 @@ def test_a_search_leaves_a_start_that_cannot_explain_the_data():
         ({"step_sd": {"pair": 0.1}}, "step_sd has no 'unused'"),
         ({"step_sd": -1}, "not negative"),
         ({"cooling": 2}, "cooling"),
-        ({"starts": {"unused": [1, 2]}}, "starts has 2 rows, but num_starts is 30"),
-        ({"starts": {"pair": [1, 2]}}, "a row for each start"),
+        ({"starts": {"unused": [1, 2]}}, "starts holds 2 points, and num_starts is 30"),
+        ({"starts": {"pair": [1, 2]}, "num_starts": 1}, "like initial, it must have"),
         ({"resume": 3}, "resume does not fit"),
     ],
 )

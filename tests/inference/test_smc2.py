@@ -85,8 +85,8 @@ def test_a_run_goes_on_only_with_its_own_rows_prior_and_filter(results):
         run(LEVEL._replace(prior_scale=2 * LEVEL.prior_scale), **options)
     with pytest.raises(ValueError, match="quasi was False"):
         run(LEVEL, quasi=True, **options)
-    with pytest.raises(TypeError, match=r"result's \.state"):
-        run(LEVEL, **SIZES, resume=results[0])
+    with pytest.raises(TypeError, match="pass an earlier result of smc2"):
+        run(LEVEL, **SIZES, resume=results[0].samples)
 
 
 def test_n_is_raised_when_noise_stops_the_moves(results):

@@ -6,8 +6,8 @@ import sys
 from argparse import Namespace
 
 from jaxpf.cli.cox.reading import reading_options
+from jaxpf.inference.driver import Interrupted
 from jaxpf.rates.fit import fit_rate
-from jaxpf.rates.sampling import Interrupted
 
 
 def run(options: Namespace) -> int:

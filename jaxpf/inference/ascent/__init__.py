@@ -1,1 +1,1 @@
-"""The machinery of maximum likelihood: the objective, and the ascent."""
+"""The parts of `fit`: its steps, and their diagnostics."""

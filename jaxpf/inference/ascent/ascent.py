@@ -1,6 +1,7 @@
-"""Stochastic gradient ascent on a `Target`, as one compiled loop."""
+"""Stochastic gradient ascent on a log-likelihood that filters estimate, by any of optax's optimisers."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpf.inference.ascent.diagnostics import Cause, Watch
-from jaxpf.inference.ascent.likelihood import Target, log_mean_exp, pool, sum_over_series
-from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.inference.driver import R
+from jaxpf.inference.eager import call_once
+from jaxpf.inference.iterative import Iterative
+from jaxpf.inference.target import log_mean_exp, pool, sum_over_series
+from jaxpf.inference.witness import Witness, digest
+from jaxpf.protocols import Params, PyTree
+from jaxpf.runtime.trees import frozen_pytree, select, static
 from jaxpf.twisting.fitting import follow, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist
 
@@ -20,51 +26,61 @@ TWIST_PERIOD = 64
 
 
 class Record(NamedTuple):
-    """What is stored of each step."""
+    """Of one step: the natural parameters and log Z where it began, and why it was skipped."""
 
-    params: Any
+    params: Params
     log_z: Array
     cause: Array
 
 
 class AscentState(NamedTuple):
-    params: Any
-    optimizer_state: Any
-    record: Record
+    """All that a fit needs to go on. Its fields may change between releases."""
+
+    iteration: Array
+    params: Params
+    optimizer_state: PyTree
     watch: Watch
     twist: Twist | None
+    witness: Witness | None = None
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Ascent:
-    target: Target
-    optimizer: Any = dataclasses.field(metadata={"static": True})
-    num_replicates: int = dataclasses.field(metadata={"static": True})
-    num_steps: int = dataclasses.field(metadata={"static": True})
-    keep_trace: bool = dataclasses.field(metadata={"static": True})
-    is_twisted: bool = dataclasses.field(metadata={"static": True})
+@frozen_pytree
+class Ascent(Iterative[R]):
+    """The steps of `fit`, whose arguments its fields are. `total` is the number of steps, resumed ones included."""
 
-    @compiled_afresh
-    def start(self, key: Array, params: Any) -> AscentState:
-        log_z = jax.eval_shape(lambda: self.target.log_z(params, key, jnp.int32(0)))
-        one_step = Record(params if self.keep_trace else None, log_z, jnp.int8(0))
-        empty = lambda x: jnp.zeros((self.num_steps, *jnp.shape(x)), jnp.result_type(x))
-        twist = plain_twist(self.target.build_model(params)) if self.is_twisted else None
-        record = jax.tree.map(empty, one_step)
-        return AscentState(params, self.optimizer.init(params), record, Watch.start(params), twist)
+    total: ArrayLike = dataclasses.field(compare=False)
+    optimizer: Any = static(compare=False)
+    num_replicates: int = static()
+    keep_trace: bool = static()
+    twist: bool = static()
 
-    @compiled_afresh
-    def run(self, key: Array, state: AscentState, first: ArrayLike, end: ArrayLike) -> AscentState:
-        """The bounds are data, so the same program runs the whole fit or a chunk of it."""
-        return lax.fori_loop(first, end, lambda index, state: self._step(key, index, state), state)
+    name, unit, same = "fit", "steps", "parameters, number of starts, kind of optimizer, twist and precision"
 
-    def _step(self, key: Array, index: Array, state: AscentState) -> AscentState:
-        import optax  # Slow to import, and only a fit needs it.
+    @property
+    def is_spread(self) -> bool:
+        """A lone fit spreads its replicates instead."""
+        return self.num_jobs > 1
 
-        key, params, target = jax.random.fold_in(key, index), state.params, self.target
+    @functools.cached_property
+    def keys(self) -> Array:
+        return jax.random.split(self.key, self.num_jobs) if self.is_spread else self.key[None]
+
+    def options(self) -> dict[str, PyTree]:
+        """An optimiser holds its settings in closures, so it is known by its first steps down a bowl."""
+        bowl = lambda params: sum(((x - 0.37) ** 2).sum() for x in jax.tree.leaves(params))
+        step = lambda now, _: (self._update(jax.grad(bowl)(now[0]), now[0], now[1], bowl(now[0]), bowl)[:2], None)
+        end = lambda params: digest(lax.scan(step, (params, self.optimizer.init(params)), length=10)[0][0])
+        return super().options() | {"optimizer": call_once(end, self.position)}
+
+    def first_state(self, params: Params) -> AscentState:
+        twist = plain_twist(self.target.model(params)) if self.twist else None
+        return AscentState(jnp.int32(0), params, self.optimizer.init(params), Watch.start(params), twist)
+
+    def step(self, key: Array, state: AscentState) -> tuple[AscentState, Record]:
+        index, params, target = state.iteration, state.params, self.target
+        key = jax.random.fold_in(key, index)
         if state.twist is not None:
-            model = target.build_model(params)
+            model = target.model(params)
             due = (index % TWIST_PERIOD == 0) | ((index >= 8) & (index & index - 1 == 0))
             twist = follow(state.twist, model)
             due |= (twist.is_adrift > state.twist.is_adrift).any()
@@ -78,12 +94,9 @@ class Ascent:
         loss = -(log_z + log_prior)
         score = sum_over_series(pool, log_zs, scores)
         gradient = jax.tree.map(lambda a, b: -(a + b).astype(b.dtype), score, prior_gradient)
-        # Line searches and plateau schedules read the extra arguments. The rest ignore them.
         loss_at = lambda params: -(log_mean_exp(each(target.log_z, params)) + target.log_prior(params))
-        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-            gradient, state.optimizer_state, params, value=loss, grad=gradient, value_fn=loss_at
-        )
-        before, after = (params, state.optimizer_state), (optax.apply_updates(params, updates), optimizer_state)
+        *moved, updates = self._update(gradient, params, state.optimizer_state, loss, loss_at)
+        before, after = (params, state.optimizer_state), tuple(moved)
 
         # Some optimisers start with an infinite best value, so only what has become infinite counts against a step.
         finite = lambda tree: _all(jax.tree.map(jnp.isfinite, tree))
@@ -96,11 +109,19 @@ class Ascent:
             Cause.UPDATE: ~_all(jax.tree.map(_stays_finite, before, after)),
         }
         cause = jnp.select(list(failures.values()), [jnp.int8(cause) for cause in failures], jnp.int8(Cause.NONE))
-        row = Record(params if self.keep_trace else None, log_z, cause)
-        record = jax.tree.map(lambda rows, x: rows.at[index].set(x), state.record, row)
-        watch = state.watch.after(cause, gradient, updates, is_late=2 * index >= self.num_steps)
-        params, optimizer_state = jax.tree.map(lambda old, new: jnp.where(cause == Cause.NONE, new, old), before, after)
-        return AscentState(params, optimizer_state, record, watch, target.twist)
+        record = Record(target.space.natural(params) if self.keep_trace else None, log_z, cause)
+        watch = state.watch.after(cause, gradient, updates, is_late=2 * index >= self.total)
+        params, optimizer_state = select(cause == Cause.NONE, after, before)
+        return AscentState(index + 1, params, optimizer_state, watch, target.twist), record
+
+    def _update(self, gradient: Params, params: Params, state: PyTree, loss: ArrayLike, loss_at: PyTree) -> PyTree:
+        """The new parameters, the optimiser's new state, and the change."""
+        import optax  # Slow to import, and only a fit needs it.
+
+        # Line searches and plateau schedules read the extra arguments. The rest ignore them.
+        extra = {"value": loss, "grad": gradient, "value_fn": loss_at}
+        updates, state = optax.with_extra_args_support(self.optimizer).update(gradient, state, params, **extra)
+        return optax.apply_updates(params, updates), state, updates
 
 
 def _stays_finite(old: Array, new: Array) -> Array:
@@ -109,5 +130,5 @@ def _stays_finite(old: Array, new: Array) -> Array:
     return jnp.isfinite(new) | ~jnp.isfinite(old)
 
 
-def _all(flags: Any) -> Array:
+def _all(flags: PyTree) -> Array:
     return jnp.stack([leaf.all() for leaf in jax.tree.leaves(flags)]).all()

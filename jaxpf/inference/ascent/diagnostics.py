@@ -1,7 +1,7 @@
 """Why a fit skipped a step, and whether its steps follow the gradient or the gradient's noise."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.inference.parameters import names_of
+from jaxpf.protocols import Params
 from jaxpf.runtime.failure import on_host
 
 # One standard error from the maximum costs 1/2 in log-likelihood.
@@ -61,29 +62,30 @@ class Watch(NamedTuple):
     update_products: Array
 
     @classmethod
-    def start(cls, params: Any) -> "Watch":
+    def start(cls, params: Params) -> "Watch":
         zeros = jnp.zeros(ravel_pytree(params)[0].shape, jnp.float32)
         return cls(zeros > 0, zeros > 0, zeros, zeros, jnp.zeros((), bool), jnp.int32(0), zeros, zeros, zeros)
 
-    def after(self, cause: Array, gradient: Any, update: Any, is_late: Array) -> "Watch":
+    def after(self, cause: Array, gradient: Params, update: Params, is_late: Array) -> "Watch":
         gradient, update = jax.lax.stop_gradient([ravel_pytree(x)[0].astype(jnp.float32) for x in (gradient, update)])
         taken = cause == Cause.NONE
         counts = taken & self.has_previous & is_late
-        add = lambda total, term: total + jnp.where(counts, term, 0)
+        # The sums start afresh if a resumed fit has moved the halfway point on.
+        add = lambda total, term: jnp.where(is_late, total, 0) + jnp.where(counts, term, 0)
         return Watch(
             self.was_not_finite | ((cause == Cause.GRADIENT) & ~jnp.isfinite(gradient)),
             self.was_not_zero | (gradient != 0),
             jnp.where(taken, gradient, self.gradient),
             jnp.where(taken, update, self.update),
             self.has_previous | taken,
-            self.num_steps + counts,
+            add(self.num_steps, jnp.int32(1)),
             add(self.squared_changes, (gradient - self.gradient) ** 2),
             add(self.squared_updates, update**2),
             add(self.update_products, update * self.update),
         )
 
 
-def why_skipped(causes: Array | None, watch: Watch | None, params: Any) -> str:
+def why_skipped(causes: Array | None, watch: Watch | None, params: Params) -> str:
     """Each cause that arose, the commonest first."""
     if causes is None or watch is None:
         return f"The likelihood, the prior, a gradient or the update was not finite. {_FIND_STEP}"
@@ -99,7 +101,7 @@ def why_skipped(causes: Array | None, watch: Watch | None, params: Any) -> str:
     )
 
 
-def swamping(watch: Watch, params: Any) -> str | None:
+def swamping(watch: Watch, params: Params) -> str | None:
     """Whether the gradient's noise keeps some parameter a fair part of a standard error from the maximum.
 
     Near a maximum, steps of η times a gradient whose noise has variance s² lose η·s² / 4 of log-likelihood on average,
@@ -124,7 +126,7 @@ def swamping(watch: Watch, params: Any) -> str | None:
     )
 
 
-def ignored(watch: Watch, params: Any) -> str | None:
+def ignored(watch: Watch, params: Params) -> str | None:
     """Whether some parameter had a gradient of exactly zero throughout. In a network, idle units may have."""
     flags, num_steps = on_host(watch.was_not_zero, watch.num_steps)
     idle = ~flags.reshape(-1, flags.shape[-1]).any(axis=0)

@@ -1,1 +1,1 @@
-"""The machinery of iterated filtering."""
+"""The parts of `iterated_filter` and `profile`."""

@@ -16,7 +16,7 @@ from jaxpf.engine import Randomness, Settings, State, first_step_from, next_step
 from jaxpf.engine.population import draw_initial, seeds_from
 from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import FilterResult
-from jaxpf.inference.mcmc.sweep import sweep
+from jaxpf.inference.mcmc.steered import sweep
 from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.randomness.noise import KEY_KIND, Purpose, Stream, draw_noise
 from jaxpf.resampling.ordering import sort_order

@@ -1,11 +1,11 @@
 """Signs, on the host, that a chain's draws are useless. They are far from all that a careful user would look at."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.inference.summary import r_hat
+from jaxpf.protocols import Params, Path
 from jaxpf.runtime.failure import on_host
 
 # Fewer draws than this say too little to be judged.
@@ -13,7 +13,7 @@ MIN_DRAWS = 200
 MAX_R_HAT = 1.2
 
 
-def sticking(samples: Any, log_z: np.ndarray) -> str | None:
+def sticking(samples: Params, log_z: np.ndarray) -> str | None:
     """Whether some chain's draws are a few values, each repeated. `log_z` has axes (chain, draw) at the end."""
     num_draws = log_z.shape[-1]
     tables = [x.reshape(-1, num_draws, x.size // log_z.size) for x in on_host(*jax.tree.leaves(samples))]
@@ -30,26 +30,24 @@ def sticking(samples: Any, log_z: np.ndarray) -> str | None:
     return None
 
 
-def disagreement(samples: Any, num_axes: int) -> str | None:
-    """Whether the chains are far from sharing a law. The first `num_axes` axes end in (chain, draw)."""
+def disagreement(samples: Params, num_axes: int) -> str | None:
+    """Whether the chains, or the halves of a lone one, are far from sharing a law. `num_axes` end in (chain, draw)."""
     for path, leaf in jax.tree.leaves_with_path(samples):
         (draws,) = on_host(leaf)
         num_chains, num_draws = draws.shape[num_axes - 2 : num_axes]
-        if num_chains < 2 or num_draws < MIN_DRAWS:
+        if num_draws < MIN_DRAWS:
             return None
-        from arviz_stats.base import array_stats  # Slow to import.
-
-        with np.errstate(all="ignore"):
-            r_hat = array_stats.rhat(draws.astype(float), chain_axis=num_axes - 2, draw_axis=num_axes - 1)
-        if (worst := np.nan_to_num(r_hat, posinf=np.inf).max(initial=0)) > MAX_R_HAT:
+        values = r_hat(np.moveaxis(draws.astype(float), (num_axes - 2, num_axes - 1), (0, 1)))
+        if (worst := np.nan_to_num(values, posinf=np.inf).max(initial=0)) > MAX_R_HAT:
             return (
-                f"The chains disagree: R-hat is {worst:.2f} for samples{jax.tree_util.keystr(path)}. Run them for "
-                "longer or with more particles, and look for several modes or a parameter that is not identified."
+                f"The {'chains' if num_chains > 1 else 'halves of the chain'} disagree: R-hat is {worst:.2f} for "
+                f"samples{jax.tree_util.keystr(path)}. Run for longer or with more particles, and look for several "
+                "modes or a parameter that is not identified."
             )
     return None
 
 
-def frozen_paths(path: Any, update_rate: np.ndarray, num_iterations: int) -> str | None:
+def frozen_paths(path: Path, update_rate: np.ndarray, num_iterations: int) -> str | None:
     """Whether most of a real path almost never changes. A discrete one may simply be certain."""
     is_real = any(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(path))
     share = (update_rate < 0.01).mean(axis=-1).max()

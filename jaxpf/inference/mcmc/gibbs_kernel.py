@@ -1,21 +1,26 @@
-"""One iteration of particle Gibbs (Andrieu, Doucet and Holenstein, 2010)."""
+"""Particle Gibbs (Andrieu, Doucet and Holenstein, 2010).
+
+It alternates the user's draw of the parameters given the path with a conditional filter's draw of the path.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxpf.filter import particle_filter
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
-from jaxpf.inference.mcmc.stretch import Record
-from jaxpf.inference.mcmc.sweep import trace_path
-from jaxpf.model import FeynmanKac
+from jaxpf.inference.mcmc.chains import C, Chains
+from jaxpf.inference.mcmc.steered import trace_path
+from jaxpf.inference.target import call_users
+from jaxpf.inference.witness import Probe, Witness
 from jaxpf.models.kalman_states import KalmanState
+from jaxpf.protocols import Params, Path, PyTree
+from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.trees import select, zeros_like_result
+from jaxpf.runtime.trees import frozen_pytree, select, static, zeros_like_result
 
 
 class GibbsState(NamedTuple):
@@ -23,8 +28,8 @@ class GibbsState(NamedTuple):
 
     iteration: Array
     """How many iterations are done, or −1 before the first path has been drawn."""
-    params: Any
-    path: Any
+    params: Params
+    path: Path
     has_path: Array
     bad_start: Array
     num_changes: Array
@@ -32,32 +37,40 @@ class GibbsState(NamedTuple):
     num_failures: Array
     first_failure: ConditionalResult
     """Without its path."""
+    witness: Witness | None = None
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class GibbsSampler:
-    """The user's update of the parameters, and the conditional filter that updates the path."""
+class Update(Protocol):
+    """A draw of the parameters given the path and the data, or any Markov step that leaves that law invariant."""
 
-    build_model: Callable[[Any], FeynmanKac]
-    update: Callable[[Array, Any, Any], Any]
-    resampler: str = dataclasses.field(metadata={"static": True})
-    num_particles: int = dataclasses.field(metadata={"static": True})
-    backward_sampling: bool = dataclasses.field(metadata={"static": True})
-    keep_paths: bool = dataclasses.field(metadata={"static": True})
+    def __call__(self, key: Array, params: Params, path: Path, /) -> Params: ...
 
-    def start(self, params: Any) -> GibbsState:
+
+@frozen_pytree
+class Gibbs(Chains[C]):
+    """The chains of `particle_gibbs`, whose arguments its fields are."""
+
+    update: Update = dataclasses.field(compare=False)
+    initial: Params
+    scheme: str = static()
+    backward_sampling: bool = static()
+
+    name, same = "particle_gibbs", "parameters, num_chains and precision"
+
+    @property
+    def probe(self) -> Probe:
+        """The prior enters only through `update`."""
+        return Partial(_probe, self.update)
+
+    def first_state(self, params: Params) -> GibbsState:
         # A start such as 1 takes the type of its first update.
-        updated = jax.eval_shape(lambda: self._updated(jax.random.key(0), params, self._blank_path(params)))
-        params = jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(x, y)), params, updated)
+        updated = jax.eval_shape(lambda: self._updated(jax.random.key(0), self.initial, self._blank_path(self.initial)))
+        params = jax.tree.map(lambda x, *like: x.astype(jnp.result_type(*like)), params, self.initial, updated)
         path, zero, no = self._blank_path(params), jnp.int32(0), jnp.zeros((), bool)
         num_changes = jnp.zeros(len(jax.tree.leaves(path)[0]), jnp.int32)
         return GibbsState(zero - 1, params, path, no, no, num_changes, zero, ConditionalResult(None, zero - 1, zero))
 
-    def moved_to(self, state: GibbsState, params: Any) -> GibbsState:
-        return state._replace(params=params)
-
-    def iterate(self, key: Array, state: GibbsState) -> GibbsState:
+    def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, PyTree]:
         """The parameters given the path, then the path given the parameters. An ordinary filter gives the first."""
         update_key, path_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1))
 
@@ -68,8 +81,9 @@ class GibbsSampler:
         def update_both() -> GibbsState:
             updated = self._updated(update_key, state.params, state.path)
             params = jax.tree.map(lambda x, like: x.astype(like.dtype), updated, state.params)
-            options: dict[str, Any] = {"resampler": self.resampler, "backward_sampling": self.backward_sampling}
-            run = conditional_filter(path_key, self.build_model(params), state.path, self.num_particles, **options)
+            options: dict[str, Any] = {"resampler": self.scheme, "backward_sampling": self.backward_sampling}
+            model: Any = self.target.model(params)
+            run = conditional_filter(path_key, model, state.path, self.target.num_particles, **options)
             failed = run.failed_at >= 0
             path = select(failed, state.path, run.path)
             return state._replace(
@@ -80,25 +94,22 @@ class GibbsSampler:
                 first_failure=select(state.num_failures > 0, state.first_failure, dataclasses.replace(run, path=None)),
             )
 
-        return lax.cond(state.has_path, update_both, find_path)._replace(iteration=state.iteration + 1)
-
-    def record(self, state: GibbsState) -> Record:
-        return Record((state.params, state.has_path), state.path if self.keep_paths else None)
+        new = lax.cond(state.has_path, update_both, find_path)._replace(iteration=state.iteration + 1)
+        return new, (new.params, new.has_path, new.path if self.keep_paths else None)
 
     def start_problem(self, state: GibbsState) -> str | None:
         return no_first_path(state)
 
-    def _unconditional_path(self, key: Array, params: Any) -> tuple[Any, Array]:
+    def _unconditional_path(self, key: Array, params: Params) -> tuple[Path, Array]:
         filter_key, path_key = jax.random.split(key)
-        model = self.build_model(params)
-        run = particle_filter(filter_key, model, self.num_particles, resampler=self.resampler, keep_history=True)
+        run = self.target.run(filter_key, params, keep_history=True)
         return trace_path(path_key, run), run.failed_at < 0
 
-    def _blank_path(self, params: Any) -> Any:
+    def _blank_path(self, params: Params) -> Path:
         return zeros_like_result(self._unconditional_path, jax.random.key(0), params)[0]
 
-    def _updated(self, key: Array, params: Any, path: Any) -> Any:
-        updated = jax.tree.map(jnp.asarray, self.update(key, params, path))
+    def _updated(self, key: Array, params: Params, path: Path) -> Params:
+        updated = jax.tree.map(jnp.asarray, call_users(self.update, key, params, path))
         before, after = (jax.tree.map(lambda x: list(jnp.shape(x)), tree) for tree in (params, updated))
         if jax.tree.flatten(before) != jax.tree.flatten(after):
             raise ValueError(
@@ -106,6 +117,10 @@ class GibbsSampler:
                 "it must return a pytree like initial."
             )
         return updated
+
+
+def _probe(update: Update, params: Params, path: Path) -> Params:
+    return update(jax.random.key(0, impl=KEY_KIND), params, path)
 
 
 def no_first_path(state: GibbsState) -> str | None:
@@ -121,7 +136,7 @@ def no_first_path(state: GibbsState) -> str | None:
     )
 
 
-def _differs(path: Any, other: Any) -> Array:
+def _differs(path: Path, other: Path) -> Array:
     """For each step, whether its state differs. Kalman moments follow the parameters, and so show no mixing."""
     path, other = (x.sampled if isinstance(x, KalmanState) else x for x in (path, other))
     flags = jax.tree.map(lambda x, y: (x != y).any(axis=range(1, x.ndim)), path, other)

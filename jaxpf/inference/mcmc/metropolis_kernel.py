@@ -1,6 +1,9 @@
-"""One iteration of PMMH (Andrieu, Doucet and Holenstein, 2010)."""
+"""Particle marginal Metropolis–Hastings (Andrieu, Doucet and Holenstein, 2010).
 
-import dataclasses
+It is Metropolis–Hastings with a filter's unbiased estimate in place of the likelihood. A chain keeps the estimate that
+its point was accepted with, and so has the exact posterior as its law, for any number of particles.
+"""
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,18 +15,20 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings
-from jaxpf.filter import particle_filter
+from jaxpf.inference.driver import state_of
 from jaxpf.inference.mcmc.adaptation import HOPELESS_LOG_RATIO, RandomWalk
 from jaxpf.inference.mcmc.anchors import Anchors
+from jaxpf.inference.mcmc.chains import C, Chains, ChainsResult
 from jaxpf.inference.mcmc.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
 from jaxpf.inference.mcmc.mixture import Mixture, Move
-from jaxpf.inference.mcmc.stretch import Record
-from jaxpf.inference.mcmc.sweep import trace_path
-from jaxpf.model import Model
-from jaxpf.resampling.protocol import Resampler
+from jaxpf.inference.mcmc.steered import trace_path
+from jaxpf.inference.witness import AFRESH, Witness
+from jaxpf.model import row
+from jaxpf.protocols import Params, Path, PyTree
 from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.trees import select, zeros_like_result
+from jaxpf.runtime.trees import frozen_pytree, select, static, zeros_like_result
 from jaxpf.twisting.fitting import follow_or_drop, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist, with_twist
 
@@ -31,6 +36,7 @@ from jaxpf.twisting.twisted import Twist, with_twist
 # proposal's estimate has a law that its parameters alone decide, as PMMH requires.
 TWIST_ITERATIONS = (-1, 20, 100, 500)
 ANCHOR_ITERATIONS = (*TWIST_ITERATIONS, 2000)
+NUM_CHECKS = 32
 
 
 class ChainState(NamedTuple):
@@ -38,10 +44,10 @@ class ChainState(NamedTuple):
 
     iteration: Array
     """How many iterations are done, or −1 before the start has been evaluated."""
-    params: Any
+    params: Params
     log_prior: Array
     log_z: Array
-    path: Any
+    path: Path
     walk: RandomWalk
     num_accepted: Array
     num_invalid: Array
@@ -53,6 +59,7 @@ class ChainState(NamedTuple):
     mixture: Mixture | None = None
     anchors: Anchors | None = None
     """With a mixture, these take the place of `twist`."""
+    witness: Witness | None = None
 
     @property
     def twist_outcome(self) -> Array | None:
@@ -62,79 +69,63 @@ class ChainState(NamedTuple):
         return self.twist and self.twist.outcome
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Sampler:
-    """The target, and the filter that estimates its likelihood."""
+@frozen_pytree
+class Metropolis(Chains[C]):
+    """The chains of `pmmh`, whose arguments its fields are."""
 
-    build_model: Callable[[Any], Model]
-    log_prior: Callable[[Any], Array]
-    resampler: Resampler
-    ess_threshold: ArrayLike | None
     correlation: ArrayLike | None
-    num_particles: int = dataclasses.field(metadata={"static": True})
-    keep_paths: bool = dataclasses.field(metadata={"static": True})
-    is_twisted: bool = dataclasses.field(default=False, metadata={"static": True})
-    quasi: bool = dataclasses.field(default=False, metadata={"static": True})
-    has_mixture: bool = dataclasses.field(default=False, metadata={"static": True})
+    twist: bool = static()
+    proposal: str = static()
 
-    def start(self, params: Any) -> ChainState:
+    name = "pmmh"
+    same = "parameters, num_chains, keep_paths, proposal, twist and precision; with correlation, num_particles too"
+
+    def first_state(self, params: Params) -> ChainState:
         position, _ = ravel_pytree(params)
-        twist = plain_twist(self.build_model(params)) if self.is_twisted else None
+        twist = plain_twist(self.target.model(params)) if self.twist else None
         log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
         zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
         state = ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary)
-        if not self.has_mixture:
+        if self.proposal != "mixture":
             return state._replace(twist=twist)
         return state._replace(mixture=Mixture.start(position), anchors=twist and Anchors.start(position, twist))
 
-    def moved_to(self, state: ChainState, params: Any) -> ChainState:
-        return state._replace(params=params, walk=RandomWalk.start(ravel_pytree(params)[0]))
-
     def estimate(
-        self, key: Array, params: Any, near: Auxiliary | None, afresh: ArrayLike, twist: Twist | None = None
-    ) -> tuple[Array, Callable[[], tuple[Any, Auxiliary | None]]]:
+        self, key: Array, params: Params, near: Auxiliary | None, afresh: ArrayLike, twist: Twist | None = None
+    ) -> tuple[Array, Callable[[], tuple[Path, Auxiliary | None]]]:
         """log Z, and a function that gives what else a chain keeps of the run: a path, and its random numbers.
 
         With a correlation, those are a perturbation of `near`, unless `afresh`.
         """
         filter_key, path_key = jax.random.split(key)
-        model: Any = self.build_model(params)
+        model: Any = self.target.model(params)
         auxiliary = None
         if twist is not None:
             model = with_twist(model, follow_or_drop(twist, model))
         if self.correlation is None:
-            run = particle_filter(
-                filter_key,
-                model,
-                self.num_particles,
-                resampler=self.resampler,
-                ess_threshold=self.ess_threshold,
-                keep_history=self.keep_paths,
-                quasi=self.quasi,
-            )
+            run = self.target.filter(filter_key, model, self.keep_paths)
         else:
             filter_key, fresh_key, perturb_key = jax.random.split(filter_key, 3)
-            auxiliary = draw_auxiliary(fresh_key, model, self.num_particles)
+            auxiliary = draw_auxiliary(fresh_key, model, self.target.num_particles)
             if near is not None:
                 auxiliary = perturb(perturb_key, near, auxiliary, jnp.where(afresh, 0, self.correlation))
-            settings = Settings.checked(model, self.resampler, self.ess_threshold)
+            settings = Settings.checked(model, self.target.resampler, self.target.ess_threshold)
             run = filter_with(filter_key, model, settings, auxiliary, self.keep_paths)
         return run.log_z, lambda: (trace_path(path_key, run), auxiliary)
 
-    def iterate(self, key: Array, state: ChainState) -> ChainState:
+    def step(self, key: Array, state: ChainState) -> tuple[ChainState, PyTree]:
         """One iteration. The start is evaluated as iteration −1, so that the filter is compiled only once."""
         walk_key, estimate_key, accept_key = jax.random.split(jax.random.fold_in(key, state.iteration + 1), 3)
         starting = state.iteration < 0
         position, unravel = ravel_pytree(state.params)
         move = _propose(walk_key, state, position)
         params = unravel(jnp.where(starting, position, move.position))
-        log_prior = self._log_prior(params).astype(state.log_prior.dtype)
+        log_prior = self.target.log_free_prior(params).astype(state.log_prior.dtype)
         current, held = state.log_prior + state.log_z, (state.path, state.auxiliary)
         state = self._with_twists_refitted(jax.random.fold_in(estimate_key, 2), state)
         twist = state.twist if state.anchors is None else state.anchors.nearest(move.position)
 
-        def try_proposal() -> tuple[Array, Array, Any]:
+        def try_proposal() -> tuple[Array, Array, PyTree]:
             afresh = starting | ~jnp.isfinite(current)
             log_z, to_hold = self.estimate(estimate_key, params, state.auxiliary, afresh, twist)
             # A chain at zero or NaN density accepts anything better.
@@ -157,7 +148,7 @@ class Sampler:
         if mixture is not None:
             fit_key = jax.random.fold_in(estimate_key, 3)
             mixture = mixture.learn(fit_key, move, accept, position, walk, state.iteration + 1)
-        return state._replace(
+        state = state._replace(
             iteration=state.iteration + 1,
             params=params,
             log_prior=log_prior,
@@ -170,9 +161,24 @@ class Sampler:
             auxiliary=auxiliary,
             mixture=mixture,
         )
+        return state, (self.target.space.natural(params), log_z, path)
 
-    def record(self, state: ChainState) -> Record:
-        return Record((state.params, state.log_z), state.path)
+    def start(self, earlier: C | ChainState | None) -> ChainState:
+        state = super().start(earlier)
+        if earlier is not None and state_of(earlier).witness is None and not self.is_staged(state):
+            self._check_stored_densities(state)
+        return state
+
+    def _check_stored_densities(self, state: ChainState) -> None:
+        """States of the first two releases have no witness. Their prior must hold, and their log Z be credible."""
+        again = lambda job: (self.target.log_free_prior(job[1]), self.target.log_z(job[1], job[0]))
+        jobs = jax.random.split(self.key, NUM_CHECKS), row(state.params, np.zeros(NUM_CHECKS, int))
+        log_prior, log_z = jax.device_get(map_on_devices(again, jobs))
+        with np.errstate(invalid="ignore"):
+            # An accepted estimate is higher than a fresh one by their variance, on average.
+            is_far = abs(state.log_z[0] - log_z.mean()) > 3 + 8 * log_z.std() + 2 * log_z.var()
+        if np.isfinite(state.log_z[0]) and (is_far or not np.isclose(log_prior[0], state.log_prior[0], 1e-4, 1e-4)):
+            raise ValueError(f"This run cannot be resumed. Its data, model, prior or constraints differ. {AFRESH}")
 
     def start_problem(self, state: ChainState) -> str | None:
         return zero_density(state)
@@ -180,18 +186,12 @@ class Sampler:
     def _with_twists_refitted(self, key: Array, state: ChainState) -> ChainState:
         if state.twist is not None:
             due = jnp.isin(state.iteration, jnp.array(TWIST_ITERATIONS))
-            return state._replace(twist=refit_if(due, key, state.twist, self.build_model(state.params)))
+            return state._replace(twist=refit_if(due, key, state.twist, self.target.model(state.params)))
         if (old := state.anchors) is None or (mixture := state.mixture) is None:
             return state
         (position, unravel), due = ravel_pytree(state.params), jnp.isin(state.iteration, jnp.array(ANCHOR_ITERATIONS))
-        refit = lambda: select(due, old.refitted(key, lambda x: self.build_model(unravel(x)), position, mixture), old)
+        refit = lambda: select(due, old.refitted(key, lambda x: self.target.model(unravel(x)), position, mixture), old)
         return state._replace(anchors=lax.cond(any_in_batch(due), refit, lambda: old))
-
-    def _log_prior(self, params: Any) -> Array:
-        value = jnp.asarray(self.log_prior(params))
-        if value.shape != ():
-            raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
-        return value
 
 
 def _propose(key: Array, state: ChainState, position: Array) -> Move:
@@ -201,8 +201,8 @@ def _propose(key: Array, state: ChainState, position: Array) -> Move:
 
 
 def _first_estimate(
-    sampler: Sampler, key: Array, params: Any, twist: Twist | None
-) -> tuple[Array, Any, Auxiliary | None]:
+    sampler: Metropolis[ChainsResult], key: Array, params: Params, twist: Twist | None
+) -> tuple[Array, Path, Auxiliary | None]:
     log_z, to_hold = sampler.estimate(key, params, None, True, twist)
     return log_z, *to_hold()
 

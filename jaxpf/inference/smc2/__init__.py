@@ -1,10 +1,7 @@
-"""SMC²: the posterior of a model's parameters, and its evidence, after each observation."""
+"""`smc2`: the posterior of a model's parameters, and its evidence, after each observation."""
 
-import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +10,39 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.inference.constraints import Constraints
-from jaxpf.inference.smc2 import driver
+from jaxpf.inference.driver import drive
+from jaxpf.inference.eager import quick_jit
+from jaxpf.inference.results import Course, Result, object_to
 from jaxpf.inference.smc2.advance import Tuning
-from jaxpf.inference.smc2.control import call_once, quick_jit
 from jaxpf.inference.smc2.diagnostics import doubts, failure
-from jaxpf.inference.smc2.filters import Filters
 from jaxpf.inference.smc2.futures import Posterior, forecast_from
-from jaxpf.inference.smc2.resuming import resumed, size_of
-from jaxpf.inference.smc2.rows import Rows
-from jaxpf.inference.smc2.state import Population, SMC2State
-from jaxpf.inference.smc2.target import Target
-from jaxpf.inference.summary import as_text, summarise
-from jaxpf.model import FeynmanKac, row
+from jaxpf.inference.smc2.positions import DrawPrior, FlatTarget, shaped
+from jaxpf.inference.smc2.sampler import Sampler
+from jaxpf.inference.smc2.state import Population, Record, SMC2State
+from jaxpf.inference.storage import PathLike
+from jaxpf.inference.summary import summarise
+from jaxpf.inference.target import BuildModel, Prior
+from jaxpf.model import row
 from jaxpf.models.simulation import Forecast
-from jaxpf.replicates import Progress
+from jaxpf.protocols import Params, Row
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import frozen_pytree, repeated
 from jaxpf.twisting.diagnostics import warn_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# By default, N may grow by this factor.
-GROWTH = 32
 
+@frozen_pytree
+class SMC2Result(Result):
+    """What `smc2` returns. What is given for each step covers all the rows taken, those of a resumed run included.
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class SMC2Result:
-    """What `smc2` returns. What is given for each step covers all the model's rows, those of a resumed run included.
+    It prints as its `summary()`. Its `check()` raises if every filter failed. It warns of collapsed weights, stuck
+    moves, NaNs, draws outside the prior, and a twist that was dropped.
 
     Attributes:
         samples: The parameter particles after the last row: a pytree like a draw of the prior, with an axis in front.
@@ -57,50 +56,37 @@ class SMC2Result:
         num_particles: For each step, the filters' N.
         num_died: How many filters lost all their particles, those of proposals included.
         failed_at: The step at which no parameter particle had weight left, else −1.
-        state: What `smc2(..., resume=state)` goes on from.
+        state: What `resume` goes on from.
     """
 
-    samples: Any
+    samples: Params
     log_weights: Array
     log_evidence: Array
-    means: Any
-    sds: Any
+    means: Params
+    sds: Params
     ess: Array
     acceptance_rate: Array
     num_moves: Array
     num_particles: Array
     num_died: Array
     failed_at: Array
-    state: SMC2State = dataclasses.field(repr=False)
+    state: SMC2State
 
     def __repr__(self) -> str:
-        weights: Any = self.log_weights
-        if not isinstance(weights, jax.Array | np.ndarray) or is_traced(weights) or weights.ndim != 1:
-            return f"SMC2Result(log_weights={getattr(weights, 'shape', weights)}, ...)"
-        if self.failed_at >= 0:
-            return f"SMC2Result: failed at step {self.failed_at}"
-        heading = f"{weights.size:,} samples after {len(self.ess):,} rows, log evidence {self.log_evidence[-1]:.2f}"
-        return f"SMC2Result: {heading}\n{as_text(self.summary())}"
-
-    def check(self) -> None:
-        """Raises if every filter failed. Warns of collapsed weights, stuck moves, NaNs and draws outside the prior.
-
-        It also says if the last twist was dropped.
-        """
-        if problem := failure(self.state):
-            raise ValueError(problem)
-        for doubt in doubts(self.state):
-            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        if (twist := self.state.population.twist) is not None:
-            warn_of(twist.outcome, stacklevel=2)
+        has_failed = (
+            isinstance(self.failed_at, Array | np.ndarray)
+            and not is_traced(self)
+            and not self._batch_shape()
+            and self.failed_at >= 0
+        )
+        return f"SMC2Result: failed at step {self.failed_at}" if has_failed else super().__repr__()
 
     def summary(self) -> "pd.DataFrame":
         """A table of the last posterior's means, standard deviations and quantiles, with a row for each parameter."""
+        self._require_one("summary")
         return summarise(self.samples, 1, self.log_weights)
 
-    def forecast(
-        self, key: Array, build_model: Callable[[Any], FeynmanKac], future: Any, *, num_draws: int = 1000
-    ) -> Forecast:
+    def forecast(self, key: Array, build_model: BuildModel, future: Row, *, num_draws: int = 1000) -> Forecast:
         """Draws of the future, each with parameters of its own and a last state from their filter.
 
         Args:
@@ -109,19 +95,61 @@ class SMC2Result:
             future: As in `jaxpf.online.forecast`.
             num_draws: The number of futures.
         """
-        if self.log_weights.ndim != 1:
-            raise ValueError("This is a batch of results. Forecast from one at a time, or use vmap.")
+        self._require_one("forecast", concrete=False)
         filters, count = self.state.population.members.filters, check_count(num_draws, "num_draws")
         posterior = Posterior(self.samples, self.log_weights, filters.particles, filters.weights.log, self.ess.size)
         return forecast_from(check_key(key), build_model, posterior, future, count)
+
+    def _check(self) -> None:
+        if problem := failure(self.state):
+            raise ValueError(problem)
+        for doubt in doubts(self.state):
+            object_to(doubt)
+        if (twist := self.state.population.twist) is not None:
+            warn_of(twist.outcome, stacklevel=3)
+
+    def _heading(self) -> str:
+        evidence = "".join(f", log evidence {x:.2f}" for x in np.asarray(self.log_evidence)[-1:])
+        return f"{self.log_weights.size:,} samples after {len(self.ess):,} rows{evidence}"
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.failed_at.shape
+
+    def _course(self) -> Course:
+        means, log_evidence, sds = repeated((self.means, self.log_evidence, self.sds), 1)
+        return Course("row", means, ("log evidence", log_evidence), 0, sds)
+
+    def _draws(self) -> tuple[Params, dict[str, ArrayLike]]:
+        """By systematic resampling, at the middle of each stratum."""
+        self.summary()  # It refuses a run that failed.
+        running, size = np.cumsum(np.exp(np.asarray(self.log_weights, float))), self.log_weights.size
+        chosen = np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])
+        return row(jax.device_get(self.samples), chosen[None]), {}
+
+
+class SMC2(Sampler[SMC2Result]):
+    def report(self, state: SMC2State, records: None, earlier: SMC2Result | None) -> SMC2Result:
+        now, named = state.population, functools.partial(shaped, self.flat.natural)
+        count = self.rows.count if self.is_staged(state) or now.failed_at >= 0 else int(now.done)
+        log_weights, by_row, num_died = jax.device_get(_outputs(now))
+        by_row = row(by_row, slice(count))
+        by_row = by_row._replace(means=named(by_row.means), sds=named(by_row.sds))
+        return SMC2Result(
+            named(now.members.values),
+            log_weights,
+            **by_row._asdict(),
+            num_died=num_died,
+            failed_at=now.failed_at,
+            state=state,
+        )
 
 
 @own_modes()
 def smc2(
     key: Array,
-    build_model: Callable[[Any], FeynmanKac],
-    log_prior: Callable[[Any], Array] | Mapping[str, Any],
-    draw_prior: Callable[[Array], Any] | None = None,
+    build_model: BuildModel,
+    log_prior: Prior,
+    draw_prior: DrawPrior | None = None,
     *,
     num_samples: int,
     num_particles: int,
@@ -134,8 +162,9 @@ def smc2(
     twist: bool = False,
     quasi: bool = False,
     constraints: Constraints | None = None,
-    resume: SMC2State | None = None,
-    progress: Progress | None = None,
+    resume: SMC2Result | SMC2State | None = None,
+    progress: Progress = None,
+    checkpoint: PathLike | None = None,
 ) -> SMC2Result:
     """The posterior and the log evidence after each row, by SMC² (Chopin, Jacob and Papaspiliopoulos, 2013).
 
@@ -159,68 +188,40 @@ def smc2(
         twist: Twist each filter for the rows so far, as `jaxpf.twist` does. Far fewer particles then do.
         quasi: As in `particle_filter`.
         constraints: As in `pmmh`. `draw_prior` too has the natural scale, and returns the value of a "fixed" parameter.
-        resume: An earlier result's `state`. The model must have the same rows as it had then, followed by any new ones.
-        progress: Called with the number of rows just finished. Not under `jit`.
+        resume: An earlier result, or its `state`. The model must have the same rows as then, followed by any new ones.
+        progress: As in `pmmh`. It counts rows.
+        checkpoint: As in `pmmh`. A call with more rows goes on from it.
     """
     key, num_samples = check_key(key), check_count(num_samples, "num_samples", 2)
     size = check_count(num_particles, "num_particles")
-    most = GROWTH * size if max_particles is None else check_count(max_particles, "max_particles", size)
+    most = None if max_particles is None else check_count(max_particles, "max_particles", size)
     check_range(min_acceptance, "min_acceptance", 0, 1)
     check_range(move_threshold, "move_threshold", 0, 1)
     tuning = Tuning(move_threshold, None if num_moves is None else check_count(num_moves, "num_moves"))
     as_resampler(resampler).require_parents("SMC², for an unbiased Z,")
 
-    draw = functools.partial(Target.drawn, build_model, log_prior, draw_prior, constraints, num_samples)
-    target, positions = draw(key)
-    options = _options(target, num_samples, resampler, ess_threshold, bool(twist), bool(quasi))
-    reached = size if resume is None else size_of(resume, options)
-    rows = Rows.of(target, positions if resume is None else resume.witness.position[None])
-    filters = Filters(key, target, rows, resampler, ess_threshold, bool(quasi), bool(twist), reached)
-    growth = driver.Growth(min_acceptance, most, lambda key: draw(key)[1])
-    population, is_misfit = driver.start(filters, positions), jnp.zeros((), bool)
-    if resume is not None:
-        population, is_misfit = resumed(resume, rows, population)
-    if size > reached:
-        filters = dataclasses.replace(filters, size=size)
-        population = driver.start_again(filters, growth, population, jnp.minimum(population.done, rows.count - 1))
-    if max_particles not in (None, size) and is_traced((population, tuning, filters.programs)):
-        raise TypeError(
-            "max_particles lets N grow, which changes the size of arrays, so it cannot work under jit or vmap. Leave "
-            "it out, or call smc2 outside them."
-        )
-
-    population = driver.run(filters, tuning, growth, population, progress)
-    # Only this last program, which is small, depends on the number of rows.
-    public = call_once(functools.partial(_by_name, target, rows.count), *_outputs(population))
-    judged = jnp.asarray(min_acceptance, float), jnp.asarray(num_moves is not None)
-    return SMC2Result(**public, state=SMC2State(population, rows.witness, is_misfit, *judged, options))
-
-
-def _options(target: Target, num_samples: int, resampler: Any, threshold: Any, twist: bool, quasi: bool) -> Any:
-    """The estimates that a run holds belong to one kind of filter, and its positions to one set of constraints."""
-    return (
+    options = {"num_particles": size, "resampler": resampler, "ess_threshold": ess_threshold, "quasi": quasi}
+    draw = lambda key: FlatTarget.drawn(key, build_model, log_prior, draw_prior, constraints, num_samples, **options)
+    flat, positions = draw(key)
+    # The estimates that a run holds belong to one kind of filter, and its positions to one set of constraints.
+    kind = (
         ("num_samples", num_samples),
-        ("set of parameters", str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", target.natural))),
-        ("set of constraints", str(dict(target.space.bounds))),
+        ("set of parameters", str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", flat.natural))),
+        ("set of constraints", str(dict(flat.target.space.bounds))),
         ("resampler", resampler if isinstance(resampler, str) else "a function"),
-        ("ess_threshold", "traced" if is_traced(threshold) else threshold and float(threshold)),
-        ("twist", twist),
-        ("quasi", quasi),
+        ("ess_threshold", "traced" if is_traced(ess_threshold) else ess_threshold and float(ess_threshold)),  # type: ignore[arg-type]
+        ("twist", bool(twist)),
+        ("quasi", bool(quasi)),
     )
+    own = tuning, min_acceptance, most, bool(twist), kind, flat, positions, lambda key: draw(key)[1]
+    return drive(SMC2(key, flat.target, *own), 0, resume, checkpoint, progress)
 
 
 @quick_jit
-def _outputs(population: Population) -> tuple[Any, ...]:
+def _outputs(population: Population) -> tuple[Array, Record, Array]:
     records, has_failed = population.records, population.failed_at >= 0
     log_weights = jnp.where(has_failed, jnp.nan, jax.nn.log_softmax(population.current_log_weights))
     is_lost = has_failed & (jnp.arange(records.ess.size) >= population.failed_at)
     lost = jnp.where(population.failures[1] > 0, jnp.nan, -jnp.inf)
     records = records._replace(log_evidence=jnp.where(is_lost, lost, records.log_evidence))
-    rest = {"log_weights": log_weights, "num_died": population.failures[0], "failed_at": population.failed_at}
-    return population.members.values, records, rest
-
-
-def _by_name(target: Target, count: int, values: Array, records: Any, rest: dict[str, Array]) -> dict[str, Any]:
-    records = row(records, slice(count))
-    records = records._replace(means=target.by_name(records.means), sds=target.by_name(records.sds))
-    return {"samples": target.by_name(values)} | records._asdict() | rest
+    return log_weights, records, population.failures[0]

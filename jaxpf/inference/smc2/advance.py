@@ -8,14 +8,15 @@ filters take all the rows so far, and the weights gain the ratio of the new twis
 exchange step. The plain filters' noise therefore never builds up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxpf.inference.smc2.control import choose, quick_jit
+from jaxpf.inference.eager import choose, quick_jit
 from jaxpf.inference.smc2.filters import TRAIL, Filters, Run, Span
 from jaxpf.inference.smc2.moves import Shape
 from jaxpf.inference.smc2.state import Members, Population, Record
@@ -26,7 +27,7 @@ START = np.int32(0)
 
 
 class Tuning(NamedTuple):
-    move_threshold: Any
+    move_threshold: ArrayLike
     num_moves: int | None
 
 
@@ -77,7 +78,7 @@ def _next_block(draw: Array, done: Array, end: Array) -> Span:
 
 @quick_jit
 def _survey(
-    population: Population, runs: Run, stop: Array, end: Array, threshold: Array
+    population: Population, runs: Run, stop: Array, end: Array, threshold: ArrayLike
 ) -> tuple[Population, Population, Array]:
     """The population after the block; that before the row at which the ESS falls; and whether it does."""
     members = Members.of(population.members.positions, runs, population.members.log_z_before)

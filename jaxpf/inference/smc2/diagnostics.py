@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxpf.inference.smc2.moves import MAX_MOVES
-from jaxpf.inference.smc2.resuming import MISFIT
 from jaxpf.inference.smc2.state import SMC2State
+from jaxpf.inference.witness import MISFIT
 from jaxpf.runtime.failure import on_host
 
 # The weights have collapsed when their ESS is below both of these: a number, and a share of the particles.

@@ -12,36 +12,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 
-from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, trace_model
+from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, trace_model
 from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.engine.state_types import cast_like
-from jaxpf.inference.smc2 import control
-from jaxpf.inference.smc2.control import call, quick_jit
-from jaxpf.inference.smc2.rows import Rows, ending_at, padded
-from jaxpf.inference.smc2.target import Target
+from jaxpf.inference import eager
+from jaxpf.inference.eager import call, quick_jit
+from jaxpf.inference.smc2.positions import FlatTarget
+from jaxpf.inference.smc2.rows import Rows, padded
 from jaxpf.model import FeynmanKac, row, untwisted, without_inputs
-from jaxpf.models.arrivals import latest_row, look_ahead
+from jaxpf.models.arrivals import ending_at, latest_row, look_ahead
+from jaxpf.protocols import Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.runtime.devices import map_on_devices
-from jaxpf.runtime.internal import particle_axes, result_of, turned, turned_back
+from jaxpf.runtime.internal import pruned, result_of
 from jaxpf.runtime.staging import type_of
 from jaxpf.twisting.fitting import fit_twist, follow_or_drop, plain_twist
 from jaxpf.twisting.twisted import Twist, with_twist
 
 # A run reports log Ẑ after each of its last rows, up to this many.
 TRAIL = 64
+Index = Any
+"""An integer on the device or on the host, or its type."""
 
 
 class Span(NamedTuple):
     """Rows `start` to `stop`, with the random numbers of the run's `draw`-th use of its key. Row 0 starts afresh."""
 
-    draw: Any
-    start: Any
-    stop: Any
+    draw: Index
+    start: Index
+    stop: Index
     twist: Twist | None = None
     """One for the rows up to `stop`, which each filter adapts to its own parameters."""
 
@@ -62,26 +64,27 @@ class Filters:
     """The filters of one call of `smc2`, at one N."""
 
     key: Array
-    target: Target
+    target: FlatTarget
     rows: Rows
-    resampler: Any
-    ess_threshold: Any
-    quasi: bool
     is_twisted: bool
     size: int
 
     def __post_init__(self) -> None:
         """Traces the programs. One that was traced inside a compiled loop could not be used after it."""
-        position, index = type_of(self.rows.witness.position), jax.ShapeDtypeStruct((), np.int32)
-        self.held_type, self.twist_type = result_of(control.traced(self._examples, position))
-        trace = lambda fn, *examples: control.traced(functools.partial(_pruned, fn), *examples)
+        position, index = type_of(self.rows.position), jax.ShapeDtypeStruct((), np.int32)
+        self.held_type, self.twist_type = result_of(eager.traced(self._examples, position))
+        trace = lambda fn, *examples: eager.traced(functools.partial(pruned, fn), *examples)
         span, job = Span(index, index, index), (type_of(self.key), position, self.held_type)
         self.programs = {"plain": trace(self._job, span, job)}
         if self.is_twisted:
             self.programs["twisted"] = trace(self._job, span._replace(twist=self.twist_type), job)
             self.programs["fit"] = trace(self._fit, span, position)
 
-    def run(self, span: Span, positions: Any, held: State, count: int | None = None) -> Run:
+    @property
+    def quasi(self) -> bool:
+        return self.target.target.quasi
+
+    def run(self, span: Span, positions: Array | np.ndarray, held: State, count: int | None = None) -> Run:
         """For each position, or for the first `count`."""
         jobs = _keys(self.key, span.draw, len(positions)), positions, held
         program = self.programs["plain" if span.twist is None else "twisted"]
@@ -99,17 +102,18 @@ class Filters:
     def _fit(self, span: Span, position: Array) -> Twist:
         return fit_twist(jax.random.fold_in(self.key, span.draw), self._so_far(position, span.stop), span.stop)
 
-    def _model(self, position: Array) -> tuple[FeynmanKac, Any]:
+    def _model(self, position: Array) -> tuple[FeynmanKac, Row]:
         model = untwisted(self.target.model(position))
         return without_inputs(model), padded(model, self.rows.room) if self.rows.shared is None else self.rows.shared
 
     def _so_far(self, position: Array, stop: Array) -> FeynmanKac:
         return ending_at(*self._model(position), stop)
 
-    def _traced(self, model: FeynmanKac, u: Any) -> tuple[Settings, TracedModel]:
-        resampler = quasi_resampler(model, self.resampler) if self.quasi else self.resampler
+    def _traced(self, model: FeynmanKac, u: Row) -> tuple[Settings, TracedModel]:
+        target = self.target.target
+        resampler = quasi_resampler(model, target.resampler) if self.quasi else target.resampler
         traced = trace_model(model, jax.tree.map(type_of, u))
-        return Settings.checked(model, resampler, self.ess_threshold).traced(self.size, traced.weight_dtype), traced
+        return Settings.checked(model, resampler, target.ess_threshold).traced(self.size, traced.weight_dtype), traced
 
     def _job(self, span: Span, job: tuple[Array, Array, State]) -> Run:
         key, position, held = job
@@ -136,7 +140,7 @@ class Filters:
         is_due = jnp.isfinite(log_prior) & ((span.start == 0) | (held.failed_at < 0))
         state, trail = lax.cond(
             is_due,
-            lambda: _through(span, lax.cond(span.start == 0, afresh, going_on), step),
+            lambda: _through(span, lax.cond(span.start == 0, afresh, going_on), step, self.rows.room),
             lambda: (held, jnp.full(TRAIL, -jnp.inf, float)),
         )
         is_nan = (is_due & jnp.isnan(state.log_z)) | jnp.isnan(log_prior)
@@ -144,45 +148,28 @@ class Filters:
         return Run(self.target.values(position), log_prior, trail, cast_like(state, held), failures)
 
 
-def _through(span: Span, state: State, step: Callable[[State, Array], State]) -> tuple[State, Array]:
+def _through(span: Span, state: State, step: Callable[[State, Array], State], room: int) -> tuple[State, Array]:
     """The filter at `stop`, or where it failed, and its trail."""
-    axes, rows = particle_axes(state.particles), span.stop - TRAIL + jnp.arange(TRAIL)
-    turn = lambda way, state: state._replace(particles=way(state.particles, axes))
-
-    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
-        index = carry[0].stream.step + 1
-        state = step(turn(turned_back, carry[0]), index)
-        place = jnp.maximum(index - (span.stop - TRAIL), 0)
-        return turn(turned, state), lax.dynamic_update_index_in_dim(carry[1], state.log_z.astype(float), place, 0)
-
-    goes_on = lambda carry: (carry[0].stream.step + 1 < span.stop) & (carry[0].failed_at < 0)
-    trail = jnp.where(rows < 0, 0, state.log_z).astype(float)
-    state, trail = lax.while_loop(goes_on, advance, (turn(turned, state), trail))
-    return _held(turn(turned_back, state)), jnp.where((rows <= state.stream.step) & (trail < jnp.inf), trail, -jnp.inf)
+    advance = lambda state, index: (after := step(state, index), after.log_z.astype(float))
+    span_left, rows = (state.stream.step + 1, span.stop), span.stop - TRAIL + jnp.arange(TRAIL)
+    last, log_z = over_rows(advance, state, jnp.arange(room, dtype=jnp.int32), span=span_left, stops_at_failure=True)
+    trail = jnp.where(rows < 0, 0, jnp.where(rows <= state.stream.step, state.log_z, log_z[rows])).astype(float)
+    return _held(last), jnp.where((rows <= last.stream.step) & (trail < jnp.inf), trail, -jnp.inf)
 
 
 @jax.jit(static_argnums=(4, 5))
-def _first(settings: Settings, model: TracedModel, key: Array, u: Any, size: int, quasi: bool) -> State:
+def _first(settings: Settings, model: TracedModel, key: Array, u: Row, size: int, quasi: bool) -> State:
     return (first_quasi_step if quasi else first_step)(settings, model, key, size, u)
 
 
 @jax.jit(static_argnums=4)
-def _next(settings: Settings, model: TracedModel, state: State, u: Any, quasi: bool) -> State:
+def _next(settings: Settings, model: TracedModel, state: State, u: Row, quasi: bool) -> State:
     return (next_quasi_step if quasi else next_step)(settings, model, state, u)[0]
 
 
 def _held(state: State) -> State:
     left_out: Any = dict.fromkeys(["stream", "buffer"])
     return state._replace(**left_out)
-
-
-def _pruned(fn: Callable[..., Any], *arguments: Any) -> Any:
-    """`fn(*arguments)` with no trace of what it does not use, such as the model's own rows, whose number changes."""
-    traced, result = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*arguments)
-    whole = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
-    jaxpr, used = dce_jaxpr(whole, [True] * len(whole.outvars))
-    inputs = (x for x, is_used in zip([*traced.consts, *jax.tree.leaves(arguments)], used, strict=True) if is_used)
-    return jax.tree.unflatten(jax.tree.structure(result), jax.core.eval_jaxpr(jaxpr, [], *inputs))
 
 
 @functools.partial(quick_jit, static_argnums=2)

@@ -8,25 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.inference.predictive import one_future
-from jaxpf.model import FeynmanKac, check_model, row
+from jaxpf.model import check_model, row
 from jaxpf.models.simulation import Forecast
+from jaxpf.protocols import Params, Particles, PyTree, Row
 from jaxpf.runtime.devices import map_on_devices
 
 
 class Posterior(NamedTuple):
     """Of the parameters and the last state, after `num_steps` rows."""
 
-    samples: Any
+    samples: Params
     log_weights: Array
-    particles: Any
+    particles: Particles
     particle_log_weights: Array
     num_steps: int
 
 
 def forecast_from(
-    key: Array, build_model: Callable[[Any], FeynmanKac], posterior: Posterior, future: Any, num_draws: int
+    key: Array, build_model: Callable[[Params], Any], posterior: Posterior, future: Row, num_draws: int
 ) -> Forecast:
-    def one(key: Array) -> Any:
+    def one(key: Array) -> PyTree:
         member_key, particle_key, future_key = jax.random.split(key, 3)
         member = jax.random.categorical(member_key, posterior.log_weights)
         model = build_model(row(jax.tree.map(jnp.asarray, posterior.samples), member))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.filter import weighted_mean
-from jaxpf.inference.smc2.control import quick_jit, repeat
+from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.smc2.filters import Run
 from jaxpf.inference.smc2.state import Members, Population, ess_of
 from jaxpf.model import row

@@ -2,17 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpf.engine import State
 from jaxpf.filter import weighted_mean
-from jaxpf.inference.smc2.control import quick_jit
+from jaxpf.inference.eager import quick_jit
 from jaxpf.inference.smc2.filters import Run
-from jaxpf.inference.smc2.rows import Witness
+from jaxpf.inference.witness import Witness
+from jaxpf.protocols import PyTree
 from jaxpf.resampling.weights import log_product
 from jaxpf.twisting.twisted import Twist
 
@@ -91,7 +93,7 @@ class Population(NamedTuple):
         """Not normalised."""
         return log_product(self.log_weights, self.members.log_gains)
 
-    def recording(self, rows: Array, records: Record, is_wanted: Any = True) -> "Population":
+    def recording(self, rows: Array, records: Record, is_wanted: ArrayLike = True) -> "Population":
         slots = jnp.where(is_wanted & (rows >= self.num_kept), rows, len(self.records.ess))
         put = lambda old, new: old.at[slots].set(new, mode="drop")
         return self._replace(records=jax.tree.map(put, self.records, records))
@@ -111,7 +113,7 @@ class SMC2State:
     """Whether it was resumed with other rows or another prior, under a `jit` that could not raise."""
     min_acceptance: Array
     has_fixed_moves: Array
-    options: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    options: tuple[tuple[str, object], ...] = dataclasses.field(metadata={"static": True})
     """Those that a resumed run must share."""
 
 
@@ -122,7 +124,7 @@ def ess_of(log_weights: Array) -> Array:
 
 
 @functools.partial(quick_jit, static_argnames=("types", "room"))
-def unstarted(positions: Array, values: Array, types: Any, room: int) -> Population:
+def unstarted(positions: Array, values: Array, types: PyTree, room: int) -> Population:
     """Draws from the prior. `values` are like one member's, and `types` those of a filter and a twist, flattened."""
     held, twist = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.tree.unflatten(types[1], types[0]))
     each = lambda x, count=positions.shape[0]: jax.lax.broadcast(x, (count,))

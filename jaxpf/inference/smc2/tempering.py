@@ -4,13 +4,15 @@ The stages' targets are p(θ) · Ẑ(before)^(1 − power) · Ẑ^power, with th
 Only the two ends are posteriors, but PMMH is exact for each, and their normalising constants multiply to the evidence.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxpf.inference.smc2.control import choose, quick_jit, repeat
+from jaxpf.inference.eager import choose, quick_jit, repeat
 from jaxpf.inference.smc2.moves import Estimate, Sweeps, rejuvenate
 from jaxpf.inference.smc2.state import Population, Record, ess_of
 from jaxpf.resampling.weights import log_product
@@ -34,7 +36,13 @@ class Bridge(NamedTuple):
     goes_on: Array
 
 
-def cross(key: Array, population: Population, estimate: Any, threshold: Any, num_moves: int | None) -> Population:
+def cross(
+    key: Array,
+    population: Population,
+    estimate: Callable[[Array], Estimate],
+    threshold: ArrayLike,
+    num_moves: int | None,
+) -> Population:
     """Takes in the members' gains, which end with row `done`, and records that row.
 
     `estimate(power)` gives the `Estimate` for a stage. The last stage moves the particles if ESS < threshold · M.
@@ -42,8 +50,9 @@ def cross(key: Array, population: Population, estimate: Any, threshold: Any, num
 
     def stage(bridge: Bridge) -> Bridge:
         bridge = _reweight(bridge, threshold)
-        at_power: Estimate = estimate(bridge.power)
-        move = lambda: _moved(bridge, rejuvenate(key, bridge.population, bridge.power, at_power, num_moves))
+        move = lambda: _moved(
+            bridge, rejuvenate(key, bridge.population, bridge.power, estimate(bridge.power), num_moves)
+        )
         return choose(bridge.is_due, move, lambda: bridge)
 
     zero, none, yes = jnp.zeros((), float), jnp.zeros((), jnp.int32), jnp.ones((), bool)
@@ -51,7 +60,7 @@ def cross(key: Array, population: Population, estimate: Any, threshold: Any, num
 
 
 @quick_jit
-def _reweight(bridge: Bridge, threshold: Array) -> Bridge:
+def _reweight(bridge: Bridge, threshold: ArrayLike) -> Bridge:
     population, left = bridge.population, 1 - bridge.power
     gains = jnp.where(population.log_weights > -jnp.inf, population.members.log_gains, -jnp.inf)
     top = jnp.where(gains.max() > -jnp.inf, gains.max(), 0)

@@ -15,7 +15,7 @@ from jaxpf.model import FeynmanKac
 from jaxpf.models.cox_process import cox_on_points, cox_points
 from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.rates.data import ALPHA, BETA, WINDOW, simulate
-from jaxpf.replicates import Progress
+from jaxpf.runtime.system.progress import Report
 
 Arrays = dict[str, np.ndarray]
 
@@ -63,7 +63,7 @@ class Observed(NamedTuple):
         return hashlib.sha256(self.event_times.astype("<f8").tobytes()).hexdigest()
 
 
-def run_chain(key: Array, cell: CoxCell, observed: Observed, iterations: int, progress: Progress) -> Arrays:
+def run_chain(key: Array, cell: CoxCell, observed: Observed, iterations: int, progress: Report) -> Arrays:
     """The draws of (log σ, log α, log β) after a tenth's burn-in, the acceptance rate, and for one cell the bands."""
     result = pmmh(
         key,

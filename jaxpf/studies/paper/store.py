@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf.io.atomic import replacing
 from jaxpf.randomness.noise import STREAM_VERSION
+from jaxpf.runtime.system.files import replacing
 from jaxpf.studies.paper.study import Arrays, Cell, Study
 
 FORMAT_VERSION = 1

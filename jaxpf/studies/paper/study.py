@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxpf.replicates import Progress, replicate
+from jaxpf.replicates import replicate
+from jaxpf.runtime.system.progress import Report
 from jaxpf.studies.ou import OUCell, OUFilter, key_for
 from jaxpf.studies.paper.cox import Arrays, CoxCell, Observed, run_chain
 from jaxpf.studies.paper.presets import Preset
@@ -39,7 +40,7 @@ class Study:
         events, window = self.observed.digest, list(self.observed.window)
         return common | {"iterations": self.size(cell), "events": events, "window": window}
 
-    def compute(self, cell: Cell, size: int, progress: Progress) -> Arrays:
+    def compute(self, cell: Cell, size: int, progress: Report) -> Arrays:
         """Runs `size` replicates or iterations, and tells `progress` as they finish."""
         key = key_for(self.seed, cell.name)
         if isinstance(cell, CoxCell):

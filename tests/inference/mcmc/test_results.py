@@ -108,10 +108,10 @@ def test_chains_start_at_given_points(starts):
 
 def test_chains_start_at_draws_from_the_prior(monkeypatch):
     seen = []
-    monkeypatch.setattr("jaxpf.inference.metropolis.run_chains", lambda *arguments: 1 / bool(seen.append(arguments)))
+    monkeypatch.setattr("jaxpf.inference.metropolis.drive", lambda *arguments: 1 / bool(seen.append(arguments)))
     with pytest.raises(ZeroDivisionError):
         run(num_iterations=1, burn_in=0, starts="prior", num_chains=100)
-    free = seen[0][3]
+    free = seen[0][0].starts
     assert stats.kstest(np.r_[free["level"] / 2, free["scales"].ravel() / 0.5], "norm").pvalue > 1e-4
 
 
@@ -163,8 +163,8 @@ def test_a_class_of_the_users_own_is_saved_by_name(tmp_path):
 def test_a_file_that_cannot_be_used_is_explained(result, tmp_path):
     jaxpf.save_chains(path := tmp_path / "chains.npz", result)
     data = path.read_bytes()
-    with pytest.raises(TypeError, match="PRNG keys"):
-        jaxpf.save_chains(path, dataclasses.replace(result, paths=KEY))
+    with pytest.raises(TypeError, match="paths is a set, which cannot be saved"):
+        jaxpf.save_chains(path, dataclasses.replace(result, paths={1}))
     assert path.read_bytes() == data
     path.write_bytes(data[: len(data) // 2])
     with pytest.raises(ValueError, match=r"is damaged .* Restore a copy\.$"):

@@ -3,14 +3,14 @@ import zipfile
 import numpy as np
 import pytest
 
-from jaxpf.io.checkpoint import read_checkpoint, write_checkpoint
+from jaxpf.runtime.system.archive import read_archive, write_archive
 
 ARRAYS = {"x": np.float32([[1.5, np.nan], [-np.inf, 0]]), "flags": np.array([True, False])}
 
 
 @pytest.fixture
 def path(tmp_path):
-    write_checkpoint(tmp_path / "saved.npz", "test", 2, {"seed": 7}, ARRAYS)
+    write_archive(tmp_path / "saved.npz", "test", 2, {"seed": 7}, ARRAYS)
     return tmp_path / "saved.npz"
 
 
@@ -20,7 +20,7 @@ def test_every_flipped_byte_and_truncation_is_refused_or_harmless(path):
     for data in (whole, *flipped, *(whole[:k] for k in range(0, len(whole), 7))):
         path.write_bytes(data)
         try:
-            header, arrays = read_checkpoint(path, "test", 2)
+            header, arrays = read_archive(path, {"test": 2})
         except ValueError as error:
             refused += 1
             assert data != whole
@@ -32,21 +32,21 @@ def test_every_flipped_byte_and_truncation_is_refused_or_harmless(path):
 
 
 def test_an_older_version_opens_and_a_newer_one_or_another_kind_does_not(path):
-    assert read_checkpoint(path, "test", 3)[0]["version"] == 2
+    assert read_archive(path, {"test": 3})[0]["version"] == 2
     with pytest.raises(ValueError, match="version 2, newer than the 1"):
-        read_checkpoint(path, "test", 1)
+        read_archive(path, {"test": 1})
     with pytest.raises(ValueError, match="is not a diary"):
-        read_checkpoint(path, "diary", 2)
+        read_archive(path, {"diary": 2})
 
 
 def test_pickles_are_neither_written_nor_read(path):
     before = path.read_bytes()
     with pytest.raises(ValueError, match="pickle"):
-        write_checkpoint(path, "test", 2, {}, {"x": np.array([{}])})
+        write_archive(path, "test", 2, {}, {"x": np.array([{}])})
     assert path.read_bytes() == before
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("header.json", '{"format": "test", "version": 2, "arrays": ["x"]}')
         with archive.open("x.npy", "w") as member:
             np.save(member, np.array([{}]))
     with pytest.raises(ValueError, match="is damaged"):
-        read_checkpoint(path, "test", 2)
+        read_archive(path, {"test": 2})

@@ -1,4 +1,7 @@
-"""Python runs the loops and branches if it can, so that a plain call compiles its filter once, and can change N."""
+"""Small programs, and loops and branches that Python runs whenever it can.
+
+Outside `jit`, a method whose control flow stays in Python compiles its filter once, can change N, and heeds Ctrl-C.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,17 +10,19 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
+from jaxpf.protocols import PyTree
 from jaxpf.runtime.devices import trace_job
 from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced, type_of
+from jaxpf.runtime.staging import as_pytree, is_traced, type_of
 
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def repeat(goes_on: Callable[[Carry], Any], turn: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def repeat(goes_on: Callable[[Carry], ArrayLike], turn: Callable[[Carry], Carry], carry: Carry) -> Carry:
     while not is_traced((flag := goes_on(carry), carry)):
         if not flag:
             return carry
@@ -25,7 +30,7 @@ def repeat(goes_on: Callable[[Carry], Any], turn: Callable[[Carry], Carry], carr
     return lax.while_loop(goes_on, turn, carry)
 
 
-def choose(flag: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+def choose(flag: ArrayLike, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
     if is_traced(flag):
         return lax.cond(flag, if_true, if_false)
     return if_true() if flag else if_false()
@@ -39,22 +44,22 @@ def quick_jit(fn: Function, **options: Any) -> Function:
     return functools.wraps(fn)(call)  # type: ignore[return-value]
 
 
-def call_once(fn: Callable[..., Any], *arguments: Any) -> Any:
+def call_once(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """The same, for a function that refers to a user's."""
     return _call_quickly(traced(fn, *jax.tree.map(type_of, arguments)), *arguments)
 
 
-def traced(fn: Callable[..., Any], *examples: Any) -> Partial:
+def traced(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
     """One of our functions that refers to a user's, as a program. JAX's checking modes are for the user's alone."""
-
-    def ours(*arguments: Any) -> Any:
-        with own_modes():
-            return fn(*arguments)
-
-    return trace_job(ours, *examples)
+    return trace_job(Partial(_in_own_modes, as_pytree(fn)), *examples)
 
 
-def call(program: Partial, *arguments: Any) -> Any:
+@own_modes()
+def _in_own_modes(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return fn(*arguments)
+
+
+def call(program: Partial, *arguments: PyTree) -> PyTree:
     return program(*arguments)
 
 

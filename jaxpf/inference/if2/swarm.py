@@ -1,8 +1,11 @@
-"""A model in which each particle carries parameters of its own, which take a random walk."""
+"""The model that IF2 filters: each particle's state is extended by parameters of its own, which take a random walk.
+
+The particles' parameters together are the *swarm*.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +17,34 @@ from jaxpf.engine.state_types import cast_like
 from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.arrivals import observed_rows
+from jaxpf.protocols import Params, Particle, PyTree
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.internal import as_data, hoisted
 from jaxpf.runtime.staging import one_row, type_of
 
 
-class Rider(NamedTuple):
-    params: Any
-    x: Any
+class Extended(NamedTuple):
+    params: Params
+    x: Particle
 
 
-class Row(NamedTuple):
+class Step(NamedTuple):
     number: Array
     is_perturbed: Array
 
 
-def riding(
-    model_at: Callable[[Any], FeynmanKac], params: Any, first_sd: Any, later_sd: Any
-) -> tuple[FeynmanKac, Callable[[Array, Any], Rider]]:
+def with_walking_parameters(
+    model_at: Callable[[Params], FeynmanKac], params: Params, first_sd: Params, later_sd: Params
+) -> tuple[FeynmanKac, Callable[[Array, Params], Extended]]:
     """The model, and a function `(key, params)` that starts one particle. `params` is any one point."""
     model, index = model_at(params), jnp.int32(0)
     x = trace_dynamics(model, one_row(model.inputs))[0].result
     noise = noise_type(model.noise_shape, x)
 
-    def rebuilt(name: str, *examples: Any) -> Callable[..., Any]:
+    def rebuilt(name: str, *examples: PyTree) -> Callable[..., PyTree]:
         """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
 
-        def call(params: Any, index: Array, *arguments: Any) -> Any:
+        def call(params: Params, index: Array, *arguments: PyTree) -> PyTree:
             model = as_filtered(model_at(params))
             arguments = *arguments, row(jax.tree.map(jnp.asarray, model.inputs), index)
             return as_data(getattr(model, name), *jax.tree.map(type_of, arguments))(*arguments)
@@ -58,26 +62,26 @@ def riding(
         lambda x, sd, z: x + sd * z, params, sd, unravel(normals.astype(dtype))
     )
 
-    def start(key: Array, params: Any) -> Rider:
+    def start(key: Array, params: Params) -> Extended:
         walk_key, own_key = jax.random.split(key)
         params = walk(params, first_sd, jax.random.normal(walk_key, (size,)))
-        return Rider(params, cast_like(initial(params, index, own_key), x))
+        return Extended(params, cast_like(initial(params, index, own_key), x))
 
-    def transition(given: Array, rider: Rider, u: Row) -> Rider:
+    def transition(given: Array, particle: Extended, u: Step) -> Extended:
         if model.noise_shape is None:
             walk_key, own = jax.random.split(given)
             normals = jax.random.normal(walk_key, (size,))
         else:
             normals, own = given[:size], given[size:].reshape(noise.shape).astype(noise.dtype)
-        params = walk(rider.params, later_sd, jnp.where(u.is_perturbed, normals, 0))
-        return Rider(params, cast_like(move(params, u.number, own, rider.x), x))
+        params = walk(particle.params, later_sd, jnp.where(u.is_perturbed, normals, 0))
+        return Extended(params, cast_like(move(params, u.number, own, particle.x), x))
 
-    def log_potential(parent: Rider, rider: Rider, u: Row) -> Array:
+    def log_potential(parent: Extended, particle: Extended, u: Step) -> Array:
         """Parameters at which the model is undefined have no weight."""
-        log_g = weigh(rider.params, u.number, parent.x, rider.x)
+        log_g = weigh(particle.params, u.number, parent.x, particle.x)
         return jnp.where(jnp.isnan(log_g), -jnp.inf, log_g)
 
-    rows = Row(jnp.arange(model.num_steps, dtype=jnp.int32), _perturbed_rows(model))
+    rows = Step(jnp.arange(model.num_steps, dtype=jnp.int32), _perturbed_rows(model))
     shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
     return FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape), start
 

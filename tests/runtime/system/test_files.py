@@ -3,7 +3,7 @@ import fcntl
 
 import pytest
 
-from jaxpf.io.lock import locked
+from jaxpf.runtime.system.files import locked
 
 
 def test_a_folder_has_one_holder_at_a_time(tmp_path):

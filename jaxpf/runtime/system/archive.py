@@ -1,4 +1,4 @@
-"""Checkpoints: named arrays and a JSON header in one .npz file, which is checksummed and replaced atomically."""
+"""Named arrays and a JSON header in one .npz file, which is checksummed and replaced atomically."""
 
 import json
 import zipfile
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.format import read_array, write_array
 from numpy.typing import NDArray
 
-from jaxpf.io.atomic import replacing
+from jaxpf.runtime.system.files import replacing
 
 _HEADER = "header.json"
 
@@ -25,7 +25,7 @@ class Advice(NamedTuple):
 FOR_A_COMMAND = Advice("Choose another --out.", "Restore a copy, or start again with --overwrite.")
 
 
-def write_checkpoint(
+def write_archive(
     path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
 ) -> None:
     # The list of arrays shows up one that a damaged zip directory has lost.
@@ -37,25 +37,25 @@ def write_checkpoint(
                 write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_checkpoint(
-    path: Path, kind: str, version: int, advice: Advice = FOR_A_COMMAND
+def read_archive(
+    path: Path, versions: Mapping[str, int], advice: Advice = FOR_A_COMMAND
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    """The header and the arrays, or a ValueError if the file is damaged, of another kind, or newer than `version`."""
+    """The header and the arrays. A ValueError if the file is damaged, or in no format that `versions` reaches."""
     with path.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
             if part := archive.testzip():
                 raise zipfile.BadZipFile(f"{part} fails its checksum")
             header = json.loads(archive.read(_HEADER))
-            if header["format"] == kind and header["version"] <= version:
+            if header["version"] <= (version := versions.get(header["format"], 0)):
                 read = lambda name: read_array(archive.open(f"{name}.npy"), allow_pickle=False)
                 return header, {name: read(name) for name in header["arrays"]}
         except MemoryError:
             raise
         except Exception as error:  # zipfile, json and NumPy each fail in many ways on a damaged file.
             raise damaged(path, error, advice) from None
-    if header["format"] != kind:
-        raise ValueError(f"{path} is not a {kind} file. {advice.other_kind}")
+    if not version:
+        raise ValueError(f"{path} is not a {next(iter(versions))} file. {advice.other_kind}")
     raise ValueError(
         f"{path} has format version {header['version']}, newer than the {version} that this jaxpf reads. Upgrade jaxpf."
     )

@@ -1,0 +1,178 @@
+"""Searches for the maximum likelihood by IF2, and the plain filters that judge where they end."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxpf.inference.constraints import Space
+from jaxpf.inference.driver import R
+from jaxpf.inference.evaluation import LogLikelihood, terms_of
+from jaxpf.inference.if2.passes import one_pass
+from jaxpf.inference.if2.roles import Names, Roles, roles_of
+from jaxpf.inference.iterative import Iterative, group_size
+from jaxpf.inference.target import Target
+from jaxpf.inference.witness import Witness
+from jaxpf.model import row
+from jaxpf.protocols import Params
+from jaxpf.replicates import map_in_chunks
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import frozen_pytree, repeated, static
+
+# The perturbations fall to the share `cooling` in this many passes, as they do in pomp.
+COOLING_PASSES = 50
+# Through fewer series than this, an array loses little by being resampled in them all.
+MANY_SERIES = 5
+
+
+class SearchState(NamedTuple):
+    """All that searches need to go on, with a row for each. Its fields may change between releases."""
+
+    num_passes: Array
+    space: Space
+    swarm: Params
+    witness: Witness | None = None
+
+    @property
+    def iteration(self) -> Array:
+        return self.num_passes
+
+
+class Pass(NamedTuple):
+    """The swarm's mean after a pass, the perturbed model's log Z, and how many rows no particle could explain."""
+
+    params: Params
+    log_z: Array
+    num_failures: Array
+
+
+@frozen_pytree
+class Perturbation:
+    """How the swarm is perturbed, at the start and before each observation, and how it is resampled."""
+
+    step_sd: tuple[Params, Params]
+    cooling: ArrayLike
+    resampler: Resampler
+    per_series: tuple[bool, ...] = static()
+
+    @classmethod
+    def of(
+        cls,
+        target: Target,
+        free: Params,
+        step_sd: Params,
+        cooling: ArrayLike,
+        resampler: ResamplerLike | None,
+        *told: Names,
+    ) -> tuple["Perturbation", Roles]:
+        """`told` are the user's `initial_only` and `per_series`."""
+        check_range(cooling, "cooling", 0, 1)
+        sizes, structure = jax.tree.flatten(target.space.per_free(step_sd, free, "step_sd"))
+        if not is_traced(step_sd) and not all(
+            np.all((np.asarray(x) >= 0) & np.isfinite(x)) for x in jax.tree.leaves(step_sd)
+        ):
+            raise ValueError(f"step_sd is {step_sd}; it must be finite, and not negative. Try 0.02.")
+        roles = roles_of(target.model, free).overruled(free, *told) if sizes else Roles(1, (), [], [])
+        if told[1] is None:
+            _warn_of_lost_ownership(free, roles)
+        first = [sd * (a | b) for sd, a, b in zip(sizes, roles.at_start, roles.later, strict=True)]
+        later = [sd * flags for sd, flags in zip(sizes, roles.later, strict=True)]
+        sds = jax.tree.unflatten(structure, first), jax.tree.unflatten(structure, later)
+        return cls(sds, cooling, as_resampler("systematic" if resampler is None else resampler), roles.is_own), roles
+
+    def scattered(self, key: Array, free: Params, sd: Params, count: int) -> Params:
+        """`free` itself, and then normal draws about it. What is never perturbed stays where it is."""
+        (position, unravel), moves = ravel_pytree(free), ravel_pytree(self.step_sd[0])[0] > 0
+        normals = jax.random.normal(key, (count, position.size), position.dtype).at[0].set(0)
+        return jax.vmap(unravel)(position + moves * ravel_pytree(sd)[0] * normals)
+
+
+@frozen_pytree
+class Search(Iterative[R]):
+    """Each of `starts` is a space, which holds that search's fixed values, and a point in it."""
+
+    perturbation: Perturbation
+    judge_key: Array
+    num_replicates: int = static(compare=False)
+
+    unit, same = "passes", "parameters, constraints, starts, num_particles and precision"
+
+    @property
+    def position(self) -> Params:
+        return super().position[1]
+
+    def first_state(self, start: tuple[Space, Params]) -> SearchState:
+        return SearchState(jnp.int32(0), start[0], repeated(start[1], self.target.num_particles))
+
+    def start(self, earlier: R | SearchState | None) -> SearchState:
+        state = super().start(earlier)
+        fixed = [jax.tree.leaves(x.space) for x in (state, self.fresh)]
+        if not is_traced(fixed) and not all(map(np.allclose, *fixed)):
+            raise ValueError("resume was run with other fixed values, or other values to profile. Give the same ones.")
+        return state
+
+    def step(self, key: Array, state: SearchState) -> tuple[SearchState, Pass | None]:
+        later, how = state._replace(num_passes=state.num_passes + 1), self.perturbation
+        if not jax.tree.leaves(state.swarm):
+            return later, None
+        scale = jnp.asarray(how.cooling) ** (state.num_passes / COOLING_PASSES)
+        sds = jax.tree.map(lambda sd: (scale * sd).astype(sd.dtype), how.step_sd)
+        target = dataclasses.replace(self.target, space=state.space, resampler=how.resampler)
+        swarm, *rest = one_pass(jax.random.fold_in(key, state.num_passes), target, state.swarm, sds, how.per_series)
+        return later._replace(swarm=swarm), Pass(mean_of(state.space, swarm), *rest)
+
+    def judge(self, ends: Params, group: int) -> tuple[LogLikelihood, Array, LogLikelihood]:
+        """The likelihood at each end; the best of each `group` of them in turn; and a fresh estimate at those best.
+
+        The highest of several noisy estimates is too high, so it is not reported as that point's own.
+        """
+        # The ends are natural parameters, and one size of chunk lets one program serve.
+        one = Partial(_terms_at, dataclasses.replace(self.target, space=Space()))
+        size = group_size(self.num_jobs * self.num_replicates)
+
+        def evaluate(key: Array, points: Array) -> LogLikelihood:
+            chosen = jnp.repeat(points, self.num_replicates)
+            terms = map_in_chunks(one, (jax.random.split(key, chosen.size), row(ends, chosen)), size)
+            return jax.vmap(LogLikelihood.of)(terms.reshape(points.size, self.num_replicates, *terms.shape[1:]))
+
+        first_key, second_key = jax.random.split(self.judge_key)
+        each = evaluate(first_key, jnp.arange(self.num_jobs))
+        best = jnp.nan_to_num(each.log_z, nan=-jnp.inf).reshape(-1, group).argmax(axis=1)
+        best += jnp.arange(0, self.num_jobs, group)
+        return each, best, each if group == 1 else evaluate(second_key, best)
+
+
+def filter_options(size: int, resampler: ResamplerLike | None, ess_threshold: ArrayLike | None, quasi: bool) -> Any:
+    """Those of the plain filters, for `Target`."""
+    options = {"num_particles": check_count(size, "num_particles", 2), "ess_threshold": ess_threshold, "quasi": quasi}
+    return options if resampler is None else options | {"resampler": resampler}
+
+
+def mean_of(space: Space, swarm: Params) -> Params:
+    """As natural parameters. Offsets are averaged, so that one which is never perturbed keeps its value exactly."""
+    return space.natural(jax.tree.map(lambda x: x[0] + (x - x[0]).mean(axis=0), swarm))
+
+
+def _terms_at(target: Target, job: tuple[Array, Params]) -> Array:
+    return terms_of(target.run(*job))
+
+
+def _warn_of_lost_ownership(free: Params, roles: Roles) -> None:
+    for (path, leaf), is_own in zip(jax.tree.leaves_with_path(free), roles.is_own, strict=True):
+        if not is_own and roles.num_series >= MANY_SERIES and leaf.size >= roles.num_series - 1:
+            warnings.warn(
+                f"params{jax.tree_util.keystr(path)} is searched as if all the series shared it. If it has a row for "
+                "each, the search will fall far short: name it in per_series.",
+                RuntimeWarning,
+                stacklevel=1,
+            )

@@ -1,0 +1,108 @@
+"""The target as a function of a *position*: the free parameters as one flat vector, which SMC² moves in bulk."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.eager import call_once
+from jaxpf.inference.parameters import as_real_parameters, short_names_of
+from jaxpf.inference.priors import as_prior, sampler_of
+from jaxpf.inference.target import BuildModel, Prior, Target, call_users
+from jaxpf.model import FeynmanKac, Panel, check_model, row
+from jaxpf.protocols import Params
+from jaxpf.runtime.staging import is_traced, one_row
+from jaxpf.runtime.trees import array_module, select
+
+DrawPrior = Callable[[Array], Params]
+
+
+@dataclasses.dataclass(frozen=True)
+class FlatTarget:
+    """`free` and `natural` hold the shapes and types of the two forms of the parameters."""
+
+    target: Target
+    free: Params
+    natural: Params
+
+    @classmethod
+    def drawn(
+        cls,
+        key: Array,
+        build_model: BuildModel,
+        log_prior: Prior,
+        draw_prior: DrawPrior | None,
+        constraints: Constraints | None,
+        size: int,
+        **options: Any,
+    ) -> tuple["FlatTarget", Array]:
+        """The target, and `size` positions from its prior. A draw that breaks a constraint is NaN."""
+        if not callable(draw := sampler_of(log_prior) if draw_prior is None else draw_prior):
+            raise TypeError(
+                "smc2 needs draw_prior, a function of a key, unless log_prior holds NumPyro's distributions."
+            )
+        one = lambda key: as_real_parameters(call_users(draw, key))
+        draws = call_once(lambda key: jax.vmap(one)(jax.random.split(jax.random.fold_in(key, 0), size)), key)
+        log_prior, constraints = as_prior(log_prior, draws, constraints)
+        if not callable(log_prior):
+            raise TypeError(f"log_prior is a {type(log_prior).__name__}; it must be a function, or a dict of priors.")
+        space, free, positions = call_once(lambda draws: _freed(draws, constraints), draws)
+        if not is_traced(positions):
+            _check_spread(free, np.asarray(positions), {name: draws[name] for name in space.fixed})
+        return cls(Target.checked(build_model, log_prior, space, **options), one_row(free), one_row(draws)), positions
+
+    def values(self, position: Array) -> Array:
+        """The natural parameters, flat."""
+        return ravel_pytree(self.target.space.natural(shaped(self.free, position)))[0].astype(float)
+
+    def log_prior(self, position: Array) -> Array:
+        value = self.target.log_free_prior(shaped(self.free, position)).astype(float)
+        return jnp.where(jnp.isfinite(position).all(), value, -jnp.inf)
+
+    def model(self, position: Array) -> FeynmanKac:
+        model = self.target.model(shaped(self.free, position))
+        if isinstance(model, Panel):
+            raise TypeError(
+                "smc2 takes observations in one order, and the series of a panel have none in common. Use pmmh, or "
+                "write the series as one model whose state and rows have an entry for each."
+            )
+        check_model(model)
+        return model
+
+
+def shaped(types: Params, vectors: Array) -> Params:
+    """The last axis of `vectors` as a pytree of these `types`."""
+    leaves, structure = jax.tree.flatten(types)
+    parts = array_module(vectors).split(jax.device_get(vectors), np.cumsum([x.size for x in leaves])[:-1], axis=-1)
+    like = lambda part, x: part.reshape((*part.shape[:-1], *x.shape)).astype(x.dtype)
+    return jax.tree.unflatten(structure, map(like, parts, leaves))
+
+
+def _freed(draws: Params, constraints: Constraints | None) -> tuple[Space, Params, Array]:
+    def one(params: Params) -> tuple[Space, Params, Array]:
+        space, free = Space.of(params, constraints)
+        require_free(free)
+        # A draw that was rounded onto a bound comes back from the natural scale just inside it.
+        position, inside = (ravel_pytree(x)[0] for x in (free, Space.of(space.natural(free), constraints)[1]))
+        return space, free, select(jnp.isinf(position), inside, position).astype(float)
+
+    spaces, free, positions = jax.vmap(one)(draws)
+    return row(spaces, 0), free, positions
+
+
+def _check_spread(free: Params, positions: np.ndarray, fixed: dict[str, Params]) -> None:
+    for name, is_constant in zip(short_names_of(free, 1), (positions == positions[0]).all(axis=0), strict=True):
+        if is_constant:
+            raise ValueError(
+                f"draw_prior gave the same {name} for every key. Draw it from the key with jax.random, or make it "
+                '"fixed" in constraints.'
+            )
+    for name, values in fixed.items():
+        if any((x != x[0]).any() for x in map(np.asarray, jax.tree.leaves(values))):
+            raise ValueError(f'{name!r} is "fixed", so draw_prior must return the value to hold it at, and not a draw.')

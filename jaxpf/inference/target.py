@@ -1,0 +1,165 @@
+"""What every method of inference works on: a model as a function of its parameters, a prior, and a filter.
+
+Methods move *free* parameters, which are unbounded. The user's functions see *natural* ones, which meet their
+constraints. A `Target` holds the map between them, and the options of the filter that estimates the likelihood.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpf.filter import FilterResult, particle_filter, weighted_mean
+from jaxpf.inference.constraints import Constraints, Space, require_free
+from jaxpf.inference.priors import as_prior
+from jaxpf.model import Model
+from jaxpf.panels import count_series, one_series
+from jaxpf.protocols import Params, PyTree
+from jaxpf.resampling.protocol import Resampler
+from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.arguments import check_count, check_range
+from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.modes import callers_modes, in_modes
+from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import frozen_pytree, static
+from jaxpf.twisting.twisted import Twist, with_twist
+
+
+class BuildModel(Protocol):
+    """The model, or the panel, at these parameters. They are traced."""
+
+    def __call__(self, params: Params, /) -> Model: ...
+
+
+class LogPrior(Protocol):
+    """The prior's log density, up to a constant. It is −inf outside the support."""
+
+    def __call__(self, params: Params, /) -> ArrayLike: ...
+
+
+Prior = LogPrior | Mapping[str, Any]
+"""A log density, or NumPyro's distributions by name."""
+
+
+@frozen_pytree
+class Target:
+    """A likelihood, an optional prior, and the filter that estimates the first."""
+
+    build_model: BuildModel = dataclasses.field(compare=False)
+    prior: LogPrior | None = dataclasses.field(compare=False)
+    space: Space = dataclasses.field(compare=False)
+    resampler: Resampler
+    ess_threshold: ArrayLike | None
+    discount: ArrayLike | None
+    """None for no discount, which the filter must know while tracing."""
+    num_particles: int = static()
+    gradient: str = static()
+    quasi: bool = static()
+    num_series: int = static(default=1)
+    twist: Twist | None = None
+
+    @classmethod
+    def of(
+        cls,
+        build_model: BuildModel,
+        log_prior: Prior | None,
+        initial: Params,
+        constraints: Constraints | None = None,
+        name: str = "initial",
+        **options: Any,
+    ) -> tuple["Target", Params]:
+        """The target, and `initial` as free parameters. `name` is its argument's, and `options` are `checked`'s."""
+        log_prior, constraints = as_prior(log_prior, initial, constraints)
+        space, free = Space.of(initial, constraints, name)
+        require_free(free)
+        return cls.checked(build_model, log_prior, space, **options), free
+
+    @classmethod
+    def checked(
+        cls,
+        build_model: BuildModel,
+        log_prior: Any,
+        space: Space,
+        num_particles: int,
+        resampler: ResamplerLike = "systematic_partition",
+        ess_threshold: ArrayLike | None = None,
+        quasi: bool = False,
+        gradient: str = "pathwise",
+        discount: ArrayLike = 1.0,
+    ) -> "Target":
+        if not callable(build_model):
+            raise TypeError(f"build_model is a {type(build_model).__name__}; it must be a function, params -> model.")
+        if log_prior is not None and not callable(log_prior):
+            raise TypeError(f"log_prior is {log_prior!r}; it must be a function, params -> log density.")
+        check_range(discount, "discount", 0, 1)
+        if ess_threshold is not None:
+            check_range(ess_threshold, "ess_threshold", 0, 1)
+        parts = as_pytree(build_model), as_pytree(log_prior), space, as_resampler(resampler), ess_threshold
+        given = discount if is_traced(discount) or discount != 1 else None
+        return cls(*parts, given, check_count(num_particles, "num_particles"), gradient, bool(quasi))
+
+    def model(self, free: Params) -> Model:
+        return call_users(self.build_model, self.space.natural(free))
+
+    def log_prior(self, free: Params) -> Array:
+        """On the natural scale, as an optimiser wants it."""
+        value = jnp.asarray(0.0 if self.prior is None else call_users(self.prior, self.space.natural(free)))
+        if value.shape != ():
+            raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
+        return 1.0 * value
+
+    def log_free_prior(self, free: Params) -> Array:
+        """The density of the free parameters, as a sampler wants it."""
+        return self.log_prior(free) + self.space.log_jacobian(free)
+
+    def run(self, key: Array, free: Params, series: Array | None = None, keep_history: bool = False) -> FilterResult:
+        """One filter: of one series of a panel, or of them all."""
+        model = self.model(free) if self.twist is None else with_twist(self.model(free), self.twist)
+        return self.filter(key, model if series is None else one_series(model, series), keep_history)
+
+    def filter(self, key: Array, model: Model, keep_history: bool = False) -> FilterResult:
+        options: dict[str, Any] = {"resampler": self.resampler, "ess_threshold": self.ess_threshold}
+        options |= {"gradient": self.gradient, "discount": 1.0 if self.discount is None else self.discount}
+        return particle_filter(key, model, self.num_particles, keep_history=keep_history, quasi=self.quasi, **options)
+
+    def log_z(self, free: Params, key: Array, series: Array | None = None) -> Array:
+        return self.run(key, free, series).log_z
+
+    def by_series(self, free: Params) -> "Target":
+        """This target, knowing how many series its model has."""
+        return dataclasses.replace(self, num_series=count_series(self.model, free))
+
+    def each(self, fn: Callable[[Array, Array], PyTree], key: Array, count: int) -> PyTree:
+        """`fn(key, series)` for `count` replicates of each series, with axes (series, replicate) in front."""
+        keys = jax.random.split(key, self.num_series * count)
+        results = map_on_devices(lambda job: fn(*job), (keys, jnp.arange(keys.size) // count))
+        return jax.tree.map(lambda x: x.reshape(self.num_series, count, *x.shape[1:]), results)
+
+
+def call_users(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """A user's function runs under the checks that they asked of JAX, such as `debug_nans`. The methods do not."""
+    with in_modes(callers_modes()):
+        return fn(*arguments)
+
+
+def log_mean_exp(log_z: Array) -> Array:
+    """For axes (series, replicate). Ẑ is averaged in each series, since a product of many is far noisier."""
+    return (jax.nn.logsumexp(log_z, axis=1) - math.log(log_z.shape[1])).sum()
+
+
+def sum_over_series(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(fn)(*arguments))
+
+
+def pool(log_z: Array, values: PyTree) -> PyTree:
+    """The mean of `values` over replicates, weighted by Z. For gradients of log Z this is the gradient of log mean Z.
+
+    It is Z·∇log Z that is unbiased, so the bias of this ratio falls with the number of replicates, whereas a plain
+    mean keeps that of one filter. A filter that died counts for nothing, and one that is NaN makes the result NaN.
+    """
+    return weighted_mean(jax.nn.log_softmax(log_z), values)

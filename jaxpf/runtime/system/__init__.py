@@ -1,0 +1,1 @@
+"""What a long run needs of the operating system: safe files, signals and a progress bar."""
