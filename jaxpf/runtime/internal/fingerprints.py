@@ -35,6 +35,7 @@ _RULES = {
 _OURS, _JAX = Path(__file__).parents[2], Path(jax.__file__).parent / "_src"
 # No rule that is written in these places takes a function from its caller, as that of `custom_root` does.
 _FIXED_RULES = _OURS, _JAX / "nn", _JAX / "numpy", _JAX / "scipy", _JAX / "lax" / "other.py"
+_PLAIN = {bool, int, str, type(None)}
 _KNOWN: weakref.WeakKeyDictionary[Jaxpr, dict[Rules, "Fingerprint"]] = weakref.WeakKeyDictionary()
 
 
@@ -126,6 +127,8 @@ def _is_written_in(source: str, *places: Path) -> bool:
 
 
 def _parameter(value: object, rules: Rules) -> Hashable:
+    if type(value) in _PLAIN:
+        return value
     if isinstance(value, jax.stages.Traced):
         value = value.jaxpr
     if is_jaxpr(value):

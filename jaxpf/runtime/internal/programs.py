@@ -35,6 +35,7 @@ from jaxpf.runtime.internal.jaxprs import (
     examples_of,
     is_plain_call,
     trace,
+    types_of,
 )
 from jaxpf.runtime.internal.shard_maps import as_unvarying, call_on_callers_mesh, with_unvarying_types
 from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
@@ -243,7 +244,7 @@ def _numbers_as_inputs(traced: Traced) -> Traced:
     jaxpr, numbers = traced.jaxpr, dict[Var, Array]()
 
     def lift(atom: Atom) -> Atom:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(jnp.result_type(atom.val), jnp.floating):
+        if not isinstance(atom, Literal) or not jnp.issubdtype(types_of([atom])[0].dtype, jnp.floating):
             return atom
         if not np.isfinite(atom.val).all():
             return atom
