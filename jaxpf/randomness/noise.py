@@ -1,4 +1,8 @@
-"""The filter's random numbers. Each is a pure function of the key, the step and what it is for."""
+"""The filter's random numbers. Each is a pure function of the key, the step and what it is for.
+
+They come from a counter-based generator, so no state passes from one draw to the next. A step's numbers are therefore
+the same whether they are drawn alone, in bulk for several steps ahead, or again in a backward pass.
+"""
 
 import enum
 import functools

@@ -1,4 +1,7 @@
-"""Branches that survive `vmap`, which would otherwise turn each into a select that runs every side."""
+"""Branches that survive `vmap`, which would otherwise turn each into a select that runs every side.
+
+A filter saves most of its resampling by skipping it. These keep that saving when several filters run as a batch.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,8 @@
-"""A map over independent jobs, spread over all of JAX's devices with its own sharding."""
+"""A map over independent jobs, spread over all of JAX's devices with its own sharding.
+
+A job is one replicate, one chain, or one series of a panel. Jobs are dealt to the devices in turn, and each has its own
+key, so the draws do not depend on the number of devices.
+"""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +38,7 @@ _INSIDE_JOB = jax.make_user_context(default_value=False)
 
 
 def trace_job(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
-    """`fn` as a program. Work that comes in chunks traces it once, and gives that to `map_on_devices` each time."""
+    """`fn` as a program. Work that comes in chunks traces it once, and passes that to each `map_on_devices`."""
     with _INSIDE_JOB(True):
         return as_data(fn, *examples)
 

@@ -1,4 +1,8 @@
-"""The way from a public function into compiled code."""
+"""The way from a public function into compiled code.
+
+`jax.jit` reads a function once, and then answers from its cache even if a global or an attribute has changed. The
+decorator here takes its place wherever an argument may hold a user's function.
+"""
 
 import dataclasses
 import functools

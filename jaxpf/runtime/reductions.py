@@ -23,14 +23,17 @@ class CompensatedSum(NamedTuple):
 
 
 def total(x: Array) -> Array:
+    """The sum of a vector."""
     return _reduce(jnp.sum, jnp.add, x)
 
 
 def largest(x: Array) -> Array:
+    """The maximum of a vector."""
     return _reduce(jnp.max, jnp.maximum, x)
 
 
 def count(flags: Array) -> Array:
+    """How many of the flags are set."""
     return total(flags.astype(jnp.int32)).astype(jnp.int32)
 
 

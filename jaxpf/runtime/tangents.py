@@ -1,4 +1,8 @@
-"""Derivatives that leave out what does not count, such as a particle of zero weight, even if it is NaN."""
+"""Derivatives that leave out what does not count, such as a particle of zero weight, even if it is NaN.
+
+A particle is "alive" if its weight is not zero. A dead one may lie where the model's functions are undefined. It adds
+nothing to an estimate, and must add nothing to the estimate's derivative.
+"""
 
 import functools
 from collections.abc import Callable

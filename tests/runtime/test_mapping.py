@@ -1,5 +1,6 @@
 """The map over particles must give what `jax.vmap` gives, and a draw from a key the very same bits."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +8,7 @@ import pytest
 from jax import lax, random
 from jax.scipy import stats
 
-from jaxpf.runtime.internal.layout import take_turned
-from jaxpf.runtime.internal.mapping import map_constant
+from jaxpf.runtime.internal import map_constant, take_turned
 from tests.engine.gradients.truth import quick_jit
 
 RNG = np.random.default_rng(0)
@@ -41,9 +41,9 @@ def loops(x, flag):
 def test_values_are_those_of_vmap(fn):
     both = quick_jit(lambda flag: [vmap(lambda x: fn(x, flag))(X) for vmap in (map_constant, jax.vmap)])
     for flag in (True, False):
-        for ours, plain in zip(*map(jax.tree.leaves, both(flag)), strict=True):
-            assert (ours.shape, ours.dtype) == (plain.shape, plain.dtype)
-            np.testing.assert_allclose(ours, plain, rtol=1e-5, atol=1e-5)
+        ours, plain = both(flag)
+        chex.assert_trees_all_equal_shapes_and_dtypes(ours, plain)
+        chex.assert_trees_all_close(ours, plain, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_draws_are_those_of_vmap(kind, partitionable):
     with jax.threefry_partitionable(partitionable):
         keys = random.split(random.key(3, impl=kind), 5)
         ours, plain = quick_jit(lambda keys: [vmap(draws)(keys) for vmap in (map_constant, jax.vmap)])(keys)
-    jax.tree.map(np.testing.assert_array_equal, ours, plain)
+    chex.assert_trees_all_equal(ours, plain)
 
 
 def test_small_products_draws_and_constants_of_counts_call_no_library():
@@ -82,4 +82,4 @@ def test_a_gather_along_the_last_axis_has_the_derivatives_and_batches_of_a_plain
     ours, plain = quick_jit(
         lambda: [everything(f) for f in (lambda x, i: take_turned(x, 1, i), lambda x, i: x[:, i])]
     )()
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), ours, plain)
+    chex.assert_trees_all_close(ours, plain, rtol=1e-7, atol=1e-5)

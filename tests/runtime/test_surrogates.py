@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.runtime.internal import differentiate_as, refuse_derivative
+from jaxpf.runtime.internal import derivative_only, differentiate_as, refuse_derivative
 
 
 def cube(x, scale):
@@ -49,3 +49,15 @@ def test_a_constant_stays_a_constant():
     assert jax.grad(fn)(3.0, 1.0) == 6
     with pytest.raises(ValueError, match="not in this"):
         jax.grad(fn, 1)(3.0, 1.0)
+
+
+def test_derivatives_of_every_order_survive_a_scan():
+    """The value is 1, and the derivatives are those of exp(3·(x − x₀))."""
+    product = lambda x: lax.scan(lambda p, u: (p * jnp.exp(derivative_only(x * u)), None), 1.0, jnp.ones(3))[0]
+    assert (product(2.0), jax.grad(product)(2.0), jax.hessian(product)(2.0)) == (1, 3, 9)
+
+
+def test_only_what_varies_is_refused():
+    assert jax.grad(lambda x: x * refuse_derivative(2.0, "no"))(1.0) == 2
+    with pytest.raises(ValueError, match="the reason"):
+        jax.grad(lambda x: jax.vmap(lambda y: refuse_derivative({"a": x * y}, "the reason"))(jnp.ones(2))["a"][0])(1.0)

@@ -3,6 +3,7 @@
 import functools
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,8 +40,7 @@ def test_the_scan_has_the_derivative_of_a_plain_one(length):
 
     arguments = 0.9, 0.3, jnp.linspace(0, 1, length)
     derivative = lambda scan: quick_jit(jax.grad(functools.partial(total, scan), argnums=(0, 1, 2)))(*arguments)
-    for ours, plain in zip(derivative(checkpoint.scan), derivative(lax.scan), strict=True):
-        np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=1e-4)
+    chex.assert_trees_all_close(derivative(checkpoint.scan), derivative(lax.scan), rtol=1e-4, atol=1e-4)
 
 
 def test_the_scan_stores_about_the_root_of_its_length():
