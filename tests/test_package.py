@@ -86,7 +86,7 @@ def leans_on_jax(source):
 
 def test_only_one_folder_touches_jaxprs_and_private_names():
     outside = {str(path): text for path, text in sources().items() if path.parts[:2] != ("runtime", "internal")}
-    assert {path for path, text in outside.items() if leans_on_jax(text)} <= {"inference/smc2/filters"}
+    assert {path: names for path, text in outside.items() if (names := leans_on_jax(text))} == {}
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 from jaxpf.runtime.internal import derivative_only, differentiate_as, refuse_derivative
 
