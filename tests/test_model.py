@@ -206,14 +206,26 @@ def test_new_inputs_are_laid_out_for_a_look_ahead_and_refused_by_a_twist():
         dataclasses.replace(KINDS["twisted"](), inputs=Y)
 
 
-@pytest.mark.parametrize("method", ["particle_filter", "conditional_filter", "iterated_filter", "log_z_variance"])
+@pytest.mark.parametrize("method", ["particle_filter", "conditional_filter", "log_z_variance"])
 def test_every_filter_moves_by_the_declared_proposal(method):
     """The plain model's filter would give right answers too, so only the proposal's own error can show that it ran."""
     model = models.guided(KINDS["bootstrap"](), proposal=lambda *_: jnp.zeros(2), log_proposal=lambda *_: 0.0)
-    arguments = {"conditional_filter": (model, Y, 4), "iterated_filter": (lambda params: model, 0.0)}
-    sizes = {"step_sd": 0.1, "num_iterations": 1, "num_particles": 4} if method == "iterated_filter" else {}
     with pytest.raises(ValueError, match="A proposal's function returned shape"):
-        getattr(jaxpf, method)(KEY, *arguments.get(method, (model, 4)), **sizes)
+        getattr(jaxpf, method)(KEY, model, *[Y] * (method == "conditional_filter"), 4)
+
+
+@pytest.mark.slow
+def test_iterated_filtering_weighs_by_the_declared_proposal():
+    """The proposal is the transition with a log density that is 1 too low, so each of the two moves adds 1 to log Z."""
+    plain = lambda rho: build("bootstrap", jnp.array([rho, MOVE_SD, SD]), Y)
+
+    def misweighted(rho):
+        log_proposal = lambda x_prev, x, y, u: norm.logpdf(x, rho * x_prev, MOVE_SD) - 1
+        return models.guided(plain(rho), proposal=lambda z, x, y, u: rho * x + MOVE_SD * z, log_proposal=log_proposal)
+
+    sizes = {"step_sd": 0.1, "num_iterations": 1, "num_particles": 4}
+    log_z = lambda build_model: jaxpf.iterated_filter(KEY, build_model, RHO, **sizes).searches.trace_log_z
+    chex.assert_trees_all_close(log_z(misweighted), log_z(plain) + 2, atol=1e-4)
 
 
 def test_a_model_with_parts_is_compiled_once_and_survives_a_pickle():
