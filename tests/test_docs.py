@@ -14,7 +14,7 @@ PUBLIC += [".distributions"]
 # These compile the most, and are left to `make test-slow`.
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
 LONGEST |= {"twisting.md", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md"}
-LONGEST |= {"smc2.md", "rao-blackwell.md", "other-samplers.md", "cox.md"}
+LONGEST |= {"smc2.md", "rao-blackwell.md", "other-samplers.md", "cox.md", "long-runs.md", "contributing.md"}
 
 
 def name_of(page):

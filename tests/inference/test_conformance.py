@@ -171,3 +171,14 @@ def test_a_file_can_name_nothing_but_a_record(tmp_path):
             jaxpf.load(tmp_path / "file")
     with pytest.raises(TypeError, match="result is a LogLikelihood"):
         jaxpf.save(tmp_path / "file", dataclasses.replace(unbroken(CASES[4]).likelihood))
+
+
+def test_a_longer_call_extends_a_checkpoint(method, tmp_path):
+    method(10, checkpoint=(path := tmp_path / "run.npz"))
+    longer, whole = method(checkpoint=path), unbroken(method)
+    if isinstance(whole, jaxpf.SMC2Result):
+        # Its blocks of rows end where the data do, so its later draws depend on that.
+        np.testing.assert_array_equal(longer.log_evidence[:10], method(10).log_evidence)
+        assert np.isfinite(longer.log_evidence).sum() == LENGTH
+    else:
+        assert_same(longer, whole)

@@ -53,7 +53,7 @@ def gaussian_prior(precision, params):
     return -precision * sum((leaf**2).sum() for leaf in jax.tree.leaves(params)) / 2
 
 
-def fit_quadratic(precision=0.0, progress=None, optimizer=SGD, num_steps=150, **trouble):
+def fit_quadratic(precision=0.0, progress=None, optimizer=SGD, num_steps=150, more=(), **trouble):
     return jaxpf.fit(
         KEY,
         Partial(quadratic, {"dead": 0.0, "nan": 0.0, "gradient": 0.0} | trouble),
@@ -65,6 +65,7 @@ def fit_quadratic(precision=0.0, progress=None, optimizer=SGD, num_steps=150, **
         log_prior=Partial(gaussian_prior, precision),
         resampler="multinomial",
         progress=progress,
+        **dict(more),
     )
 
 
@@ -159,3 +160,18 @@ def test_mistakes_are_named(options, error, message):
     with pytest.raises(error, match=message):
         defaults = dict(optimizer=SGD, num_steps=2, num_particles=2, resampler="multinomial")
         jaxpf.fit(KEY, Partial(local_level, np.ones(1)), START, **defaults | options)
+
+
+def test_of_several_starts_the_one_with_the_highest_objective_is_reported():
+    """Under the prior the mode is at 0.5, and the likelihood alone would prefer the last start."""
+    result = fit_quadratic(1.0, num_steps=2, more={"starts": {"a": [9.0, 0.5, 1.0]}})
+    np.testing.assert_allclose(result.fits.trace["a"][:, 0], [9, 0.5, 1])
+    assert result.params["a"] == 0.5 and result.fits.log_z[:, -1].argmax() == 2
+
+
+def test_a_checkpoint_knows_its_optimiser_and_a_resume_may_change_it(tmp_path):
+    first = fit_quadratic(num_steps=3, more=(saving := {"checkpoint": tmp_path / "fit.npz"}))
+    with pytest.raises(ValueError, match="a call with another optimizer"):
+        fit_quadratic(optimizer=(idle := optax.sgd(0.0, momentum=0.5)), more=saving)
+    later = fit_quadratic(optimizer=idle, num_steps=2, more={"resume": first})
+    np.testing.assert_allclose(later.trace["a"], np.array(momentum_path(3))[[0, 1, 2, 3, 3]], rtol=1e-6)

@@ -1,5 +1,7 @@
 import dataclasses
+import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf
+from jaxpf.inference.if2.search import Perturbation
+from jaxpf.inference.target import Target
 from tests.inference.autoregression import BOUNDS, START, build, exact_log_z, maximum
 from tests.two_states import KEY, assert_exact
 
@@ -142,3 +146,26 @@ def test_mistakes_are_named(options, words):
 def test_it_runs_under_jit_and_vmap(two_passes):
     run = lambda key: jaxpf.iterated_filter(key, sums, ZEROS, num_iterations=2, **SMALL).searches.trace["pair"]
     np.testing.assert_allclose(jax.jit(jax.vmap(run))(KEY[None])[0], two_passes.searches.trace["pair"], atol=0.02)
+
+
+def test_the_user_may_overrule_the_trace():
+    """The roles are swapped: the first number is perturbed before each observation too, and the second is not."""
+    target, free = Target.of(sums, None, ZEROS, num_particles=2)
+    how, _ = Perturbation.of(target, free, 0.5, 0.5, None, "pair[1]", None)
+    chex.assert_trees_all_equal(how.step_sd, tuple({"pair": jnp.array([0.5, sd]), "unused": 0.0} for sd in (0.5, 0)))
+    for told, words in [
+        (("x0", None), "not among the free parameters"),
+        ((None, "pair"), "a row for each of 1 series"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            Perturbation.of(target, free, 0.5, 0.5, None, *told)
+
+
+def test_per_series_keeps_each_row_to_its_own_series():
+    """Only the last of six series has data, so it alone selects. Were the array shared, it would thin out them all."""
+    y = np.r_[np.full(5, np.nan), 3.0][:, None]
+    series = lambda p, k, y: dataclasses.replace(sums({"pair": jnp.r_[0, p["means"][k]]}), inputs=y)
+    model = lambda p: jaxpf.models.panel(functools.partial(series, p), np.arange(6), y)
+    options = {"step_sd": 1.0, "num_iterations": 1, "num_particles": 500, "per_series": "means", "resampler": "ssp"}
+    swarm = jaxpf.iterated_filter(KEY, model, {"means": np.zeros(6)}, **options).state.swarm["means"][0]
+    assert [np.unique(column).size == 500 for column in swarm.T] == [True] * 5 + [False]

@@ -1,6 +1,7 @@
 import dataclasses
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -213,3 +214,25 @@ def test_cox_posterior_of_a_few_events():
     model = lambda log_sigma: jaxpf.models.cox(times, sigma=jnp.exp(log_sigma), **fixed)
     result = jaxpf.pmmh(KEY, model, lambda x: -1.5 * x**2, 0, num_iterations=40_000, num_particles=16)
     assert_moments(result.samples, mean, np.average((grid - mean) ** 2, weights=density) ** 0.5)
+
+
+def test_a_burn_in_counts_from_the_start_of_the_chain():
+    options = {"num_iterations": 300, "burn_in": 100}
+    first, whole = run(**options), run(num_iterations=600, burn_in=100)
+    chex.assert_trees_all_equal(run(resume=first, **options), whole)
+    chex.assert_trees_all_equal(
+        run(num_iterations=300, burn_in=401, resume=first), run(num_iterations=600, burn_in=401)
+    )
+    with pytest.warns(RuntimeWarning, match="burn_in drops 100 more draws"):
+        np.testing.assert_array_equal(run(resume=first.state, **options).log_z, whole.log_z[:, -200:])
+
+
+def test_one_chain_is_judged_by_its_halves():
+    one = jax.tree.map(lambda x: x[:1], run(num_iterations=2000))
+    with warnings.catch_warnings(action="error"):
+        one.check()
+    drifting = dataclasses.replace(one, samples=jax.tree.map(lambda x: x.at[:, 900:].add(3), one.samples))
+    with pytest.warns(
+        RuntimeWarning, match=f"halves of the chain disagree: R-hat is {drifting.summary().r_hat.iloc[0]:.2f}"
+    ):
+        drifting.check()

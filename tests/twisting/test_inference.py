@@ -12,7 +12,6 @@ from tests import short_walk
 from tests.inference.level_posterior import SIMULATED
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.slow
 
 
 def build(log_theta):
@@ -23,6 +22,7 @@ def log_prior(log_theta):
     return -2 * log_theta**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"twist": True}, {"quasi": True}, {"twist": True, "correlation": 0.8}], ids=str)
 def test_the_posterior_is_exact_with_two_particles(options):
     points = np.linspace(-2.5, 2, 91)
@@ -37,15 +37,17 @@ def test_the_posterior_is_exact_with_two_particles(options):
     assert np.std(result.log_z - np.interp(samples, points, np.log(weights) - log_prior(points))) > 0.2
 
 
+@pytest.mark.slow
 def test_paths_are_exact_and_a_resumed_chain_is_an_unbroken_one():
     options = {"num_particles": 2, "num_chains": 16, "twist": True, "keep_paths": True}
     run = lambda **more: jaxpf.pmmh(KEY, SIMULATED.build, SIMULATED.log_prior, np.zeros(2), **options, **more)
     whole = run(num_iterations=4000, burn_in=600)
     SIMULATED.assert_sampled_by(whole, precision=0.03)
-    resumed = run(num_iterations=3950, burn_in=550, resume=run(num_iterations=50).state)
+    resumed = run(num_iterations=3950, burn_in=600, resume=run(num_iterations=50))
     np.testing.assert_array_equal(resumed.samples, whole.samples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"twist": True}, {"twist": True, "quasi": True}], ids=str)
 def test_a_fit_finds_the_maximum_and_its_curvature(options):
     def exact(theta):
@@ -76,6 +78,7 @@ def test_a_fit_finds_the_maximum_and_its_curvature(options):
     np.testing.assert_allclose(result.information.standard_errors, errors, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_panel", [False, True])
 def test_a_proposal_that_the_twist_cannot_follow_still_has_a_likelihood(as_panel):
     def walk(log_sd):
@@ -92,3 +95,25 @@ def test_a_proposal_that_the_twist_cannot_follow_still_has_a_likelihood(as_panel
     flat = lambda log_sd: jnp.where(jnp.abs(log_sd) < 2, 0.0, -jnp.inf)
     result = jaxpf.pmmh(KEY, panel if as_panel else walk, flat, -1.0, num_iterations=5000, num_particles=16, twist=True)
     assert result.state.num_invalid.sum() == 0
+
+
+@pytest.mark.parametrize("method", ["pmmh", "smc2", "fit"])
+def test_each_method_twists_a_linear_model_to_its_exact_likelihood(method, unoptimised):
+    """A plain filter of two particles would be out by several units."""
+    y = np.array([0.3, 4.1, -2.8])
+    fixed = {"observation_variance": 0.1, "level_variance": 1.0, "initial_variance": 1.0}
+    model = lambda mean: jaxpf.models.local_level(y, initial_mean=mean, **fixed)
+    options = {"num_particles": 2, "twist": True, "resampler": "multinomial"}
+    if method == "pmmh":
+        result = jaxpf.pmmh(KEY, model, log_prior, 0.0, num_iterations=10, **options)
+        means, log_z = result.samples[0], result.log_z[0]
+    elif method == "smc2":
+        draw = lambda key: jax.random.normal(key) / 2
+        result = jaxpf.smc2(KEY, model, log_prior, draw, num_samples=8, num_moves=1, max_particles=2, **options)
+        means, log_z = result.samples, result.state.population.members.log_z
+    else:
+        result = jaxpf.fit(KEY, model, 0.0, optimizer=optax.sgd(0.1), num_steps=3, **options)
+        means, log_z = result.trace, result.log_z
+    covariance = np.minimum.outer(*[np.arange(1, 4)] * 2) + 0.1 * np.eye(3)
+    exact = stats.multivariate_normal.logpdf(y - np.asarray(means)[:, None], cov=covariance)
+    np.testing.assert_allclose(log_z, exact, atol=0.01)

@@ -175,8 +175,8 @@ class Metropolis(Chains[C]):
         jobs = jax.random.split(self.key, NUM_CHECKS), row(state.params, np.zeros(NUM_CHECKS, int))
         log_prior, log_z = jax.device_get(map_on_devices(again, jobs))
         with np.errstate(invalid="ignore"):
-            # An accepted estimate is higher than a fresh one by their variance, on average.
-            is_far = abs(state.log_z[0] - log_z.mean()) > 3 + 8 * log_z.std() + 2 * log_z.var()
+            # An accepted estimate tends to be a high one, so the margin is wide.
+            is_far = np.abs(state.log_z[0] - log_z).min() > 3 + 4 * log_z.std()
         if np.isfinite(state.log_z[0]) and (is_far or not np.isclose(log_prior[0], state.log_prior[0], 1e-4, 1e-4)):
             raise ValueError(f"This run cannot be resumed. Its data, model, prior or constraints differ. {AFRESH}")
 
