@@ -9,8 +9,9 @@ import sys
 MOVED = {
     "inference.adaptation": "inference.mcmc.adaptation",
     "inference.chain": "inference.mcmc.metropolis_kernel",
+    "inference.chains.gibbs_kernel": "inference.gibbs",
     "inference.correlated": "inference.mcmc.correlated",
-    "inference.gibbs_chain": "inference.mcmc.gibbs_kernel",
+    "inference.gibbs_chain": "inference.gibbs",
     "inference.optimisation.diagnostics": "inference.ascent.diagnostics",
     "inference.populations.rows": "inference.witness",
     "inference.populations.state": "inference.smc2.state",
@@ -27,7 +28,7 @@ MOVED = {
     "step": "engine.step",
     "weights": "resampling.weights",
 }
-for name in "adaptation", "anchors", "correlated", "gibbs_kernel", "metropolis_kernel", "mixture", "students":
+for name in "adaptation", "anchors", "correlated", "metropolis_kernel", "mixture", "students":
     MOVED[f"inference.chains.{name}"] = f"inference.mcmc.{name}"
 
 for old, new in MOVED.items():

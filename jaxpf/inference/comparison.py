@@ -1,6 +1,5 @@
 """The gradient estimators side by side, on a user's own model."""
 
-import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -23,14 +22,14 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.trees import frozen_pytree, static
 
 # Above this many particles "marginal", which costs O(N²), is run only if it is asked for.
 MARGINAL_UP_TO = 256
 MAX_ROWS = 20
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class GradientComparison:
     """What `compare_gradients` returns. Print it for a table. Each dict has an entry for each estimator that ran.
 
@@ -44,7 +43,7 @@ class GradientComparison:
     means: dict[str, Params]
     standard_errors: dict[str, Params]
     standard_deviations: dict[str, Params]
-    left_out: tuple[tuple[str, str], ...] = dataclasses.field(metadata={"static": True})
+    left_out: tuple[tuple[str, str], ...] = static()
 
     @property
     def quietest(self) -> str:

@@ -24,6 +24,7 @@ from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.conversion import as_array
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, on_host
+from jaxpf.runtime.trees import frozen_pytree
 from jaxpf.smoothing.backward import backward_slots, exact_parents, own_parents, states_at
 
 
@@ -45,8 +46,7 @@ _ADVICE = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class ConditionalResult:
     """What `conditional_filter` returns.
 

@@ -16,6 +16,7 @@ from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.protocols import Params
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import frozen_pytree, static
 
 Constraints = Mapping[str, Any]
 """For some of the parameters' names: "positive", "unit_interval", "simplex", "fixed", "real" or (lower, upper)."""
@@ -82,13 +83,12 @@ REAL = Between()
 NAMED: dict[str, Bound] = {"real": REAL, "positive": Between(0), "unit_interval": Between(0, 1), "simplex": Simplex()}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Space:
     """The map from free parameters to natural ones. With no constraints, it is the identity on any pytree."""
 
     fixed: dict[str, Params] = dataclasses.field(default_factory=dict)
-    bounds: tuple[tuple[str, Bound], ...] = dataclasses.field(default=(), metadata={"static": True})
+    bounds: tuple[tuple[str, Bound], ...] = static(default=())
 
     @classmethod
     @own_modes()

@@ -5,11 +5,11 @@ a second, so that Ctrl-C is soon obeyed and a checkpoint is never far behind. Ch
 """
 
 import abc
-import contextlib
 import dataclasses
 import signal
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
@@ -21,7 +21,7 @@ from jaxpf.protocols import PyTree
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.system.progress import Progress, Report, reporting
+from jaxpf.runtime.system.progress import Progress, reporting
 from jaxpf.runtime.system.signals import noting_signals
 from jaxpf.runtime.trees import joined
 
@@ -35,13 +35,14 @@ State = PyTree
 Records = PyTree
 """What a method keeps of each iteration, with axes (chain or search, iteration) in front."""
 R = TypeVar("R", bound=Result)
+Save = Callable[[R], None]
 
 
 class Interrupted(KeyboardInterrupt):
     """What Ctrl-C raises in a method of inference. In a notebook, `sys.last_value` is the last one.
 
     Attributes:
-        result: What was done, which `resume` accepts; None if the run had not yet started.
+        result: What was done, which `resume` accepts.
         signal: The number of the signal. A run that has a checkpoint stops in this way for SIGTERM too.
     """
 
@@ -83,7 +84,7 @@ class Method(abc.ABC, Generic[R]):
 
     def options(self) -> dict[str, PyTree]:
         """What two calls must share to share a checkpoint. The witness vouches for fields with `compare=False`."""
-        return {"method": self.name} | compared_fields(self)
+        return {"method": self.name} | _compared_fields(self)
 
     def is_staged(self, state: State) -> bool:
         """Whether the call is under `jit`, `vmap` or `grad`, and so runs in one piece."""
@@ -101,12 +102,8 @@ def drive(
             raise TypeError(f"A checkpoint cannot be written under jit or vmap. Call {method.name} outside them.")
         return method.finish(method.report(*method.advance(state, 0, length), _as_result(resume)))
     span = range(origin := method.done(state), method.end(origin, length))
-    with contextlib.ExitStack() as stack:
-        file = (
-            None
-            if checkpoint is None
-            else stack.enter_context(Checkpoint.held(checkpoint, method.options() | {"resume": origin}))
-        )
+    held = None if checkpoint is None else Checkpoint.held(checkpoint, method.options() | {"resume": origin})
+    with held or nullcontext() as file:
         if file and (saved := file.load()) is not None:
             state = method.start(resume := saved)
             if (done := method.done(state) - origin) > len(span):
@@ -114,60 +111,47 @@ def drive(
                     f"{checkpoint} holds {done:,} {method.unit}, more than the {len(span):,} of this call. Ask for at "
                     "least as many, or open it with jaxpf.load."
                 )
-        report = stack.enter_context(reporting(progress, len(span), method.name, method.done(state) - origin))
-        return in_chunks(
-            method, state, span, _as_result(resume), file.save if file else None, report if progress else None
-        )
+        return in_chunks(method, state, span, _as_result(resume), file.save if file else None, progress)
 
 
 def in_chunks(
-    method: Method[R],
-    state: State,
-    span: range,
-    earlier: R | None,
-    save: Callable[[R], None] | None,
-    progress: Report | None,
+    method: Method[R], state: State, span: range, earlier: R | None, save: Save[R] | None, progress: Progress
 ) -> R:
     """Advances `state` to the end of `span`, and finishes. `earlier` is the result that it belongs to, if any."""
     count = lambda state: method.done(state) - span.start
-    # One name for the state and its records, so that an interrupt cannot come between their changes.
-    now: tuple[State, list[Records]] | None = None
     size, due = CLUSTER_CHUNK if jax.process_count() > 1 else 1, 0.0
     largest = -(-len(span) // FEWEST_REPORTS) if progress else len(span)
+    # One name for the state and its records, so that an interrupt cannot come between their changes.
+    now = state, [method.advance(state, count(state), count(state))[1]]
 
-    def so_far(state: State, records: list[Records]) -> R:
-        return dataclasses.replace(method.report(state, joined(records, 1), earlier), _left=len(span) - count(state))
+    def so_far() -> R:
+        return dataclasses.replace(method.report(now[0], joined(now[1], 1), earlier), _left=len(span) - count(now[0]))
 
-    with noting_signals(at_once=True, terminate=save is not None) as signals:
+    bar = reporting(progress, len(span), method.name, count(state))
+    with bar as report, noting_signals(at_once=True, terminate=save is not None) as signals:
         try:
-            now = state, [method.advance(state, count(state), count(state))[1]]
             while (begin := count(now[0])) < len(span):
-                if save and (began := time.monotonic()) >= due:
-                    save(so_far(*now))
-                    due = time.monotonic() + max(
-                        SECONDS_BETWEEN_SAVES, WAIT_PER_SAVING_TIME * (time.monotonic() - began)
-                    )
-                began = time.monotonic()
-                state, records = method.advance(now[0], begin, min(begin + size, len(span)))
-                now = state, [*now[1], records]
+                if save and time.monotonic() >= due:
+                    seconds, _ = _timed(lambda: save(so_far()))
+                    due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, WAIT_PER_SAVING_TIME * seconds)
+                seconds, (state, records) = _timed(method.advance, now[0], begin, min(begin + size, len(span)))
+                now, done = (state, [*now[1], records]), count(state) - begin
                 if jax.process_count() == 1:
-                    growth = min(CHUNK_SECONDS / (time.monotonic() - began + 1e-6), MAX_GROWTH)
-                    size = int(np.clip(np.ceil(growth * (count(state) - begin)), 1, largest))
-                if progress and count(state) > begin:
-                    progress(count(state) - begin)
+                    size = int(np.clip(np.ceil(done * min(CHUNK_SECONDS / seconds, MAX_GROWTH)), 1, largest))
+                if done:
+                    report(done)
                 if signals:
                     raise KeyboardInterrupt
-            result = method.finish(dataclasses.replace(so_far(*now), _left=None))
+            result = method.finish(dataclasses.replace(so_far(), _left=None))
             if save:
                 save(result)
             return _on_device(result)
         except KeyboardInterrupt:
-            stopped = earlier if now is None else so_far(*now)
-            if save and now and stopped:
-                save(stopped)
-            done = count(now[0] if now else state)
-            message = f"interrupted after {done:,} of {len(span):,} {method.unit}. {method.advice}"
-            raise Interrupted(message, _on_device(stopped), *signals[:1]) from None
+            result = so_far()
+            if save:
+                save(result)
+            message = f"interrupted after {count(now[0]):,} of {len(span):,} {method.unit}. {method.advice}"
+            raise Interrupted(message, _on_device(result), *signals[:1]) from None
 
 
 def check_length(length: int, name: str, resume: object) -> int:
@@ -179,9 +163,14 @@ def state_of(resume: Result | State) -> State:
     return resume.state if isinstance(resume, Result) else resume
 
 
-def compared_fields(record: Any) -> dict[str, PyTree]:
+def _timed(fn: Callable[..., PyTree], *arguments: PyTree) -> tuple[float, PyTree]:
+    began, value = time.perf_counter(), fn(*arguments)
+    return time.perf_counter() - began, value
+
+
+def _compared_fields(record: Any) -> dict[str, PyTree]:
     found = {field.name: getattr(record, field.name) for field in dataclasses.fields(record) if field.compare}
-    return compared_fields(found.pop("target")) | found if "target" in found else found
+    return _compared_fields(found.pop("target")) | found if "target" in found else found
 
 
 def _as_result(resume: R | State | None) -> R | None:

@@ -1,6 +1,5 @@
 """A log-likelihood with its standard error, from replicated filters."""
 
-import dataclasses
 import math
 import warnings
 from typing import Any
@@ -16,13 +15,13 @@ from jaxpf.replicates import replicate
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.system.progress import Progress
+from jaxpf.runtime.trees import frozen_pytree
 
 # With a standard deviation above this, the mean of Z rests on runs that are too rare to have been seen.
 MAX_SD = 2
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class LogLikelihood:
     """What `log_likelihood` returns.
 

@@ -1,6 +1,5 @@
 """The observed information, standard errors from it, and their Monte Carlo error."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import frozen_pytree
 
 # The jackknife leaves out one of at most this many groups of replicates.
 MAX_GROUPS = 100
@@ -34,8 +34,7 @@ Derivatives = Callable[[Array], tuple[Array, Array]]
 """The pooled gradient and Hessian, as a function of the filters' log Z."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Information:
     """What `observed_information` returns. The matrices follow the order of `jax.flatten_util.ravel_pytree`.
 

@@ -24,7 +24,7 @@ from jaxpf.inference.witness import Probe, compared, witness_of
 from jaxpf.model import row
 from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.devices import map_on_devices
-from jaxpf.runtime.entry import compiled_afresh
+from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.internal import closure_converted, result_of
 from jaxpf.runtime.staging import is_traced, one_row
 from jaxpf.runtime.trees import arranged_like, array_module, frozen_pytree, joined, layout, repeated
@@ -157,8 +157,8 @@ class Iterative(Method[R]):
         return state, joined(parts)
 
     def _map(self, run: Partial, state: State, ends: ArrayLike) -> tuple[State, Records]:
-        jobs = self.keys, state, ends
-        return jax.device_get(map_on_devices(run, jobs) if self.is_spread else _as_one_job(run, jobs))
+        jobs, one_job = (self.keys, state, ends), Partial(_as_one_job, run)
+        return jax.device_get(map_on_devices(run, jobs) if self.is_spread else call_compiled(one_job, jobs))
 
     @functools.cached_property
     def _chunk(self) -> Partial:
@@ -206,7 +206,6 @@ def _room(method: Iterative[R], record: PyTree) -> int:
     return int(np.clip(MAX_NUMBERS / max(1, method.num_jobs * sum(jax.tree.leaves(sizes))), 1, MAX_CHUNK))
 
 
-@compiled_afresh
 def _as_one_job(run: Partial, jobs: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[None], run(row(jobs, 0)))
 

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.filter import particle_filter
-from jaxpf.model import FeynmanKac, Model, check_model, row
+from jaxpf.inference.target import BuildModel
+from jaxpf.model import FeynmanKac, check_model, row
 from jaxpf.models.simulation import Forecast, Simulation, forecast, simulate
-from jaxpf.protocols import Params, Particles, Path, PyTree, Row
+from jaxpf.protocols import Params, Particles, PyTree, Row
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.devices import map_on_devices
+
+Filtered = Callable[[Array, FeynmanKac, Array], tuple[Particles, Array, Array]]
+"""For a key, a draw's model and its number: the last particles, their log weights, and whether the filter failed."""
 
 
 def spread_draws(samples: Params, num_draws: int) -> Params:
@@ -23,37 +26,27 @@ def spread_draws(samples: Params, num_draws: int) -> Params:
     return row(pooled, ((jnp.arange(num_draws) + 0.5) * (size / num_draws)).astype(int).clip(max=size - 1))
 
 
-def forecast_from(
-    key: Array, build_model: Callable[[Params], Any], draws: Params, future: Row, num_particles: int, **options: Any
-) -> Forecast:
-    """One future for each row of `draws`, from a last state that a new filter with those parameters gives."""
+def forecast_from(key: Array, build_model: BuildModel, draws: Params, future: Row, filtered: Filtered) -> Forecast:
+    """One future for each row of `draws`, from one particle, drawn by weight, of the filter that `filtered` gives."""
 
-    def one(key: Array, params: Params) -> tuple[PyTree, Array]:
+    def one(key: Array, params: Params, index: Array) -> tuple[PyTree, Array]:
         filter_key, pick_key, future_key = jax.random.split(key, 3)
-        check_model(model := build_model(params))
-        run = particle_filter(filter_key, model, num_particles, **options)
-        ahead = one_future(pick_key, future_key, run.particles, run.log_weights, model, future)
-        return ahead, run.failed_at >= 0
+        check_model(model := cast(FeynmanKac, build_model(params)))
+        particles, log_weights, has_failed = filtered(filter_key, model, index)
+        last = row(particles, jax.random.categorical(pick_key, log_weights, shape=(1,)))
+        ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
+        return row((ahead.particles, ahead.observations), (slice(None), 0)), has_failed
 
     futures, failed = _each_draw(one, key, draws)
     particles, observations = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), futures)
     return Forecast(particles, jnp.where(failed, jnp.nan, -jnp.log(failed.size)), observations)
 
 
-def one_future(
-    pick_key: Array, future_key: Array, particles: Particles, log_weights: Array, model: FeynmanKac, future: Row
-) -> tuple[Path, Row]:
-    """The coming states and observations of one particle, drawn by its weight."""
-    last = row(particles, jax.random.categorical(pick_key, log_weights, shape=(1,)))
-    ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
-    return row((ahead.particles, ahead.observations), (slice(None), 0))
-
-
-def simulate_from(key: Array, build_model: Callable[[Params], Model], draws: Params) -> Simulation:
+def simulate_from(key: Array, build_model: BuildModel, draws: Params) -> Simulation:
     """New states and data for each row of `draws`."""
-    return _each_draw(lambda key, params: simulate(key, build_model(params)), key, draws)
+    return _each_draw(lambda key, params, _: simulate(key, build_model(params)), key, draws)
 
 
-def _each_draw(fn: Callable[[Array, Params], PyTree], key: Array, draws: Params) -> PyTree:
+def _each_draw(fn: Callable[[Array, Params, Array], PyTree], key: Array, draws: Params) -> PyTree:
     keys = jax.random.split(check_key(key), len(jax.tree.leaves(draws)[0]))
-    return map_on_devices(lambda job: fn(*job), (keys, draws))
+    return map_on_devices(lambda job: fn(*job), (keys, draws, jnp.arange(keys.size)))

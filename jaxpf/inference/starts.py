@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.inference.constraints import Space, check_names
-from jaxpf.inference.priors import sampler_of
+from jaxpf.inference.target import sampler_of
 from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.conversion import is_frame

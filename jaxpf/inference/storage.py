@@ -45,7 +45,7 @@ SHORT_NAMES = {
     "tilt": "twisting.twisted.Tilt",
     "proposal": "twisting.twisted.Proposal",
     "gibbs": "inference.gibbs.GibbsResult",
-    "gibbs_state": "inference.mcmc.gibbs_kernel.GibbsState",
+    "gibbs_state": "inference.gibbs.GibbsState",
     "conditional": "inference.conditional.ConditionalResult",
 }
 

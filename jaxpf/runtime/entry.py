@@ -4,7 +4,6 @@
 decorator here takes its place wherever an argument may hold a user's function.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -14,6 +13,7 @@ import jax
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal import run_compiled
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.trees import frozen_pytree, static
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,14 +41,13 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return fn(*arguments)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class _Call:
     """A function with its arguments, as one pytree."""
 
     arguments: tuple[PyTree, ...]
-    fn: Callable[..., PyTree] = dataclasses.field(metadata={"static": True})
-    options: tuple[tuple[str, object], ...] = dataclasses.field(metadata={"static": True})
+    fn: Callable[..., PyTree] = static()
+    options: tuple[tuple[str, object], ...] = static()
 
     def __call__(self) -> PyTree:
         return self.fn(*self.arguments, **dict(self.options))

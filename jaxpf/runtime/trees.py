@@ -23,8 +23,9 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def frozen_pytree(cls: type[Record]) -> type[Record]:
-    """A frozen dataclass that JAX's transformations can pass through. It keeps the printing that it inherits."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False)(cls))
+    """A frozen dataclass that JAX's transformations can pass through. It keeps any printing that it inherits."""
+    needs_repr = not any("__repr__" in vars(base) for base in cls.__mro__[:-1])
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=needs_repr)(cls))
 
 
 def array_module(tree: PyTree) -> Any:

@@ -1,26 +1,104 @@
 """One pass of IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015): a filter that perturbs and selects the swarm.
 
+Each particle's state is extended by parameters of its own, which take a random walk. Together they are the *swarm*.
+
 A panel's series are filtered in turn (Bretó, Ionides and King, 2020). The shared parameters go through them all. A
 series' own go only through that series, so that the others' weights cannot thin them out.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxpf.engine import Settings, State, next_step, over_rows, start_from, trace_model
-from jaxpf.inference.if2.swarm import with_walking_parameters
+from jaxpf.engine.adaptation import as_filtered
+from jaxpf.engine.state_types import cast_like
+from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.inference.target import Target
 from jaxpf.model import FeynmanKac, row, untwisted
+from jaxpf.models.arrivals import observed_rows
 from jaxpf.panels import one_series
 from jaxpf.protocols import Params, Particle, PyTree
-from jaxpf.randomness.noise import Purpose, Stream
+from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type
 from jaxpf.resampling import systematic
 from jaxpf.resampling.weights import weigh
-from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.internal import as_data, hoisted
+from jaxpf.runtime.staging import one_row, type_of
 from jaxpf.runtime.trees import select
+
+
+class Extended(NamedTuple):
+    params: Params
+    x: Particle
+
+
+class Step(NamedTuple):
+    number: Array
+    is_perturbed: Array
+
+
+def _with_walking_parameters(
+    model_at: Callable[[Params], FeynmanKac], params: Params, first_sd: Params, later_sd: Params
+) -> tuple[FeynmanKac, Callable[[Array, Params], Extended]]:
+    """The model, and a function `(key, params)` that starts one particle. `params` is any one point."""
+    model, index = model_at(params), jnp.int32(0)
+    x = trace_dynamics(model, one_row(model.inputs))[0].result
+    noise = noise_type(model.noise_shape, x)
+
+    def rebuilt(name: str, *examples: PyTree) -> Callable[..., PyTree]:
+        """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
+
+        def call(params: Params, index: Array, *arguments: PyTree) -> PyTree:
+            model = as_filtered(model_at(params))
+            arguments = *arguments, row(jax.tree.map(jnp.asarray, model.inputs), index)
+            return as_data(getattr(model, name), *jax.tree.map(type_of, arguments))(*arguments)
+
+        return hoisted(call, params, index, *examples)
+
+    initial, move, weigh = (
+        rebuilt("initial", key_type()),
+        rebuilt("transition", noise, x),
+        rebuilt("log_potential", x, x),
+    )
+    size, unravel = len(ravel_pytree(params)[0]), ravel_pytree(params)[1]
+    dtype = ravel_pytree(params)[0].dtype
+    walk = lambda params, sd, normals: jax.tree.map(
+        lambda x, sd, z: x + sd * z, params, sd, unravel(normals.astype(dtype))
+    )
+
+    def start(key: Array, params: Params) -> Extended:
+        walk_key, own_key = jax.random.split(key)
+        params = walk(params, first_sd, jax.random.normal(walk_key, (size,)))
+        return Extended(params, cast_like(initial(params, index, own_key), x))
+
+    def transition(given: Array, particle: Extended, u: Step) -> Extended:
+        if model.noise_shape is None:
+            walk_key, own = jax.random.split(given)
+            normals = jax.random.normal(walk_key, (size,))
+        else:
+            normals, own = given[:size], given[size:].reshape(noise.shape).astype(noise.dtype)
+        params = walk(particle.params, later_sd, jnp.where(u.is_perturbed, normals, 0))
+        return Extended(params, cast_like(move(params, u.number, own, particle.x), x))
+
+    def log_potential(parent: Extended, particle: Extended, u: Step) -> Array:
+        """Parameters at which the model is undefined have no weight."""
+        log_g = weigh(particle.params, u.number, parent.x, particle.x)
+        return jnp.where(jnp.isnan(log_g), -jnp.inf, log_g)
+
+    rows = Step(jnp.arange(model.num_steps, dtype=jnp.int32), _perturbed_rows(model))
+    shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
+    return FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape), start
+
+
+def _perturbed_rows(model: FeynmanKac) -> Array:
+    """The first row on the way to each observation. The rest are a diffusion's sub-steps, gaps and padding."""
+    is_seen = observed_rows(model)
+    return jnp.roll(is_seen, 1) & (jnp.cumsum(is_seen[::-1])[::-1] > 0)
 
 
 def one_pass(
@@ -49,7 +127,7 @@ def one_pass(
             return untwisted(one_series(target.model(free), series))
 
         params, own_sds = choose(own, shared), (on_own(lambda x: x[series], jax.tree.leaves(sd)) for sd in sds)
-        model, start = with_walking_parameters(model_at, row(params, 0), *own_sds)
+        model, start = _with_walking_parameters(model_at, row(params, 0), *own_sds)
         params, log_z, failures = _filter(jax.random.fold_in(key, series), target, model, start, params)
         return choose(nothing, params), (choose(params, nothing), log_z, failures)
 

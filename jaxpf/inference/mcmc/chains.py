@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.filter import particle_filter
 from jaxpf.inference.driver import Records, State, check_length, state_of
 from jaxpf.inference.iterative import Iterative, Kept
 from jaxpf.inference.predictive import forecast_from, simulate_from, spread_draws
 from jaxpf.inference.results import Course, Result
 from jaxpf.inference.summary import summarise
 from jaxpf.inference.target import BuildModel
-from jaxpf.model import row
+from jaxpf.model import FeynmanKac, row
 from jaxpf.models.simulation import Forecast, Simulation
-from jaxpf.protocols import Params, PyTree, Row
+from jaxpf.protocols import Params, Particles, PyTree, Row
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.trees import frozen_pytree, joined, static
@@ -67,8 +68,12 @@ class ChainsResult(Result):
             **options: Those of `particle_filter`.
         """
         self._require_one("forecast", concrete=False)
-        draws = spread_draws(self.samples, num_draws)
-        return forecast_from(key, build_model, draws, future, num_particles, **options)
+
+        def filtered(key: Array, model: FeynmanKac, index: Array) -> tuple[Particles, Array, Array]:
+            run = particle_filter(key, model, num_particles, **options)
+            return run.particles, run.log_weights, run.failed_at >= 0
+
+        return forecast_from(key, build_model, spread_draws(self.samples, num_draws), future, filtered)
 
     def simulate(self, key: Array, build_model: BuildModel, *, num_draws: int = 1000) -> Simulation:
         """New states and data, with axes (draw, time) in front. Each draw has parameters of its own from the chains."""

@@ -12,19 +12,19 @@ from jax.typing import ArrayLike
 from jaxpf.inference.constraints import Constraints
 from jaxpf.inference.driver import drive
 from jaxpf.inference.eager import quick_jit
+from jaxpf.inference.predictive import forecast_from
 from jaxpf.inference.results import Course, Result, object_to
 from jaxpf.inference.smc2.advance import Tuning
 from jaxpf.inference.smc2.diagnostics import doubts, failure
-from jaxpf.inference.smc2.futures import Posterior, forecast_from
-from jaxpf.inference.smc2.positions import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.smc2.sampler import Sampler
 from jaxpf.inference.smc2.state import Population, Record, SMC2State
+from jaxpf.inference.smc2.target import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.summary import summarise
 from jaxpf.inference.target import BuildModel, Prior
-from jaxpf.model import row
+from jaxpf.model import FeynmanKac, row
 from jaxpf.models.simulation import Forecast
-from jaxpf.protocols import Params, Row
+from jaxpf.protocols import Params, Particles, Row
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.modes import own_modes
@@ -96,9 +96,20 @@ class SMC2Result(Result):
             num_draws: The number of futures.
         """
         self._require_one("forecast", concrete=False)
-        filters, count = self.state.population.members.filters, check_count(num_draws, "num_draws")
-        posterior = Posterior(self.samples, self.log_weights, filters.particles, filters.weights.log, self.ess.size)
-        return forecast_from(check_key(key), build_model, posterior, future, count)
+        member_key, key = jax.random.split(check_key(key))
+        members = jax.random.categorical(member_key, self.log_weights, shape=(check_count(num_draws, "num_draws"),))
+        samples, filters = jax.tree.map(jnp.asarray, (self.samples, self.state.population.members.filters))
+
+        def filtered(key: Array, model: FeynmanKac, index: Array) -> tuple[Particles, Array, Array]:
+            if model.num_steps != self.ess.size:
+                raise ValueError(
+                    f"The model has {model.num_steps} rows, and the run took {self.ess.size}. Pass the same "
+                    "build_model, or resume the run first."
+                )
+            own = row(filters, members[index])
+            return own.particles, own.weights.log, self.failed_at >= 0
+
+        return forecast_from(key, build_model, row(samples, members), future, filtered)
 
     def _check(self) -> None:
         if problem := failure(self.state):

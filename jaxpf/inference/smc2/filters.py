@@ -20,8 +20,7 @@ from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resample
 from jaxpf.engine.state_types import cast_like
 from jaxpf.inference import eager
 from jaxpf.inference.eager import call, quick_jit
-from jaxpf.inference.smc2.positions import FlatTarget
-from jaxpf.inference.smc2.rows import Rows, padded
+from jaxpf.inference.smc2.target import FlatTarget, Rows, padded
 from jaxpf.model import FeynmanKac, row, untwisted, without_inputs
 from jaxpf.models.arrivals import ending_at, latest_row, look_ahead
 from jaxpf.protocols import Row

@@ -17,9 +17,8 @@ from jaxpf.inference.driver import Method, R, state_of
 from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.smc2.advance import START, Tuning, advance
 from jaxpf.inference.smc2.filters import Filters, Span
-from jaxpf.inference.smc2.positions import FlatTarget, shaped
-from jaxpf.inference.smc2.rows import Rows
 from jaxpf.inference.smc2.state import Population, SMC2State, unstarted
+from jaxpf.inference.smc2.target import FlatTarget, Rows, shaped
 from jaxpf.inference.target import Target
 from jaxpf.inference.tuning import doublings, next_size
 from jaxpf.inference.witness import AFRESH, Witness, compared, digest, witness_of

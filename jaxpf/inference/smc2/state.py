@@ -1,6 +1,5 @@
 """Where a run of SMC² stands, and what it has recorded."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jaxpf.inference.smc2.filters import Run
 from jaxpf.inference.witness import Witness
 from jaxpf.protocols import PyTree
 from jaxpf.resampling.weights import log_product
+from jaxpf.runtime.trees import frozen_pytree, static
 from jaxpf.twisting.twisted import Twist
 
 
@@ -102,8 +102,7 @@ class Population(NamedTuple):
         return self._replace(failures=self.failures + runs.failures.sum(axis=0, dtype=jnp.int32))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class SMC2State:
     """All that a run needs to go on. Its fields may change between releases."""
 
@@ -113,7 +112,7 @@ class SMC2State:
     """Whether it was resumed with other rows or another prior, under a `jit` that could not raise."""
     min_acceptance: Array
     has_fixed_moves: Array
-    options: tuple[tuple[str, object], ...] = dataclasses.field(metadata={"static": True})
+    options: tuple[tuple[str, object], ...] = static()
     """Those that a resumed run must share."""
 
 

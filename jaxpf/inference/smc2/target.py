@@ -1,6 +1,11 @@
-"""The target as a function of a *position*: the free parameters as one flat vector, which SMC² moves in bulk."""
+"""The target as SMC² takes it.
+
+Its parameters are a *position*: the free ones as one flat vector, which can be moved in bulk. Its rows have room for
+more, so that a run which goes on with a few new ones finds its filter compiled.
+"""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +18,14 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.eager import call_once
 from jaxpf.inference.parameters import as_real_parameters, short_names_of
-from jaxpf.inference.priors import as_prior, sampler_of
-from jaxpf.inference.target import BuildModel, Prior, Target, call_users
-from jaxpf.model import FeynmanKac, Panel, check_model, row
-from jaxpf.protocols import Params
+from jaxpf.inference.target import BuildModel, Prior, Target, as_prior, call_users, sampler_of
+from jaxpf.model import FeynmanKac, Panel, check_model, data_of, row
+from jaxpf.protocols import Params, Row
+from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.staging import is_traced, one_row
 from jaxpf.runtime.trees import array_module, select
 
+LEAST_ROOM = 16
 DrawPrior = Callable[[Array], Params]
 
 
@@ -106,3 +112,41 @@ def _check_spread(free: Params, positions: np.ndarray, fixed: dict[str, Params])
     for name, values in fixed.items():
         if any((x != x[0]).any() for x in map(np.asarray, jax.tree.leaves(values))):
             raise ValueError(f'{name!r} is "fixed", so draw_prior must return the value to hold it at, and not a draw.')
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    count: int
+    room: int
+    shared: Row
+    """The rows, unless they depend on the parameters."""
+    position: Array
+    """One that the prior allows."""
+
+    @classmethod
+    def of(cls, target: FlatTarget, positions: Array) -> "Rows":
+        found = []
+
+        def data_at(positions: Array) -> Row:
+            model = target.model(positions[0])
+            found.extend([model.num_steps, model.steering is not None])
+            return data_of(model.inputs)
+
+        are_shared = not Dependence(data_at, positions).inputs_of()
+        count, is_twisted = found
+        if is_twisted:
+            message = "build_model returns a twisted model, which sees later rows. smc2 drops that: pass twist=True."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        room = max(LEAST_ROOM, 1 << (count - 1).bit_length())
+
+        def look(positions: Array) -> tuple[Row, Array]:
+            position = positions[jnp.isfinite(jax.vmap(target.log_prior)(positions)).argmax()]
+            return padded(target.model(position), room) if are_shared else None, position
+
+        return cls(count, room, *call_once(look, positions))
+
+
+def padded(model: FeynmanKac, room: int) -> Row:
+    """The rows of the model's bootstrap form, with the last repeated."""
+    indices = jnp.minimum(jnp.arange(room), model.num_steps - 1)
+    return row(jax.tree.map(jnp.asarray, data_of(model.inputs)), indices)
