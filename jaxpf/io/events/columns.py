@@ -1,4 +1,4 @@
-"""Choosing the time column."""
+"""Choosing the time column, and pointing out any part of the date that it leaves unused."""
 
 import re
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from functools import partial
 from statistics import mode
 from typing import NamedTuple
 
-from jaxpf.io.events.header import counts_rows
 from jaxpf.io.events.names import (
     Counting,
     counting,
@@ -18,15 +17,26 @@ from jaxpf.io.events.names import (
     time_rank,
     words,
 )
-from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.numbers import as_number
-from jaxpf.io.events.options import Options, listing, option, quote
-from jaxpf.io.events.parts import Part, find_parts
-from jaxpf.io.events.spellings import Kind, is_time, kind
-from jaxpf.io.events.spread import complete, find_spread_dates, joiner, note_unused, repeated_parts
-from jaxpf.io.events.table import Table
+from jaxpf.io.events.options import Notes, Options, listing, option, quote
+from jaxpf.io.events.spellings import Kind, as_number, is_time, kind, match_date
+from jaxpf.io.events.spread import (
+    MIDNIGHT,
+    Part,
+    Places,
+    complete,
+    examples,
+    find_parts,
+    find_spread_dates,
+    joiner,
+    repeated_parts,
+)
+from jaxpf.io.events.table import Table, counts_rows
 
 _TIME_LIKE = re.compile(r"\W?\d|.*\b\d{4}\b")
+
+# How finely each part places an event.
+_FINENESS = {"year": 0, "quarter": 1, "month": 2, "yearmonth": 2, "week": 3, "day": 4, "doy": 4, "date": 4, "hour": 5}
+_FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8, "microsecond": 8}
 
 
 class Column(NamedTuple):
@@ -37,12 +47,12 @@ class Column(NamedTuple):
 
 
 def column_names(table: Table) -> list[str]:
-    return [name or str(place + 1) for place, name in enumerate(table.names or [""] * table.width)]
+    return [name or str(place + 1) for place, name in enumerate(table.header)]
 
 
 def choose_column(table: Table, options: Options, taken: set[int], notes: Notes, *, counted: bool) -> Column:
     """The time column, which is none of those `taken`. `counted` says that some column seems to hold counts."""
-    header, names = table.names or [""] * table.width, column_names(table)
+    header, names = table.header, column_names(table)
     values = [table.values(place) for place in range(table.width)]
     kinds = [mode([kind(cell) for cell in cells if cell] or [Kind.BLANK]) for cells in values]
     parts = find_parts(header, values, kinds)
@@ -51,11 +61,11 @@ def choose_column(table: Table, options: Options, taken: set[int], notes: Notes,
     else:
         places = look_up(options.column, names, "column")
     spare = [Part("") if place in taken else part for place, part in enumerate(parts)]
-    note_unused(places, spare, values, names, options, notes)
+    _note_unused(places, spare, values, names, options, notes)
     column = Column("+".join(names[place] for place in places), places, joiner(places, parts, values))
-    return (
-        column._replace(spell=partial(_spell_periods, name=column.name)) if counted and not options.decimal else column
-    )
+    if counted and not options.decimal:
+        return column._replace(spell=partial(_spell_periods, name=column.name))
+    return column
 
 
 def _spell_periods(cells: list[str], name: str) -> list[str]:
@@ -81,9 +91,8 @@ def look_up(wanted: str, names: list[str], name: str) -> tuple[int, ...]:
         return (int(wanted) - 1,)
     if "+" in wanted and name != "where":
         return tuple(look_up(part.strip(), names, name)[0] for part in wanted.split("+"))
-    garbled = (
-        "" if "".join(names).isascii() or wanted.isascii() else f" If they are garbled, give {option('encoding')}."
-    )
+    is_plain = "".join(names).isascii() or wanted.isascii()
+    garbled = "" if is_plain else f" If they are garbled, give {option('encoding')}."
     raise ValueError(
         f"It has no column {quote(wanted)}. Give {option(name)} a position from 1, or one of {listing(names)}.{garbled}"
     )
@@ -94,7 +103,7 @@ def _infer(
 ) -> tuple[int, ...]:
     if table.width == 1:
         return (0,)
-    header, names = table.names or [""] * table.width, column_names(table)
+    header, names = table.header, column_names(table)
     # A column in an unknown spelling stays a candidate, lest its neighbour be taken as the only one.
     ranks: dict[tuple[int, ...], int] = {
         (place,): time_rank(name)
@@ -116,15 +125,10 @@ def _infer(
     dates &= set(ranks)
     if not dates and not any(ranks.values()):
         # Beside `week`, `cases` are not times, although the weeks go up in ones as an index does.
-        periods = [
-            p
-            for p, name in enumerate(header)
-            if is_period(name) and p not in taken and (counted or kinds[p] is Kind.NUMBER)
-        ]
-        named = any(counting(name) >= Counting.MAYBE for name in header)
-        if len(periods) == 1 and (
-            counted or named or (len(values[periods[0]]) > 5 and counts_rows(values[periods[0]]))
-        ):
+        periods = [p for p, name in enumerate(header) if is_period(name) and p not in taken]
+        periods = [p for p in periods if counted or kinds[p] is Kind.NUMBER]
+        beside_counts = counted or any(counting(name) >= Counting.MAYBE for name in header)
+        if len(periods) == 1 and (beside_counts or (len(cells := values[periods[0]]) > 5 and counts_rows(cells))):
             return (periods[0],)
         if counted:
             ranks = {p: rank for p, rank in ranks.items() if counting(header[p[0]]) is not Counting.YES}
@@ -132,21 +136,15 @@ def _infer(
     likely = [places for places, rank in ranks.items() if rank == best]
     if best == 1 or (best == 2 and not dates & set(likely)):
         # Beside dates, `repair_time` may be a duration; beside year, month and day, `time` may be 1305 for 13:05.
-        likely += [
-            p
-            for p in ranks
-            if p in dates
-            and p not in likely
-            and (best == 1 or (len(p) > 1 and (parts[p[0]].name == "date" or not parts[p[0]].qualifier)))
-        ]
+        is_whole_date = lambda p: len(p) > 1 and (parts[p[0]].name == "date" or not parts[p[0]].qualifier)
+        likely += [p for p in ranks if p in dates and p not in likely and (best == 1 or is_whole_date(p))]
         if best == 2 and len(likely) == 1 and _may_be_durations(values[likely[0][0]]):
             varied = [p for p in ranks if p in dates and 2 * len(set(values[p[0]])) > len(table.sample)]
             likely += [p for p in varied if p not in likely and not is_bookkeeping(header[p[0]])]
     elif best == 0:
         # A date wins over numbers, but not over text such as 13h05 that may belong to it.
-        likely = [
-            p for p in likely if p in dates or (dates and kinds[p[0]] is Kind.WORD and (p[0] - 1,) in dates)
-        ] or likely
+        follows_a_date = lambda p: kinds[p[0]] is Kind.WORD and (p[0] - 1,) in dates
+        likely = [p for p in likely if p in dates or follows_a_date(p)] or likely
         likely = [places for places in likely if not counts_rows(values[places[0]] or [""])] or likely
     likely = [places for places in likely if _may_be_times(values[places[0]])] or likely
     if len(likely) == 1:
@@ -170,18 +168,60 @@ def _infer(
 
 def _may_be_times(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell and kind(cell) is not Kind.MISSING]
-    return bool(filled) and 2 * sum(bool(is_time(cell) or _TIME_LIKE.match(cell[:99])) for cell in filled) >= len(
-        filled
-    )
+    timelike = [cell for cell in filled if is_time(cell) or _TIME_LIKE.match(cell[:99])]
+    return bool(filled) and 2 * len(timelike) >= len(filled)
 
 
 def _may_be_durations(cells: list[str]) -> bool:
     """Whether they are numbers in no order, and too small to be seconds since 1970."""
     numbers = [number for cell in cells if (number := as_number(cell, None)) is not None]
-    return (
-        bool(numbers) and max(numbers) < 10**8 and (len(numbers) < 5 or sorted(numbers) not in (numbers, numbers[::-1]))
-    )
+    unordered = len(numbers) < 5 or sorted(numbers) not in (numbers, numbers[::-1])
+    return bool(numbers) and max(numbers) < 10**8 and unordered
 
 
 def _is_index(name: str, cells: list[str], place: int, *, named: bool) -> bool:
     return named and is_label(name) and bool(name or place == 0) and all(cell.isdecimal() for cell in cells)
+
+
+def _note_unused(
+    places: Places, parts: list[Part], values: list[list[str]], names: list[str], options: Options, notes: Notes
+) -> None:
+    """Speaks of each column that would place these times more exactly, and is not used."""
+    texts = examples(places, parts, values)
+    dates = [match for text in texts if (match := match_date(MIDNIGHT.sub("", text))) and not text.isdigit()]
+    if not dates and parts[places[0]].name not in _FINENESS and not all(len(text) == 8 for text in texts):
+        return
+    shown = {name for match in dates for name, text in match.groupdict().items() if text}
+    used = {parts[place].name for place in places} - {"date"}
+    if not used or parts[places[0]].name == "date":
+        as_parts = {"first": "day", "name": "month", "fraction": "millisecond"}
+        used |= {as_parts.get(name, name) for name in shown} or {"day"}
+    have = max(_FINENESS.get(name, 0) for name in used)
+    own = {"", *(parts[place].qualifier for place in places)}
+    late = any(int(match.groupdict().get("hour") or 0) > 12 for match in dates)
+    unused = []
+    for place, part in enumerate(parts):
+        if part.name == "half":
+            adds = "half" not in shown and not late
+        elif part.name == "zone":
+            adds = have > 4 and not shown & {"sign", "zone"} and not options.timezone
+        else:
+            beside = place - 1 in places or (part.qualifier in own and names[place] != str(place + 1))
+            adds = part.name != "date" and _FINENESS.get(part.name, 0) > have and (beside or part.name == "clock")
+            adds &= part.name not in ("minute", "second", "millisecond", "microsecond") or have > 4
+        # A time of day that follows another date belongs to that date.
+        anothers = place > 0 and place - 1 not in places and parts[place - 1].name == "date"
+        if adds and place not in places and not anothers and any(values[place]):
+            unused.append(place)
+    for place in [place for place in unused if "/" in values[place][0]]:
+        unused.remove(place)
+        notes.doubt(f"{_unused([names[place]])} To place the times in it, give {option('timezone', values[place][0])}.")
+    if unused := sorted(unused, key=lambda place: _FINENESS.get(parts[place].name, 9)):
+        joined = option("column", "+".join(names[place] for place in (*places, *unused)))
+        notes.doubt(f"{_unused([names[place] for place in unused])} To join a part, name it, as in {joined}.")
+
+
+def _unused(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"Column {quote(names[0])} looks like a part of the date, and is not used."
+    return f"Columns {listing(names)} look like parts of the date, and are not used."

@@ -1,60 +1,116 @@
-"""Telling a table of counts from a list of events, and reading its counts."""
+"""Telling a table of counts from a list of events, by the spacing of its rows and the names of its columns."""
 
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxpf.io.events.cells import Cells
-from jaxpf.io.events.header import counts_rows
-from jaxpf.io.events.names import Counting, counting, is_cumulative
-from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.numbers import as_number, parse_numbers
-from jaxpf.io.events.options import BadCell, Options, listing, option, quote
-from jaxpf.io.events.selection import Mask, lacking
-from jaxpf.io.events.spacing import Spacing
-from jaxpf.io.events.table import Table
+from jaxpf.io.events.grids import DAY, Grid, Integers, Steps, Values, name_of_step, possible_grids, to_utc
+from jaxpf.io.events.layout import Candidate, Cells
+from jaxpf.io.events.names import Counting, is_end, words
+from jaxpf.io.events.options import Notes, Options, listing, option, quote
+from jaxpf.io.events.spellings import as_number
+from jaxpf.io.events.times import Times
 
-MAX_COUNT = 10**15  # float64 holds every whole number up to here.
-_MAX_CANDIDATES = 13
-_THOUSANDS = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_CENTRE = re.compile(r".*\b(?:mid|middle|midpoint|mids|cent(?:er|re)s?)\b.*")
 
 
-class Candidate(NamedTuple):
-    place: int
-    name: str
-    counting: Counting
+class Uneven(NamedTuple):
+    """Periods of about one length, each of which runs to the next row, as thirds of a month do."""
+
+    unit: str
+    size: float
+    known: Values
+    numbers: Integers  # Of the periods that start at the `known` times.
+
+    def locate(self, values: Values) -> Integers:
+        return self.numbers[np.searchsorted(self.known, values)]
+
+    def edge(self, index: Integers) -> Values:
+        before = np.maximum(np.searchsorted(self.numbers, index, "right") - 1, 0)
+        return self.known[before] + ((index - self.numbers[before]) * self.size).astype(self.known.dtype)
 
 
-def find_candidates(table: Table, taken: set[int]) -> list[Candidate]:
-    """The columns that may hold counts, by their names and first cells, with the likeliest first."""
-    found = []
-    for place, name in enumerate(table.names or [""] * table.width):
-        if place in taken or (says := counting(name)) is Counting.NO:
-            continue
-        cells = table.values(place)
-        filled = [cell for cell, blank in zip(cells, lacking(cells), strict=True) if not blank]
-        numbers = [as_number(re.sub(r"[,.](?=\d{3}(?!\d))", "", cell), None) for cell in filled]
-        if says is Counting.UNKNOWN:
-            whole = all(number is not None and number >= 0 and number % 1 == 0 for number in numbers)
-            decimals = filled and all("." in cell and not cell.endswith(".0") for cell in filled)
-            serial = whole and len(numbers) > 2 and all(a < b for a, b in pairwise(n for n in numbers if n is not None))
-            fits = whole and not decimals and not serial and len(set(numbers)) > (len(cells) < 100) and (name or place)
+class Spacing(NamedTuple):
+    grid: Grid | Uneven | None
+    by_wall: bool  # Whether the grid is one of wall-clock times.
+    size: int  # The number of distinct times.
+    fill: float  # The share of the periods, from the first to the last, that have a row.
+    single: bool  # No two rows share a time.
+    nearly_single: bool
+    balanced: bool  # Most times have the same number of rows, as with a row for each region.
+
+    @property
+    def whole_days(self) -> bool:
+        return self.by_wall and self.grid is not None
+
+    @property
+    def usual(self) -> bool:
+        """Whether the periods are of a length that people count in, which 7 hours and 5 minutes is not."""
+        dated = isinstance(self.grid, Steps) and isinstance(self.grid.size, int)
+        return self.grid is not None and not (dated and DAY % self.grid.size and self.grid.size % DAY)
+
+    @property
+    def unit(self) -> str:
+        return self.grid.unit if self.grid else ""
+
+    @property
+    def noun(self) -> str:
+        return self.unit if self.unit[:1].isalpha() and " " not in self.unit else "period"
+
+    def locate(self, times: Times) -> Integers:
+        assert self.grid is not None
+        return self.grid.locate(times.wall if self.by_wall else times.values)
+
+    def edges(self, index: Integers, times: Times, name: str, timezone: str | None) -> Values:
+        """The starts of these periods. The column's `name` may say that its times are their ends or middles."""
+        assert self.grid is not None
+        if isinstance(self.grid, Steps | Uneven) and is_end(name) and self.unit != "year":
+            edges = self.grid.edge(index - 1) + (DAY if self.by_wall else 0)  # A week includes the day that ends it.
+        elif isinstance(self.grid, Steps) and _CENTRE.fullmatch(words(name)) and not self.grid.lead:
+            edges = self.grid.edge(index) - (self.grid.size // 2 // DAY * DAY if self.by_wall else self.grid.size / 2)
         else:
-            fits = 2 * numbers.count(None) < len(numbers) or (not filled and (says is Counting.YES or len(cells) > 100))
-        if fits and not (len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True)):
-            found.append(Candidate(place, name or str(place + 1), says))
-    if any(candidate.counting > Counting.UNKNOWN for candidate in found):
-        found = [c for c in found if c.counting > Counting.UNKNOWN or _varies(table.values(c.place))]
-    found = [candidate for candidate in found if not is_cumulative(candidate.name, surely=True)] or found
-    return sorted(found, key=lambda candidate: -candidate.counting)[:_MAX_CANDIDATES]
+            edges = self.grid.edge(index)
+        if not times.dated:
+            return edges.round(13 - int(np.log10(abs(edges).max())))  # So that 3 * 0.1 is 0.3.
+        edges = edges.astype(np.int64)
+        return to_utc(edges, times.wall, times.offsets, timezone) if self.by_wall else edges
 
 
-def _varies(cells: list[str]) -> bool:
-    """Whether a column is more than a flag or a constant."""
-    return len(set(cells)) > 2
+def spacing_of(times: Times, name: str) -> Spacing:
+    values, weights = np.unique(times.wall, return_counts=True)
+    grid = _grid(values, weights, name, times.dated)
+    by_wall = times.dated and grid is not None and grid.size >= DAY
+    if times.offsets is not None and not by_wall:
+        values, weights = np.unique(times.values, return_counts=True)
+        grid = _grid(values, weights, name, times.dated)
+    fill = len(values) / (np.ptp(grid.locate(values[[0, -1]])) + 1) if grid else 0.0
+    balanced = len(values) > 2 and np.median(weights) > 1 and (weights == np.median(weights)).mean() >= 0.8
+    return Spacing(grid, by_wall, len(values), fill, weights.max() == 1, (weights == 1).mean() >= 0.9, bool(balanced))
+
+
+def _grid(values: Values, weights: Integers, name: str, dated: bool) -> Grid | Uneven | None:
+    if len(values) == 1:
+        # A lone time shows no spacing, unless it is a plain date or numbers its period.
+        whole = values[0] % DAY == 0 if dated else values[0] % 1 == 0 and abs(values[0]) < 1e12
+        if not whole:
+            return None
+        return Steps("day", DAY, int(values[0])) if dated else Steps("1", 1.0, values[0], 0, 1e-6)
+    some = slice(2000)  # Enough to suggest grids, and to rule out most of them.
+    grids = (grid for grid in possible_grids(values[some], weights[some], name) if not grid.phase(values[some]).any())
+    grid = next((grid for grid in grids if not grid.phase(values).any()), None)
+    if len(values) < 6 or not abs(values).max() < 1e100:
+        return grid
+    gaps = np.diff(values)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    similar = (grid is None or usual >= 3 * grid.size) and (abs(gaps - usual) <= 0.25 * usual).mean() >= 0.8
+    # Times that are merely regular, as heartbeats are, keep the fine grid that they are written on.
+    coarse = dated and usual >= DAY and grid is not None and grid.size >= DAY // 24
+    if not (similar and (coarse or (gaps == usual).mean() >= 0.8)):
+        return grid
+    numbers = np.append(0, np.cumsum(np.maximum(np.rint(gaps / usual), 1))).astype(np.int64)
+    length = name_of_step(int(usual)) if dated else f"{usual:g}"
+    return Uneven(f"about {'1 ' * length.isalpha()}{length}", usual, values, numbers)
 
 
 def choose_count(
@@ -101,64 +157,10 @@ def _is_table(spacing: Spacing, says: Counting, zeros: bool) -> bool:
     if not (spacing.single or spacing.balanced):
         return says is Counting.MAYBE and spacing.nearly_single and spacing.fill >= 0.9
     if says is Counting.MAYBE:
-        return (spacing.fill == 1 and spacing.size >= 4) or (
-            spacing.size >= 8 and spacing.fill >= (0.5 if zeros else 0.7)
-        )
+        nearly_full = spacing.size >= 8 and spacing.fill >= (0.5 if zeros else 0.7)
+        return nearly_full or (spacing.fill == 1 and spacing.size >= 4)
     return spacing.single and spacing.size >= (5 if zeros else 8) and spacing.fill >= 0.85
 
 
 def writes_zeros(cells: list[str]) -> bool:
     return any(as_number(cell, None) == 0 for cell in set(cells) if cell[:1] == "0")
-
-
-def read_amounts(cells: Cells, place: int, kept: Mask, decimal: str | None, *, whole: bool) -> NDArray[np.float64]:
-    """The counts, if `whole`, or the exposures of the rows kept. A blank is NaN."""
-    texts = [cell for cell, chosen in zip(cells.column(place), kept, strict=True) if chosen]
-    filled = np.flatnonzero(~lacking(texts))
-    texts, amounts = [texts[index] for index in filled], np.full(len(texts), np.nan)
-    try:
-        values = parse_numbers(texts, decimal or _mark(texts, cells.marks, whole), cells.marks)
-        what = "a count" if whole else "an exposure"
-        _refuse(values < 0, f"is negative, which {what} cannot be. Correct it, or leave it blank if it is unknown.")
-        if whole:
-            fix = f"Give counts, not rates or averages, or choose another {option('count')}."
-            _refuse(values % 1 != 0, f"is not a whole number. {fix}")
-            _refuse(np.cumsum(values) > MAX_COUNT, f"takes the total past {MAX_COUNT:,} events. Correct the row.")
-    except BadCell as fault:
-        row = cells.rows[kept][filled[fault.index]]
-        raise ValueError(
-            f"Row {row}, column {quote(cells.names[place])}: {quote(texts[fault.index])} {fault}"
-        ) from None
-    amounts[filled] = values
-    return amounts
-
-
-def _mark(texts: list[str], nearby: set[str], whole: bool) -> str | None:
-    """The decimal mark, where the other one groups thousands: no count is 1,234 in the sense of a fraction."""
-    for group, mark in (",", "."), (".", ","):
-        marked = [text for text in texts if group in text]
-        if marked and all(map(_THOUSANDS[group].fullmatch, marked)):
-            if nearby == {mark} or (group == "," and (whole or nearby != {","})):
-                return mark
-            if whole and len(marked) < len(texts):
-                fault = f"may have decimals or thousands. Name the decimal mark: {option('decimal', '.', ',')}."
-                raise BadCell(texts.index(marked[0]), fault)
-    return None
-
-
-def _refuse(bad: Mask, fault: str) -> None:
-    if bad.any():
-        raise BadCell(int(bad.argmax()), fault)
-
-
-def check_not_cumulative(counts: NDArray[np.int64], name: str, options: Options, notes: Notes) -> None:
-    """`counts` are those of the periods that have rows, in order."""
-    changes = np.diff(counts)
-    rises, falls = (changes > 0).sum(), (changes < 0).sum()
-    fix = "Give the new events of each period, which are the differences between rows"
-    named = is_cumulative(name, surely=True) or (is_cumulative(name) and options.count is None and rises >= 4)
-    if named and falls <= 0.1 * len(changes):
-        raise ValueError(f"Column {quote(name)} holds running totals. {fix}, or choose another {option('count')}.")
-    if is_cumulative(name, surely=True) or (rises >= 5 and falls <= 0.05 * rises):
-        how = "never fall" if not falls else "seldom fall" if falls <= 0.05 * rises else "are called cumulative"
-        notes.doubt(f"The counts in column {quote(name)} {how}, so they may be running totals. If so: {fix.lower()}.")

@@ -1,27 +1,62 @@
-"""Which column plays which part."""
+"""Which columns hold the times, counts, exposures and trials, and taking their cells from every row."""
 
 import re
+from itertools import chain, pairwise
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from jaxpf.io.events.columns import Column, choose_column, column_names, look_up
-from jaxpf.io.events.counts import Candidate, find_candidates
 from jaxpf.io.events.names import (
     Counting,
     counting,
+    is_cumulative,
     is_end,
     is_exposure,
+    is_group,
     is_start,
     is_trial,
-    is_unit_of_recording,
     words,
 )
-from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.options import Options, option, quote
-from jaxpf.io.events.selection import conditions
-from jaxpf.io.events.spellings import Kind, kind
-from jaxpf.io.events.table import Table
+from jaxpf.io.events.options import Notes, Options, option, quote
+from jaxpf.io.events.spellings import Kind, as_number, clean, kind, lacking, marks_shown
+from jaxpf.io.events.table import SUMMARY, Table, counts_rows
+
+_MAX_CANDIDATES = 13
 
 _WHOLE = re.compile(r"(?:grand )?totals?|all|all \w+|overall|both|both sexes|gesamt|insgesamt|world")
+
+
+class Candidate(NamedTuple):
+    place: int
+    name: str
+    counting: Counting
+
+
+def _find_candidates(table: Table, taken: set[int]) -> list[Candidate]:
+    """The columns that may hold counts, by their names and first cells, with the likeliest first."""
+    found = []
+    for place, name in enumerate(table.header):
+        if place in taken or (says := counting(name)) is Counting.NO:
+            continue
+        cells = table.values(place)
+        filled = [cell for cell, blank in zip(cells, lacking(cells), strict=True) if not blank]
+        numbers = [as_number(re.sub(r"[,.](?=\d{3}(?!\d))", "", cell), None) for cell in filled]
+        if says is Counting.UNKNOWN:
+            whole = all(number is not None and number >= 0 and number % 1 == 0 for number in numbers)
+            decimals = filled and all("." in cell and not cell.endswith(".0") for cell in filled)
+            serial = whole and len(numbers) > 2 and all(a < b for a, b in pairwise(n for n in numbers if n is not None))
+            fits = whole and not decimals and not serial and len(set(numbers)) > (len(cells) < 100) and (name or place)
+        else:
+            fits = 2 * numbers.count(None) < len(numbers) or (not filled and (says is Counting.YES or len(cells) > 100))
+        if fits and not (len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True)):
+            found.append(Candidate(place, name or str(place + 1), says))
+    if any(candidate.counting > Counting.UNKNOWN for candidate in found):
+        # A column whose name says nothing must be more than a flag or a constant.
+        found = [c for c in found if c.counting > Counting.UNKNOWN or len(set(table.values(c.place))) > 2]
+    found = [candidate for candidate in found if not is_cumulative(candidate.name, surely=True)] or found
+    return sorted(found, key=lambda candidate: -candidate.counting)[:_MAX_CANDIDATES]
 
 
 class Layout(NamedTuple):
@@ -49,7 +84,7 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     count = None if options.count in (None, "none") else _one(options.count, names, "count")
     exposure = _one(options.exposure, names, "exposure")
     trial = () if options.trial is None else look_up(options.trial, names, "trial")
-    allowed = conditions(names, options)
+    allowed = _conditions(names, options)
     taken = {place for place in (count, exposure, *trial) if place is not None}
     if len(taken) < (count is not None) + (exposure is not None) + len(trial):
         raise ValueError("One column is named for two of the counts, the exposure and the trials. Correct the options.")
@@ -58,7 +93,7 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     ends = [place for place, name in enumerate(names) if is_end(name) and place not in taken]
     starts = [place for place, name in enumerate(names) if is_start(name) and place not in taken]
     stated = counted and len(starts) == len(ends) == 1 and _alike(table, starts[0], ends[0])
-    labels = {place for place in allowed if is_trial(names[place]) or is_unit_of_recording(names[place])}
+    labels = {place for place in allowed if is_group(names[place])}
     time = choose_column(table, options, taken | labels | set(ends if stated else ()), notes, counted=counted)
     if set(time.places) & taken:
         raise ValueError(
@@ -67,11 +102,9 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     end = ends[0] if stated and time.places == (starts[0],) else None
 
     taken |= {*time.places, *allowed}
-    candidates = [] if options.count is not None else find_candidates(table, taken | set(ends if stated else ()))
+    candidates = [] if options.count is not None else _find_candidates(table, taken | set(ends if stated else ()))
     spoken_of = taken - {place for place, values in allowed.items() if is_trial(names[place]) and len(values) > 1}
-    groups = [
-        p for p, name in enumerate(names) if p not in spoken_of and (is_trial(name) or is_unit_of_recording(name))
-    ]
+    groups = [p for p, name in enumerate(names) if p not in spoken_of and is_group(name)]
     later = _notes_on_counts(table, names, taken, options)
     return Layout(time, end, count, candidates, exposure, trial, allowed, groups[:4], later)
 
@@ -95,11 +128,69 @@ def _notes_on_counts(table: Table, names: list[str], taken: set[int], options: O
         if place in taken:
             continue
         if options.exposure is None and is_exposure(name):
-            found.append(
-                (f"Column {quote(name)} is not used. To scale the rate by it, give {option('exposure', name)}.", False)
-            )
+            unused = f"Column {quote(name)} is not used. To scale the rate by it, give {option('exposure', name)}."
+            found.append((unused, False))
         values = dict.fromkeys(table.values(place))
         if len(values) > 1 and (whole := next((cell for cell in values if _WHOLE.fullmatch(words(cell))), None)):
             twice = f"Column {quote(name)} has rows for {quote(whole)} among others, so events may be counted twice."
             found.append((f"{twice} Choose rows with {option('where')}.", True))
     return found
+
+
+def _conditions(names: list[str], options: Options) -> dict[int, list[str]]:
+    """The values that `where` allows, by the place of their column."""
+    allowed: dict[int, list[str]] = {}
+    for name, value in options.where or ():
+        allowed.setdefault(look_up(name, names, "where")[0], []).append(clean(value))
+    return allowed
+
+
+class Cells(NamedTuple):
+    """Every row's number and time, and its cells in some other columns."""
+
+    rows: NDArray[np.int64]
+    times: list[str]
+    others: dict[int, list[str]]
+    names: list[str]
+    marks: set[str]  # The decimal marks that the file suggests.
+
+    def column(self, place: int) -> list[str]:
+        cleaned = {cell: clean(cell) for cell in set(self.others[place])}
+        return [cleaned[cell] for cell in self.others[place]]
+
+
+def take_cells(table: Table, layout: Layout) -> Cells:
+    column, numbers, texts = layout.time, [], []
+    kept: dict[int, list[str]] = {other: [] for other in layout.others}
+    appends = [(other, cells.append) for other, cells in kept.items()]
+    width, place, spread = table.width, column.places[0], len(column.places) > 1
+    for number, cells in chain(table.sample, table.rest):
+        if len(cells) != width:
+            _check_ragged(number, cells, width, max(column.places), table.separator)
+            if len(cells) > width and table.separator == " ":
+                cells = [*cells[: width - 1], " ".join(cells[width - 1 :])]
+            cells = cells + [""] * (width - len(cells))
+        numbers.append(number)
+        texts.append(column.join([clean(cells[part]) for part in column.places]) if spread else clean(cells[place]))
+        for other, append in appends:
+            append(cells[other])
+    label = next((cell for cell in cells if cell.strip()), "")
+    if SUMMARY.fullmatch(words(label)) and not any(label in other for _, other in table.sample[:-1]):
+        raise ValueError(f"Row {number} is a summary, {quote(label)}, not an event. Remove it.")
+    marks = marks_shown(clean(cell) for _, cells in table.sample for cell in cells)
+    marks = marks or ({","} if table.separator == ";" else set())
+    return Cells(np.array(numbers, np.int64), texts, kept, column_names(table), marks)
+
+
+def _check_ragged(number: int, cells: list[str], width: int, place: int, separator: str | None) -> None:
+    """A row of another length is refused if its time may have moved to another column, or been cut in two."""
+    if len(cells) < width:
+        harmless = place == 0
+    else:
+        free_text = separator == " " and place < width - 1 and kind(cells[width - 1]) is Kind.WORD
+        harmless = free_text or not "".join(cells[width:]).strip()
+    if separator and not harmless:
+        raise ValueError(
+            f"Row {number} has {len(cells)} cells where the table has {width}. Correct it, quote cells that contain "
+            f"{separator!r}, or pass over a title with {option('skip_rows')}."
+        )

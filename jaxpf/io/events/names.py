@@ -88,7 +88,7 @@ def counting(name: str) -> Counting:
     parts = re.sub(r"\b(?:per|by|each|a) (?:day|week|month|year|hour|minute|bin|date)\b", "", plain).split()
     if not parts:
         return Counting.UNKNOWN
-    if is_exposure(name) or is_trial(name) or is_unit_of_recording(name) or "%" in name:
+    if is_exposure(name) or is_group(name) or "%" in name:
         return Counting.NO
     if {"rate", "per", "id", "mean", "average", "avg", "smoothed", "percent", "pct", "ratio"} & set(parts):
         return Counting.NO
@@ -126,6 +126,11 @@ def is_trial(name: str) -> bool:
 
 def is_unit_of_recording(name: str) -> bool:
     return bool(_RECORDED.fullmatch(words(name)))
+
+
+def is_group(name: str) -> bool:
+    """Whether the name is that of trials or of units, whose events are pooled unless an option says otherwise."""
+    return is_trial(name) or is_unit_of_recording(name)
 
 
 def is_start(name: str) -> bool:

@@ -1,17 +1,23 @@
-"""The options that settle an ambiguous file, and how messages spell them."""
+"""The options that settle an ambiguous file, and the notes and errors that speak of them."""
 
 import io
 import shlex
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from numbers import Integral
+from typing import SupportsInt
 from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
 
 Where = Mapping[str, object] | Mapping[int, object] | Iterable[str] | str | None
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_PERIODS = ("zero", "unobserved")
+
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -109,3 +115,36 @@ class BadCell(ValueError):
     def __init__(self, index: int, fault: str) -> None:
         super().__init__(fault)
         self.index = int(index)
+
+    def at(self, row: int, column: str, cell: str) -> ValueError:
+        return ValueError(f"Row {row}, column {quote(column)}: {quote(cell)} {self}")
+
+
+def require(holds: Mask, fault: str) -> None:
+    """Refuses the first cell of a column for which a condition fails."""
+    if not holds.all():
+        raise BadCell(int(holds.argmin()), fault)
+
+
+class ReadingWarning(UserWarning):
+    """The events were read, but perhaps not as their author meant. The text is also among `Events.notes`."""
+
+
+@dataclass
+class Notes:
+    """Sentences for the user. The `doubts` among them mean that something may be misread."""
+
+    told: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def tell(self, text: str, *, doubt: bool = False) -> None:
+        self.told.append(text)
+        if doubt:
+            self.doubts.append(text)
+
+    def doubt(self, text: str) -> None:
+        self.tell(text, doubt=True)
+
+
+def several(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'s' * (int(number) != 1)}"

@@ -1,24 +1,30 @@
-"""`read_events`: the steps from a path, or data in memory, to `Events`."""
+"""`read_events`: from a file or data in memory to a table, and from that to events or to periods with counts."""
 
 import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import date
-from itertools import islice
+from datetime import date, datetime
+from itertools import chain, compress, islice
 
+import numpy as np
 from numpy.lib.format import MAGIC_PREFIX
 
-from jaxpf.io.events.array import read_array
-from jaxpf.io.events.assemble import assemble
-from jaxpf.io.events.frames import read_memory
-from jaxpf.io.events.names import time_rank
-from jaxpf.io.events.notes import Notes, ReadingWarning
-from jaxpf.io.events.options import Options, Where, as_conditions, option
+from jaxpf.io.events.arrays import read_array, read_memory
+from jaxpf.io.events.columns import column_names
+from jaxpf.io.events.counts import Spacing, choose_count, spacing_of, writes_zeros
+from jaxpf.io.events.grids import Values
+from jaxpf.io.events.layout import Layout, find_layout, take_cells
+from jaxpf.io.events.names import Counting, counting, time_rank
+from jaxpf.io.events.options import BadCell, Notes, Options, ReadingWarning, Where, as_conditions, option, quote
 from jaxpf.io.events.result import Events
-from jaxpf.io.events.source import load
-from jaxpf.io.events.table import SAMPLE_ROWS, Table
+from jaxpf.io.events.selection import Chosen, choose_rows, cut_period, note_pooling
+from jaxpf.io.events.source import MAX_ROWS, check_limit, load
+from jaxpf.io.events.spellings import as_number, lacking
+from jaxpf.io.events.table import SAMPLE_ROWS, Table, without_footer
+from jaxpf.io.events.tally import Counted, read_amounts, regular_frame, stated_frame, tally
 from jaxpf.io.events.text import read_text
+from jaxpf.io.events.times import Times, check_first_number, explain, on_axis, parse_times
 from jaxpf.io.events.trial_rows import TRIAL, look_like_trials, table_rows, text_rows, trials_by_column, trials_by_row
 from jaxpf.io.events.workbook import read_workbook
 
@@ -87,7 +93,7 @@ def read_events(
     name = f"The {type(path).__name__}" if file is None else file
     try:
         table, by_trial = _table(None if file is None else load(file), path, options, notes)
-        events = assemble(table, replace(options, trial=TRIAL) if by_trial else options, notes)
+        events = _assemble(table, replace(options, trial=TRIAL) if by_trial else options, notes)
     except ValueError as error:
         raise ValueError(f"{name if name.isprintable() else repr(name)}: {error}") from None
     for doubt in notes.doubts:
@@ -118,3 +124,122 @@ def _table(
     if options.trial == "rows" or (unnamed and look_like_trials(table.sample, options)):
         return trials_by_row(table_rows(table), options, notes), True
     return (trials_by_column(table, notes), True) if options.trial == "columns" else (table, False)
+
+
+def _assemble(table: Table, options: Options, notes: Notes) -> Events:
+    table = _numbered(without_footer(table, notes), options, notes)
+    layout = find_layout(table, options, notes)
+    chosen = choose_rows(take_cells(table, layout), layout, options, notes)
+    times, every = _parse(chosen, options, headless=table.names is None and not table.typed)
+    options = replace(options, date_order=times.order) if times.dated else options
+    note_pooling(chosen, options, notes)
+
+    count, spacing = layout.counts, None
+    if options.count != "none" and (count is not None or table.width > 1):
+        spacings = [spacing_of(some, layout.time.name) for some in ([times] if every is times else [every, times])]
+        if count is None and layout.end is not None and layout.candidates:
+            spacings[0] = spacings[0]._replace(fill=max(spacings[0].fill, 0.1))
+        if count is None:
+            count = choose_count(layout.candidates, chosen.cells, spacings, options, notes)
+        # A few rows of a daily table may be a week apart by chance.
+        own = spacings[-1].fill >= 0.8 and spacings[-1].size >= 6
+        spacing = spacings[-1] if own or not spacings[0].grid else spacings[0]
+    if count is not None and spacing is not None and _has_periods(spacing, layout):
+        return _as_periods(chosen, times, count, spacing, options, notes)
+    if options.needs_counts:
+        name = "exposure" if options.exposure else "missing_periods"
+        raise ValueError(
+            f"These rows read as a list of events, but {option(name)} is for a table with a row for each period. "
+            f"Name the column of counts with {option('count')}, or leave the option out."
+        )
+    return _as_list(chosen, times, count, options, notes)
+
+
+def _numbered(table: Table, options: Options, notes: Notes) -> Table:
+    """A lone column of counts, with the numbers of its rows for times."""
+    if table.width > 1 or options.column or options.count == "none":
+        return table
+    name, numbers = column_names(table)[0], [as_number(cell, None) for cell in table.values(0)]
+    whole = [number for number in numbers if number is not None and number >= 0 and number % 1 == 0]
+    looks_like_counts = counting(name) is Counting.YES and 2 * len(whole) > len(numbers) and whole != sorted(whole)
+    if not (options.count or looks_like_counts):
+        return table
+    fix = "" if options.count else f" If they are times, give {option('count', 'none')}."
+    notes.tell(f"Column {quote(name)} is read as the counts of successive periods, numbered from 0.{fix}")
+    first = table.sample[0][0]
+    rows = ((number, [cells[0], str(number - first)]) for number, cells in chain(table.sample, table.rest))
+    return Table([name, "time"], list(islice(rows, len(table.sample))), rows, typed=True)
+
+
+def _has_periods(spacing: Spacing, layout: Layout) -> bool:
+    return layout.end is not None or spacing.whole_days or spacing.fill >= 0.01 or spacing.unit in ("hour", "year", "1")
+
+
+def _parse(chosen: Chosen, options: Options, *, headless: bool) -> tuple[Times, Times]:
+    """The times of the rows kept, and those of every row if they can be read: they too show how times are written."""
+    cells, layout, kept, _ = chosen
+    if not kept.all() and options.where:
+        timed = kept | ~lacking(cells.times)
+        try:
+            every = parse_times(layout.time.spell(list(compress(cells.times, timed))), options, cells.marks)
+            return every.take(kept[timed]), every
+        except BadCell:
+            pass
+    texts, rows = (cells.times, cells.rows) if kept.all() else (list(compress(cells.times, kept)), chosen.rows)
+    try:
+        times = parse_times(layout.time.spell(texts), options, cells.marks)
+        if headless and not times.dated:
+            check_first_number(texts, times.values, rows)
+    except BadCell as fault:
+        raise ValueError(explain(fault, int(rows[fault.index]), texts[fault.index], layout.time.name)) from None
+    return times, times
+
+
+def _as_list(chosen: Chosen, times: Times, count: int | None, options: Options, notes: Notes) -> Events:
+    rows, name = chosen.rows, chosen.layout.time.name
+    if count is not None:
+        counts = read_amounts(chosen, count, options.decimal, whole=True)
+        if np.isnan(counts).any() or not counts.any():
+            raise ValueError(f"Row {rows[np.isnan(counts).argmax()]} has no count. Fill it in, or remove the row.")
+        check_limit(int(counts.sum()), MAX_ROWS, "events at times that are not evenly spaced")
+        index = np.repeat(np.arange(len(rows)), counts.astype(np.int64))
+        times, rows = times.take(index), rows[index]
+        notes.doubt("The times are not evenly spaced, so each count is read as that many events at one instant.")
+    inside, period = cut_period(times, times.values, None, name, options, notes)
+    if period is not None:
+        times, rows = times.take(inside), rows[inside]
+    origin = times.origin(times.values.min())
+    axis = on_axis(times.values, origin)
+    order = np.argsort(axis, kind="stable")
+    others = _common(chosen, period, origin, options, notes)
+    return Events(axis[order], origin, name, rows[order], _offsets=times.take(order).offsets, **others)
+
+
+def _as_periods(chosen: Chosen, times: Times, count: int, spacing: Spacing, options: Options, notes: Notes) -> Events:
+    cells, layout, rows, name = chosen.cells, chosen.layout, chosen.rows, chosen.layout.time.name
+    if layout.end is None:
+        frame = regular_frame(times, spacing, name, options, notes)
+    else:
+        texts = chosen.column(layout.end)
+        try:
+            frame = stated_frame(times, parse_times(texts, options, cells.marks), rows)
+        except BadCell as fault:
+            raise fault.at(rows[fault.index], cells.names[layout.end], texts[fault.index]) from None
+    counts = read_amounts(chosen, count, options.decimal, whole=True)
+    exposure = None if layout.exposure is None else read_amounts(chosen, layout.exposure, options.decimal, whole=False)
+    table = Counted(rows, counts, exposure, cells.names[count], writes_zeros(cells.column(count)), chosen.num_trials)
+    inside, period = cut_period(times, frame.starts, frame.ends, name, options, notes)
+    periods = tally(frame, table, inside, options, notes)
+    if not periods.counts.any():
+        raise ValueError(f"It holds no events: every count chosen in column {quote(table.column)} is zero or blank.")
+    for text, doubt in layout.notes_on_counts:
+        notes.tell(text, doubt=doubt)
+    origin = times.origin(periods.starts[0])
+    periods = replace(periods, starts=on_axis(periods.starts, origin), ends=on_axis(periods.ends, origin))
+    return Events.from_periods(periods, origin, name, **_common(chosen, period, origin, options, notes))
+
+
+def _common(chosen: Chosen, period: Values | None, origin: datetime | None, options: Options, notes: Notes) -> dict:
+    """The fields of `Events` that a list and a table fill in alike."""
+    asked = None if period is None else tuple(on_axis(period, origin).tolist())
+    return {"_options": options, "num_trials": chosen.num_trials, "period": asked, "notes": tuple(notes.told)}

@@ -1,21 +1,48 @@
-"""Event times, and the way between their axis and the calendar."""
+"""What the reader returns: event times, the periods of a table, and the intervals that rounded times stand for."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from datetime import date, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxpf.io.events.dates import are_packed_dates, parse_dates
-from jaxpf.io.events.notes import several
-from jaxpf.io.events.numbers import parse_numbers
-from jaxpf.io.events.options import BadCell, Options, option, quote
-from jaxpf.io.events.periods import Periods
-from jaxpf.io.events.spellings import Kind, clean, kind, match_date
+from jaxpf.io.events.grids import DAY, Grid, Integers, Steps, Values, possible_grids, to_utc
+from jaxpf.io.events.options import BadCell, Options, option, quote, several
+from jaxpf.io.events.spellings import Kind, clean, kind, match_date, parse_numbers
+from jaxpf.io.events.times import are_packed_dates, on_axis, parse_dates
 
-DAY = np.timedelta64(1, "D")
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """The periods that were observed, sorted and not overlapping. Time between two of them was not observed.
+
+    Attributes:
+        starts: Where each starts, as float64 on the events' axis.
+        ends: Where each ends. Months and years have their lengths in the calendar.
+        counts: The events in each, as int64, summed over its rows and trials.
+        exposure: What scales the rate in each, as positive float64, for one trial. None if nothing does.
+        unit: Their length in words, such as "day", "month" or "0.5".
+        column: The name of the column of counts.
+    """
+
+    starts: NDArray[np.float64]
+    ends: NDArray[np.float64]
+    counts: NDArray[np.int64]
+    exposure: NDArray[np.float64] | None = None
+    unit: str = ""
+    column: str = ""
+    # The file's rows in the order of their periods, over the count of each.
+    _tally: NDArray[np.int64] | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def _rows(self) -> NDArray[np.int64]:
+        """The rows, over their counts."""
+        return np.stack([np.arange(1, len(self) + 1), self.counts]) if self._tally is None else self._tally
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,10 +169,7 @@ class Events:
             )
 
     def _parse_time(self, value: str | float | date, which: str, name: str) -> float:
-        text, expected = (
-            clean(str(float(value) if isinstance(value, int) else value)),
-            "a date" if self.origin else "a number",
-        )
+        text = clean(str(float(value) if isinstance(value, int) else value))
         try:
             packed = self.origin and are_packed_dates([text])
             if kind(text) is Kind.NUMBER and not packed:
@@ -153,10 +177,66 @@ class Events:
                     raise BadCell(0, f"may be a year or a number of days. Write {text}-01-01 or {text}.0.")
                 return float(parse_numbers([text], self._options.decimal if "," in text else ".", set())[0])
             if self.origin is None or not match_date(text):
+                expected = "a date" if self.origin else "a number"
                 raise BadCell(0, f"is not {expected}, as the times in column {quote(self.column)} are.")
             dates = parse_dates([text], self._options)
             if dates.zoned and not self.origin.tzinfo:
                 raise BadCell(0, f"has a time zone, but the events have none. Give theirs with {option('timezone')}.")
-            return float((dates.instants[0] - self.to_dates(0)) / DAY)
+            return float(on_axis(dates.values, self.origin)[0])
         except BadCell as fault:
             raise ValueError(f"The {which} of {option(name)}, {quote(text)}, {fault}") from None
+
+
+class Rounding(NamedTuple):
+    """The interval of each of `Events.times`, of no length for a time that is finer than most, and their `unit`."""
+
+    starts: NDArray[np.float64]
+    ends: NDArray[np.float64]
+    unit: str
+
+
+def rounding_of(events: Events, *, however_few_ties: bool = False) -> Rounding | None:
+    """How most times of a list of events were rounded.
+
+    None if the times lie on no grid, and for a table of counts, whose `periods` say the same. Unless
+    `however_few_ties`, it is also None if ties are too few for the rounding to matter to a smooth rate.
+    """
+    if events.periods is not None:
+        return None
+    times = np.asarray(events.times, np.float64)
+    gaps = np.diff(times)
+    # Fewer ties than this cannot move the Kolmogorov–Smirnov test of fit.
+    if not gaps.any() or (not however_few_ties and (gaps == 0).sum() < max(3, math.sqrt(times.size) / 2)):
+        return None
+    values: Values = times
+    if events.origin is not None:
+        values = events.to_dates(times).astype(np.int64) + (0 if events._offsets is None else events._offsets)
+    distinct, weights = np.unique(values, return_counts=True)
+    grids = possible_grids(distinct, weights, events.column)
+    grid = next((grid for grid in grids if _holds_most(grid, distinct, weights)), None)
+    if grid is None:
+        return None
+    index, rounded = grid.locate(values), grid.phase(values) == 0
+    starts, ends = grid.edge(index), grid.edge(index + 1)
+    if events.origin is not None:
+        if grid.size >= DAY:
+            starts, ends = (to_utc(edge, values, events._offsets, events._options.timezone) for edge in (starts, ends))
+        elif events._offsets is not None:
+            starts, ends = starts - events._offsets, ends - events._offsets
+        starts, ends = ((edge - events.to_dates(0).astype(np.int64)) / DAY for edge in (starts, ends))
+    elif isinstance(grid, Steps):
+        starts, ends = times - grid.lead, times - grid.lead + grid.size
+    return Rounding(np.where(rounded, np.minimum(starts, times), times), np.where(rounded, ends, times), grid.unit)
+
+
+def _holds_most(grid: Grid, values: Values, weights: Integers) -> bool:
+    """Whether most rows lie on the grid, and not by chance, as half of all whole numbers are even."""
+    phases = grid.phase(values)
+    on = phases == 0
+    if on.all():
+        return len(values) > 1
+    if 2 * weights[on].sum() <= weights.sum() or on.sum() < {"day": 2, "month": 3, "year": 3}.get(grid.unit, 4):
+        return False
+    capped = np.minimum(weights, np.median(weights[on]))  # One burst on the first of a month proves nothing.
+    rival = np.bincount(np.unique(phases[~on], return_inverse=True)[1], capped[~on]).max()
+    return bool(4 * rival <= capped[on].sum() and capped[~on].sum() < 1.5 * capped[on].sum())

@@ -1,38 +1,62 @@
-"""Choosing rows by their values, and counting the trials among them."""
+"""Choosing rows by their values or their period, and counting the trials among them."""
 
-import re
 from collections import Counter
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxpf.io.events.cells import Cells
-from jaxpf.io.events.columns import look_up
+from jaxpf.io.events.grids import Integers, Values
+from jaxpf.io.events.layout import Cells, Layout
 from jaxpf.io.events.names import is_trial, is_unit_of_recording, words
-from jaxpf.io.events.notes import Notes, several
-from jaxpf.io.events.numbers import as_number
-from jaxpf.io.events.options import Options, listing, option, quote
-from jaxpf.io.events.spellings import MISSING, clean
-
-Mask = NDArray[np.bool_]
-
-_NO_TIME = re.compile(rf"|{MISSING.pattern}|unknown|unk|n\.?[adk]\.?|not (?:known|available|recorded)|--+|\\N", re.I)
+from jaxpf.io.events.options import Mask, Notes, Options, listing, option, quote, several
+from jaxpf.io.events.result import Events
+from jaxpf.io.events.spellings import PADDING, Kind, as_number, kind, lacking
+from jaxpf.io.events.spread import Places
+from jaxpf.io.events.times import Times, on_axis
 
 
-def lacking(cells: list[str]) -> Mask:
-    """Which cells are blank, or say that they have no value."""
-    return np.array([not cell[:1].isdigit() and bool(_NO_TIME.fullmatch(cell)) for cell in cells], bool)
+class Chosen(NamedTuple):
+    """The rows of a table that are `kept`, and the number of trials that they come from."""
+
+    cells: Cells
+    layout: Layout
+    kept: Mask
+    num_trials: int
+
+    @property
+    def rows(self) -> Integers:
+        return self.cells.rows[self.kept]
+
+    def column(self, place: int) -> list[str]:
+        return list(compress(self.cells.column(place), self.kept))
 
 
-def conditions(names: list[str], options: Options) -> dict[int, list[str]]:
-    """The values that `where` allows, by the place of their column."""
-    allowed: dict[int, list[str]] = {}
-    for name, value in options.where or ():
-        allowed.setdefault(look_up(name, names, "where")[0], []).append(clean(value))
-    return allowed
+def choose_rows(cells: Cells, layout: Layout, options: Options, notes: Notes) -> Chosen:
+    masks = _matching(cells, layout.allowed, options, notes)
+    kept = np.all([np.ones(len(cells.rows), bool), *masks.values()], axis=0)
+    num_trials = options.num_trials or 1
+    if layout.trial:
+        trials = _trial_numbers(cells, layout.trial)
+        timeless = np.array([bool(PADDING.fullmatch(cell)) for cell in cells.times])
+        if (bad := kept & ~timeless & (trials < 0)).any():
+            raise ValueError(f"Row {cells.rows[bad.argmax()]} has no trial. Fill it in, or remove the row.")
+        num_trials = _count_trials(cells, layout.trial, trials, masks, options.num_trials, notes)
+        # A trial's only row may lack a time, to show that it was run and had no events.
+        kept &= ~(timeless & (trials >= 0) & (np.bincount(trials[kept] + 1, minlength=len(kept) + 1)[trials + 1] == 1))
+        empty = num_trials - len(np.unique(trials[kept & ~timeless]))
+        some_empty = f", {empty:,} of them empty" * (empty > 0)
+        notes.tell(f"The events are those of {several(num_trials, 'trial')}{some_empty}.")
+    if options.drop_missing and (dropped := kept & lacking(cells.times)).any():
+        first = f"{'the first is ' * (int(dropped.sum()) > 1)}row {cells.rows[dropped.argmax()]}"
+        notes.tell(f"Dropped {several(dropped.sum(), 'row')} that had no time ({first}).")
+        kept &= ~dropped
+    if not kept.any():
+        raise ValueError(f"It holds no events: no row chosen has a time in column {quote(layout.time.name)}.")
+    return Chosen(cells, layout, kept, num_trials)
 
 
-def matching(cells: Cells, allowed: dict[int, list[str]], options: Options, notes: Notes) -> dict[int, Mask]:
+def _matching(cells: Cells, allowed: dict[int, list[str]], options: Options, notes: Notes) -> dict[int, Mask]:
     """For each column of `where`, the rows that have one of its values."""
     masks, so_far = {}, np.ones(len(cells.rows), bool)
     for place, values in allowed.items():
@@ -68,7 +92,7 @@ def _equal_to(value: str, cells: set[str], decimal: str | None) -> set[str]:
     return {value} & cells or {cell for cell in cells if cell.casefold() == value.casefold()}
 
 
-def trial_numbers(cells: Cells, places: tuple[int, ...]) -> NDArray[np.int64]:
+def _trial_numbers(cells: Cells, places: Places) -> Integers:
     """Each row's trial as a number from 0, or -1 if it has none."""
     columns = [cells.column(place) for place in places]
     codes = [_codes(column) for column in columns]
@@ -76,20 +100,15 @@ def trial_numbers(cells: Cells, places: tuple[int, ...]) -> NDArray[np.int64]:
     return np.where(np.any([lacking(column) for column in columns], axis=0), -1, numbers)
 
 
-def _codes(column: list[str]) -> NDArray[np.int64]:
+def _codes(column: list[str]) -> Integers:
     seen: dict[object, int] = {}
     keys = {cell: cell if (number := as_number(cell, None)) is None else number for cell in dict.fromkeys(column)}
     codes = {cell: seen.setdefault(key, len(seen)) for cell, key in keys.items()}
     return np.array([codes[cell] for cell in column], np.int64)
 
 
-def count_trials(
-    cells: Cells,
-    places: tuple[int, ...],
-    trials: NDArray[np.int64],
-    masks: dict[int, Mask],
-    given: int | None,
-    notes: Notes,
+def _count_trials(
+    cells: Cells, places: Places, trials: Integers, masks: dict[int, Mask], given: int | None, notes: Notes
 ) -> int:
     """The number of trials that were run.
 
@@ -121,11 +140,10 @@ def count_trials(
     return found
 
 
-def note_pooling(cells: Cells, places: list[int], kept: Mask, options: Options, notes: Notes) -> None:
-    """Says which of these columns, named like trials or units, have several values among the rows kept."""
-    for place in places:
-        name, column = cells.names[place], cells.column(place)
-        values = Counter(cell for cell, chosen in zip(column, kept, strict=True) if chosen and cell)
+def note_pooling(chosen: Chosen, options: Options, notes: Notes) -> None:
+    """Says which columns that are named like trials or units have several values among the rows kept."""
+    for place in chosen.layout.groups:
+        name, values = chosen.cells.names[place], Counter(filter(None, chosen.column(place)))
         if len(values) < 2:
             continue
         pooled = f"The events of {len(values):,} values of column {quote(name)} are pooled, so their rates add up."
@@ -134,3 +152,33 @@ def note_pooling(cells: Cells, places: list[int], kept: Mask, options: Options, 
             notes.doubt(f"{pooled} Choose one with {example if example.isprintable() else option('where')}.")
         elif options.trial is None and options.num_trials is None:
             notes.doubt(f"{pooled} For the rate in one trial, give {option('trial', name)}.")
+
+
+def cut_period(
+    times: Times, starts: Values, ends: Values | None, name: str, options: Options, notes: Notes
+) -> tuple[Mask, Values | None]:
+    """Which events, or which periods with these `ends`, lie in `options.period`, and that in the units of `times`."""
+    if options.period is None:
+        return np.ones(len(starts), bool), None
+    origin = times.origin(starts.min())
+    axis = Events(np.empty(0), origin, name, np.empty(0, np.int64), options)
+    for value in options.period if times.dated else ():
+        if kind(str(value)) is Kind.NUMBER and len(str(value)) not in (8, 12, 14):
+            # A number would count days from the first event, which the period itself decides.
+            raise ValueError(f"The times are dates, so {option('period')} takes dates such as 2024-01-31, not {value}.")
+    low, high = axis.parse_window(options.period[0], options.period[1], name="period")
+    period = axis.to_dates([low, high]).astype(np.int64) if times.dated else np.array([low, high])
+    inside = (starts >= period[0]) & (starts < period[1] if ends is None else ends <= period[1])
+    span, noun = f"from {axis.format_time(low)} up to {axis.format_time(high)}", "event" if ends is None else "period"
+    if not inside.any():
+        extremes = np.array([starts.min(), (starts if ends is None else ends).max()])
+        first, last = map(axis.format_time, on_axis(extremes, origin))
+        whole = "" if ends is None else "whole "
+        raise ValueError(f"No {whole}{noun} lies {span}: they run from {first} to {last}. Correct {option('period')}.")
+    text = f"Kept {inside.sum():,} of {several(len(inside), noun)}, {span}."
+    if ends is not None and (cut := (~inside & (ends > period[0]) & (starts < period[1])).sum()):
+        text += f" Left out {several(cut, 'period')} lying only partly in that time."
+    elif ends is None and (at_end := (starts == period[1]).sum()):
+        text += f" Left out {several(at_end, 'event')} at the end itself."
+    notes.tell(text)
+    return inside, period

@@ -1,10 +1,18 @@
-"""How dates and comments are spelled, and what kind of thing a cell holds."""
+"""How numbers, dates and blanks are spelled, and so what kind of thing a cell holds.
+
+A number has a decimal point or comma, and may have grouped thousands.
+"""
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
 from enum import Enum, auto
 
-from jaxpf.io.events.numbers import possible_marks
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpf.io.events.options import BadCell, Mask, option, require
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -53,6 +61,8 @@ MISSING = re.compile(
 )
 PADDING = re.compile(r"|nan|nat?|<na>|none|null|-", re.IGNORECASE)  # Left empty on purpose, unlike an error.
 
+_NO_TIME = re.compile(rf"|{MISSING.pattern}|unknown|unk|n\.?[adk]\.?|not (?:known|available|recorded)|--+|\\N", re.I)
+
 
 class Kind(Enum):
     BLANK = auto()
@@ -61,6 +71,9 @@ class Kind(Enum):
     CLOCK = auto()
     MISSING = auto()
     WORD = auto()
+
+
+TIMES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 
 def clean(cell: str) -> str:
@@ -90,4 +103,68 @@ def kind(cell: str) -> Kind:
 
 
 def is_time(cell: str) -> bool:
-    return kind(cell) in (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
+    return kind(cell) in TIMES
+
+
+def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:[{mark}]\d*)?"
+    return re.compile(rf"[+-]?(?:(?:\d+(?:[{mark}]\d+|\.)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?|{grouped})", re.ASCII)
+
+
+_NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans("dD,", "ee.", ". '’")}
+UNCLEAR_MARK = f"may have decimals or thousands. Name the decimal mark: {option('decimal', '.', ',')}."
+
+
+def possible_marks(cell: str) -> list[str]:
+    """The decimal marks with which the cell is a number."""
+    return [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(cell)]
+
+
+def as_number(cell: str, decimal: str | None) -> Decimal | None:
+    """One cell's exact value, so that long identifiers stay apart. None if it is no number, or a vast one."""
+    if not (marks := possible_marks(cell)) or re.search(r"[eEdD][+-]?\d{4}", cell):
+        return None
+    mark = decimal if decimal in marks else "," if "," in cell and "," in marks else marks[0]
+    number = Decimal(cell.translate(_TO_PYTHON[mark]))
+    return number if number.adjusted() < 27 else None
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about."""
+    return {marks[0] for marks in map(possible_marks, cells) if len(marks) == 1}
+
+
+def parse_numbers(cells: list[str], decimal: str | None, nearby: set[str]) -> NDArray[np.float64]:
+    """The cells' values. `nearby` holds the decimal marks that the rest of the file suggests."""
+    mark = decimal or _infer_mark(cells, nearby)
+    is_number = _NUMBER_PATTERNS[mark].fullmatch
+    for index, cell in enumerate(cells):
+        if not is_number(cell):
+            if possible_marks(cell):
+                fix = f"Correct it, or set {option('decimal')}."
+                raise BadCell(index, f"does not fit the decimal mark {mark!r} taken for this column. {fix}")
+            raise BadCell(index, "is not a number. Correct or remove the row.")
+    values = np.array("\n".join(cells).translate(_TO_PYTHON[mark]).split(), np.float64)
+    require(np.isfinite(values), "is too large for float64. Correct or remove the row.")
+    return values
+
+
+def _infer_mark(cells: list[str], nearby: set[str]) -> str:
+    doubtful = None
+    for index, cell in enumerate(cells):
+        if ("." in cell or "," in cell) and (marks := possible_marks(cell)):
+            if len(marks) == 1:
+                return marks[0]
+            doubtful = index if doubtful is None else doubtful
+    if doubtful is None:
+        return "."
+    mark = "," if "," in cells[doubtful] else "."
+    if nearby == {mark} or (mark == "." and nearby != {","}):
+        return mark
+    raise BadCell(doubtful, UNCLEAR_MARK)
+
+
+def lacking(cells: list[str]) -> Mask:
+    """Which cells are blank, or say that they have no value."""
+    return np.array([not cell[:1].isdigit() and bool(_NO_TIME.fullmatch(cell)) for cell in cells], bool)

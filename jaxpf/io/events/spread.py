@@ -1,23 +1,126 @@
-"""Dates that are spread over several columns."""
+"""Dates that are spread over several columns: which part of a date each holds, and how to join them."""
 
 import re
 from collections.abc import Callable
 from itertools import takewhile
+from typing import NamedTuple
 
-from jaxpf.io.events.notes import Notes
-from jaxpf.io.events.options import Options, listing, option, quote
-from jaxpf.io.events.parts import Part, packed_width, unpack
-from jaxpf.io.events.spellings import MISSING, MONTHS, match_date
+from jaxpf.io.events.names import time_rank, words
+from jaxpf.io.events.spellings import MISSING, MONTHS, Kind, match_date
+
+_NAMES = {
+    "doy": "doy|jday|yday|day of (?:the )?year|dayofyear|julian day",
+    "yearmonth": "year ?month|yyyymm",
+    "day": "day of (?:the )?month|dayofmonth|mday|dom|day|dy|dd|tag|d[ií]a|jour",
+    "week": "week of (?:the )?year|weekofyear|week|wk|woche|kw|semana|semaine",
+    "month": "month of (?:the )?year|month|mon?|mth|mnth|monat|mes|mois",
+    "hour": "hour of (?:the )?day|hourofday|hour|hr|hh|stunde",
+    "year": "year|yr|yyyy|yy|jahr|a[ñn]o|ann[ée]e",
+    "quarter": "quarter|qtr",
+    "minute": "minute|min|mi|mn",
+    "second": "second|sec|ss|sekunde",
+    "millisecond": "millisecond|msec|millis",
+    "microsecond": "microsecond|usec|nanosecond|nsec",
+}
+_ATTACHED = "start|begin|end|event|origin|onset|epi|iso|mmwr|utc|i"  # As in iyear, or startmonth.
+_PART_PATTERNS = {part: re.compile(rf"(?:(.+) |({_ATTACHED}))?(?:{names})(?: (.+))?") for part, names in _NAMES.items()}
+_SAYS_NOTHING = {"of", "the", "no", "nr", "num", "number", "name", "utc", "gmt", "epi", "iso", "mmwr", "i", "calendar"}
+_NOT_A_DATE = re.compile(
+    r".*\b(?:day (?:of )?(?:the )?week|week day|per|age|duration|elapsed|length|err|error|uncertainty)\b.*"
+)
+_SHORT = {"y": "year", "m": "month", "d": "day", "h": "hour", "s": "second", "ms": "millisecond"}
+_SHORT |= {"mm": "month", "hours": "hour", "minutes": "minute", "seconds": "second", "secs": "second"}
+_FOLLOWS = {"month": "year", "day": "month", "hour": "day", "minute": "hour", "second": "minute"}
+_CLOCK_NAME = re.compile(r".*\b(?:\w*time|\w*zeit|hora|heure|clock|tod|hh ?mm(?: ?ss)?|hms|hrmn|hour|utc?|gmt)\b.*")
+_LENGTH_NAME = re.compile(
+    r".*\b(?:duration|elapsed|length|lap|pace|delay|wait\w*|run ?time|response|travel|ra|dec)\b.*"
+)
+_ZONE_NAME = re.compile(r"(?:.* )?(?:tz|time ?zone|(?:utc|gmt|tz|zone) ?offset)(?: .*)?")
+_OFFSET = re.compile(r"(?:utc|gmt)?[+-](?:0\d|1[0-4]):?(?:00|30|45)|z|utc", re.I)
+_HALF = re.compile(r"[ap]\.? ?m\.?", re.I)
+_PACKED = re.compile(r"([01]\d|2[0-4])([0-5]\d)([0-5]\d(?:[.,]\d+)?)?")
 
 Places = tuple[int, ...]
 
-_MIDNIGHT = re.compile(r"[ T]00:00:00(?:\.0+)?$")  # The days of a workbook or an array come with it.
+MIDNIGHT = re.compile(r"[ T]00:00:00(?:\.0+)?$")  # The days of a workbook or an array come with it.
 _CLOCK = re.compile(r"(?<![+\-\d:])\d\d?:\d\d?(:\d\d?([.,]\d+)?)?")
 _HOURS = re.compile(r"[+-]?(?:0?\d|1[0-4])(?:\.(?:0|5|75))?")
 _CALENDARS = (("year", "month", "day"), ("yearmonth", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
-# How finely each part places an event.
-_FINENESS = {"year": 0, "quarter": 1, "month": 2, "yearmonth": 2, "week": 3, "day": 4, "doy": 4, "date": 4, "hour": 5}
-_FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8, "microsecond": 8}
+
+
+class Part(NamedTuple):
+    name: str  # One of `_NAMES`, or "date", "clock", "packed", "half" or "zone". Empty for any other column.
+    qualifier: str = ""  # `start` in `start_year`, which goes with `start_month` and not with `end_month`.
+    certain: bool = True
+
+
+def find_parts(header: list[str], values: list[list[str]], kinds: list[Kind]) -> list[Part]:
+    parts: list[Part] = []
+    for place, (name, cells, found) in enumerate(zip(header, values, kinds, strict=True)):
+        filled = [cell for cell in cells if cell and not MISSING.fullmatch(cell)]
+        before, after = parts[-1].name if parts else "", words(header[place + 1]) if place + 1 < len(header) else ""
+        parts.append(_part(name, filled, found, before, after))
+    return parts
+
+
+def _part(name: str, cells: list[str], found: Kind, before: str, after: str) -> Part:
+    plain = words(name)
+    qualifier = " ".join(word for word in plain.split() if word not in _SAYS_NOTHING and time_rank(word) != 2)
+    clock_name = bool(time_rank(name) or _CLOCK_NAME.fullmatch(plain)) and not _LENGTH_NAME.fullmatch(plain)
+    if found is Kind.DATE:
+        return Part("date", qualifier)
+    if found is Kind.CLOCK:
+        return Part("") if _LENGTH_NAME.fullmatch(plain) else Part("clock", qualifier, clock_name or not name)
+    if cells and all(map(_HALF.fullmatch, cells)):
+        return Part("half", "", before in ("clock", "packed", "date", "hour", "minute", "second") or "pm" in plain)
+    if cells and re.fullmatch(r"a ?m ?p ?m|meridiem", plain):
+        return Part("half")
+    if _ZONE_NAME.fullmatch(plain) or (cells and all(map(_OFFSET.fullmatch, cells))):
+        return Part("zone", "", bool(_ZONE_NAME.fullmatch(plain)) or plain in ("", "offset", "zone"))
+    of_clock = clock_name and bool(_CLOCK_NAME.fullmatch(plain)) and _by_name(plain, before, after).name in ("", "hour")
+    if found is Kind.NUMBER and (of_clock or not name) and (width := _packed_width(cells)):
+        padded = any(len(cell) == width and cell[0] == "0" for cell in cells)
+        whole = [re.split("[.,]", cell)[0] for cell in cells]
+        varied = len(set(whole)) >= 8 and 2 * sum(len(cell) >= width - 1 for cell in whole) > len(whole)
+        # Three numbers in five could be a time such as 1305, so a few rows prove nothing.
+        shown = padded or "mm" in name.lower() or "hrmn" in plain or (bool(name) and varied)
+        return Part("packed", qualifier, shown and (bool(name) or before == "date"))
+    if not name and before in ("date", "clock") and cells and all(re.fullmatch(r"[+-][01]\d", cell) for cell in cells):
+        return Part("zone", "", False)
+    part = _by_name(plain, before, after)
+    fits = found is not Kind.WORD or cells[0][:3].lower() in MONTHS or re.fullmatch(r"[qw]\d+|\d.*", cells[0], re.I)
+    return part if fits else Part("")
+
+
+def _by_name(plain: str, before: str, after: str) -> Part:
+    if plain in _SHORT:  # These mean a part only in their place in a row of parts.
+        part = "minute" if plain in ("m", "mm") and before == "hour" else _SHORT[plain]
+        placed = before == _FOLLOWS.get(part, "second") or (part == "year" and after in ("m", "mm", "month"))
+        placed |= (plain, after) in (("d", "m"), ("dd", "mm"), ("mm", "dd"), ("mm", "yyyy"), ("h", "m"))
+        if placed:
+            return Part(part)
+        return Part("second", "", False) if part == "second" and before == "clock" else Part("")
+    if not _NOT_A_DATE.fullmatch(plain):
+        for part, pattern in _PART_PATTERNS.items():
+            if match := pattern.fullmatch(plain):
+                others = " ".join(filter(None, match.groups())).split()
+                return Part(part, " ".join(word for word in others if word not in _SAYS_NOTHING))
+    return Part("")
+
+
+def _packed_width(cells: list[str]) -> int:
+    """4 if the cells could be times of day such as 905 and 2210, 6 if such as 221038, and otherwise 0."""
+    cells = [cell.removesuffix(".0") for cell in cells]
+    longest = max((len(re.split("[.,]", cell)[0]) for cell in cells), default=0)
+    width = 4 if longest in (3, 4) else 6 if longest in (5, 6) else 0
+    return width if width and all(_unpack(cell, width) != cell for cell in cells) else 0
+
+
+def _unpack(cell: str, width: int) -> str:
+    """2210 as 22:10. A cell that is no such time stays as it is, to be refused."""
+    whole, *fraction = re.split("([.,])", cell.removesuffix(".0"), maxsplit=1)
+    match = _PACKED.fullmatch(whole.zfill(width) + "".join(fraction))
+    return ":".join(filter(None, match.groups())) if match and len(whole) <= width else cell
 
 
 def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places]:
@@ -26,14 +129,9 @@ def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places
     calendars = [found for qualifier in qualifiers if (found := _calendar(parts, values, qualifier))]
     calendars = [places for places in calendars if not parts[places[0]].qualifier] or calendars
     if any(part.name == "date" for part in parts):
-        calendars = [
-            places for places in calendars if parts[places[-1]].name == "day" and not parts[places[0]].qualifier
-        ]
-    days: list[Places] = [
-        (place,)
-        for place, cells in enumerate(values)
-        if parts[place].name == "date" and not any(":" in _MIDNIGHT.sub("", cell) for cell in cells)
-    ]
+        calendars = [found for found in calendars if parts[found[-1]].name == "day" and not parts[found[0]].qualifier]
+    has_clock = lambda place: any(":" in MIDNIGHT.sub("", cell) for cell in values[place])
+    days: list[Places] = [(p,) for p, part in enumerate(parts) if part.name == "date" and not has_clock(p)]
     days = days or [places for places in calendars if parts[places[-1]].name == "day"]
     clocks: list[Places] = [(p,) for p, part in enumerate(parts) if part.name == "clock" and part.certain]
     clocks = clocks or [(p,) for p, part in enumerate(parts) if part.name == "packed" and part.certain]
@@ -86,28 +184,25 @@ def complete(places: Places, parts: list[Part], values: list[list[str]]) -> Plac
         elif wanted == "millisecond":
             found = next_to if clock[1] and not clock[2] else []
         elif wanted == "half":
-            hours = [_CLOCK.search(text) for text in _examples(places, parts, values)]
+            hours = [_CLOCK.search(text) for text in examples(places, parts, values)]
             twelve = all(int(hour[0].partition(":")[0]) <= 12 for hour in hours if hour)
             found = (next_to or found) if twelve and match_date(f"{date} PM") else []
         elif match_date(f"{date} UTC"):
-            found = [
-                p
-                for p in next_to or found
-                if match_date(_example((*places, p), parts, values)) or len(set(values[p])) > 1
-            ]
+            joined = {p: _example((*places, p), parts, values) for p in next_to or found}
+            found = [p for p, text in joined.items() if match_date(text) or len(set(values[p])) > 1]
         else:
             found = []
         places += tuple(found[:1])
     return places
 
 
-def _examples(places: Places, parts: list[Part], values: list[list[str]]) -> list[str]:
+def examples(places: Places, parts: list[Part], values: list[list[str]]) -> list[str]:
     join = joiner(places, parts, values)
     return [join(list(cells)) for cells in zip(*(values[place] for place in places), strict=False)]
 
 
 def _example(places: Places, parts: list[Part], values: list[list[str]]) -> str:
-    return next((text for text in _examples(places, parts, values) if match_date(text)), "")
+    return next((text for text in examples(places, parts, values) if match_date(text)), "")
 
 
 def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callable[[list[str]], str]:
@@ -116,16 +211,15 @@ def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callab
     if names[1:] and names[0] == "date" and not names[1]:
         names[1] = "packed"  # Only a user joins a column whose name says nothing.
     widths = [
-        packed_width([cell for cell in values[place] if cell[:1].isdigit()]) if name == "packed" else 0
+        _packed_width([cell for cell in values[place] if cell[:1].isdigit()]) if name == "packed" else 0
         for place, name in zip(places, names, strict=True)
     ]
 
     plain = set(names) <= {"date", "clock", "year", "month", "day", "hour", "minute"}
 
     def join(cells: list[str]) -> str:
-        if (
-            plain and all(cells) and min(cells) > "0" and max(cells) < ":" and "00" not in cells[1:3]
-        ):  # Only a shortcut.
+        # Only a shortcut.
+        if plain and all(cells) and min(cells) > "0" and max(cells) < ":" and "00" not in cells[1:3]:
             return _join(*[cell.removesuffix(".0") for cell in cells])
         if not all(cells) or any(not cell[0].isdigit() and MISSING.fullmatch(cell) for cell in cells):
             return ""
@@ -146,11 +240,10 @@ def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callab
             elif name == "half":
                 done.append(cell.replace(" ", "") + "M" * (len(cell) == 1))
             elif name == "zone" and _HOURS.fullmatch(cell):
-                done.append(
-                    f"{'-' if cell[0] == '-' else '+'}{int(abs(float(cell))):02}:{abs(float(cell)) % 1 * 60:02.0f}"
-                )
+                sign, hours = "-" if cell[0] == "-" else "+", abs(float(cell))
+                done.append(f"{sign}{int(hours):02}:{hours % 1 * 60:02.0f}")
             else:
-                done.append(unpack(cell, width) if width else whole)
+                done.append(_unpack(cell, width) if width else whole)
         return _join(*done)
 
     return join
@@ -164,50 +257,5 @@ def _join(day: str, *others: str) -> str:
     if numbers := list(takewhile(lambda part: part[:1].isdecimal() and ":" not in part, rest)):
         rest[: len(numbers)] = [":".join(numbers) + ":00" * (len(numbers) == 1)]
     if rest and ":" in day and rest[0][:1].isdecimal():
-        day = _MIDNIGHT.sub("", day)
+        day = MIDNIGHT.sub("", day)
     return " ".join([day, *rest])
-
-
-def note_unused(
-    places: Places, parts: list[Part], values: list[list[str]], names: list[str], options: Options, notes: Notes
-) -> None:
-    """Speaks of each column that would place these times more exactly, and is not used."""
-    texts = _examples(places, parts, values)
-    dates = [match for text in texts if (match := match_date(_MIDNIGHT.sub("", text))) and not text.isdigit()]
-    if not dates and parts[places[0]].name not in _FINENESS and not all(len(text) == 8 for text in texts):
-        return
-    shown = {name for match in dates for name, text in match.groupdict().items() if text}
-    used = {parts[place].name for place in places} - {"date"}
-    if not used or parts[places[0]].name == "date":
-        used |= {{"first": "day", "name": "month", "fraction": "millisecond"}.get(name, name) for name in shown} or {
-            "day"
-        }
-    have = max(_FINENESS.get(name, 0) for name in used)
-    own = {"", *(parts[place].qualifier for place in places)}
-    late = any(int(match.groupdict().get("hour") or 0) > 12 for match in dates)
-    unused = []
-    for place, part in enumerate(parts):
-        if part.name == "half":
-            adds = "half" not in shown and not late
-        elif part.name == "zone":
-            adds = have > 4 and not shown & {"sign", "zone"} and not options.timezone
-        else:
-            beside = place - 1 in places or (part.qualifier in own and names[place] != str(place + 1))
-            adds = part.name != "date" and _FINENESS.get(part.name, 0) > have and (beside or part.name == "clock")
-            adds &= part.name not in ("minute", "second", "millisecond", "microsecond") or have > 4
-        # A time of day that follows another date belongs to that date.
-        anothers = place > 0 and place - 1 not in places and parts[place - 1].name == "date"
-        if adds and place not in places and not anothers and any(values[place]):
-            unused.append(place)
-    for place in [place for place in unused if "/" in values[place][0]]:
-        unused.remove(place)
-        notes.doubt(f"{_unused([names[place]])} To place the times in it, give {option('timezone', values[place][0])}.")
-    if unused := sorted(unused, key=lambda place: _FINENESS.get(parts[place].name, 9)):
-        joined = option("column", "+".join(names[place] for place in (*places, *unused)))
-        notes.doubt(f"{_unused([names[place] for place in unused])} To join a part, name it, as in {joined}.")
-
-
-def _unused(names: list[str]) -> str:
-    if len(names) == 1:
-        return f"Column {quote(names[0])} looks like a part of the date, and is not used."
-    return f"Columns {listing(names)} look like parts of the date, and are not used."

@@ -1,23 +1,27 @@
 """From rows with counts to the periods that were observed."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.io.events.counts import check_not_cumulative
+from jaxpf.io.events.counts import Spacing, Uneven
 from jaxpf.io.events.grids import DAY, Integers, Values
-from jaxpf.io.events.names import is_period
-from jaxpf.io.events.notes import Notes, several
-from jaxpf.io.events.options import Options, option, quote
-from jaxpf.io.events.periods import Periods
+from jaxpf.io.events.names import is_cumulative, is_period
+from jaxpf.io.events.options import BadCell, Mask, Notes, Options, option, quote, require, several
+from jaxpf.io.events.result import Periods
+from jaxpf.io.events.selection import Chosen
 from jaxpf.io.events.source import MAX_ROWS
-from jaxpf.io.events.spacing import Spacing, Uneven
+from jaxpf.io.events.spellings import UNCLEAR_MARK, lacking, parse_numbers
 from jaxpf.io.events.times import Times
 
 Floats = NDArray[np.float64]
 
 _FAR_FROM_ZERO = 10  # A table that leaves out its zeros still has small counts.
+
+MAX_COUNT = 10**15  # float64 holds every whole number up to here.
+_THOUSANDS = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 
 
 class Frame(NamedTuple):
@@ -49,13 +53,8 @@ def regular_frame(times: Times, spacing: Spacing, name: str, options: Options, n
     if isinstance(spacing.grid, Uneven):
         notes.doubt(f"The rows are unevenly spaced, {spacing.unit} apart. Each period is taken to last until the next.")
     steps = np.diff(index)
-    if (
-        not times.dated
-        and is_period(name)
-        and 2 * (steps == 1).sum() > len(steps)
-        and first < index[0]
-        and (steps < -1).any()
-    ):
+    starts_again = 2 * (steps == 1).sum() > len(steps) and first < index[0] and (steps < -1).any()
+    if starts_again and is_period(name) and not times.dated:
         notes.doubt(f"The numbers in column {quote(name)} start again, and are sorted as they are. Add the year.")
     edges = spacing.edges(np.arange(first, last + 2), times, name, options.timezone)
     return Frame(edges[:-1], edges[1:], index - first, spacing.unit, spacing.noun)
@@ -80,7 +79,7 @@ def stated_frame(times: Times, ends: Times, rows: Integers) -> Frame:
     return Frame(edges[:-1], edges[1:], np.searchsorted(edges, times.values), "")
 
 
-def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Options, notes: Notes) -> Periods:
+def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: Notes) -> Periods:
     """The periods observed among those `inside`, still in the units of `Times`."""
     size, noun, index = len(frame.starts), frame.noun, frame.of_row
     usable = ~np.isnan(table.counts)
@@ -93,7 +92,7 @@ def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Opti
     # With a row blank, the sum of the others would pass for a dip, unless the exposure falls with it.
     scaled = table.exposure is not None or (table.num_trials > 1 and written.max() <= table.num_trials)
     observed = (used > 0) & (scaled | (used == written))
-    check_not_cumulative(counts[observed], table.column, options, notes)
+    _check_not_cumulative(counts[observed], table.column, options, notes)
     if (blank := ~usable & inside[index]).any():
         what = "count" if table.exposure is None else "count or no exposure"
         notes.tell(
@@ -107,9 +106,8 @@ def tally(frame: Frame, table: Counted, inside: NDArray[np.bool_], options: Opti
     if table.exposure is not None and observed.any():
         exposure = np.bincount(index[usable], table.exposure[usable], size)
         exposure /= np.maximum(used, 1) if zero and table.num_trials > 1 else table.num_trials
-        exposure = np.where(
-            observed, exposure, np.interp(np.arange(size), np.flatnonzero(observed), exposure[observed])
-        )
+        between = np.interp(np.arange(size), np.flatnonzero(observed), exposure[observed])
+        exposure = np.where(observed, exposure, between)
     elif scaled:
         seen = table.num_trials - (written - used) if zero or options.num_trials else used
         exposure = seen / table.num_trials if (seen[observed] != table.num_trials).any() else None
@@ -151,3 +149,47 @@ def _note_rows(written: Integers, table: Counted, zero: bool, why: str, noun: st
             + f" A {noun} with fewer rows will look like a dip." * bool(uneven),
             doubt=bool(uneven),
         )
+
+
+def read_amounts(chosen: Chosen, place: int, decimal: str | None, *, whole: bool) -> Floats:
+    """The counts, if `whole`, or the exposures of the rows kept. A blank is NaN."""
+    cells, texts = chosen.cells, chosen.column(place)
+    filled = np.flatnonzero(~lacking(texts))
+    texts, amounts = [texts[index] for index in filled], np.full(len(texts), np.nan)
+    try:
+        values = parse_numbers(texts, decimal or _mark(texts, cells.marks, whole), cells.marks)
+        what = "a count" if whole else "an exposure"
+        require(values >= 0, f"is negative, which {what} cannot be. Correct it, or leave it blank if it is unknown.")
+        if whole:
+            fix = f"Give counts, not rates or averages, or choose another {option('count')}."
+            require(values % 1 == 0, f"is not a whole number. {fix}")
+            require(np.cumsum(values) <= MAX_COUNT, f"takes the total past {MAX_COUNT:,} events. Correct the row.")
+    except BadCell as fault:
+        raise fault.at(chosen.rows[filled[fault.index]], cells.names[place], texts[fault.index]) from None
+    amounts[filled] = values
+    return amounts
+
+
+def _mark(texts: list[str], nearby: set[str], whole: bool) -> str | None:
+    """The decimal mark, where the other one groups thousands: no count is 1,234 in the sense of a fraction."""
+    for group, mark in (",", "."), (".", ","):
+        marked = [text for text in texts if group in text]
+        if marked and all(map(_THOUSANDS[group].fullmatch, marked)):
+            if nearby == {mark} or (group == "," and (whole or nearby != {","})):
+                return mark
+            if whole and len(marked) < len(texts):
+                raise BadCell(texts.index(marked[0]), UNCLEAR_MARK)
+    return None
+
+
+def _check_not_cumulative(counts: NDArray[np.int64], name: str, options: Options, notes: Notes) -> None:
+    """`counts` are those of the periods that have rows, in order."""
+    changes = np.diff(counts)
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    fix = "Give the new events of each period, which are the differences between rows"
+    named = is_cumulative(name, surely=True) or (is_cumulative(name) and options.count is None and rises >= 4)
+    if named and falls <= 0.1 * len(changes):
+        raise ValueError(f"Column {quote(name)} holds running totals. {fix}, or choose another {option('count')}.")
+    if is_cumulative(name, surely=True) or (rises >= 5 and falls <= 0.05 * rises):
+        how = "never fall" if not falls else "seldom fall" if falls <= 0.05 * rises else "are called cumulative"
+        notes.doubt(f"The counts in column {quote(name)} {how}, so they may be running totals. If so: {fix.lower()}.")

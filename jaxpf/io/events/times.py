@@ -1,17 +1,30 @@
-"""From the cells of the time column to numbers or instants."""
+"""From the cells of the time column to numbers or instants.
 
+pandas' own parser of dates is not used: it swaps day and month in the rows where that helps.
+"""
+
+from collections import defaultdict
 from datetime import UTC, datetime, time
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.io.events.dates import are_packed_dates, parse_dates
 from jaxpf.io.events.grids import DAY, Integers, Values
-from jaxpf.io.events.numbers import parse_numbers
-from jaxpf.io.events.options import BadCell, Options, option, quote
-from jaxpf.io.events.spellings import Kind, kind
+from jaxpf.io.events.options import DATE_ORDERS, BadCell, Options, option, quote, require
+from jaxpf.io.events.spellings import MONTHS, Kind, kind, match_date, parse_numbers
 from jaxpf.io.events.table import SAMPLE_ROWS
+
+Fields = dict[str, NDArray[np.int32]]
+Instants = NDArray[np.datetime64]
+
+_ZERO_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)  # Much faster on bytes than on text.
+# Hours east of Greenwich. CST, BST, IST and others name several zones, so they need the `timezone` option.
+_ZONE_HOURS = {
+    **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET"), 0),
+    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11},
+    **{"NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
+}
 
 
 class Times(NamedTuple):
@@ -46,11 +59,9 @@ def on_axis(values: Values, origin: datetime | None) -> NDArray[np.float64]:
 
 def parse_times(cells: list[str], options: Options, nearby: set[str]) -> Times:
     """`nearby` holds the decimal marks that the rest of the file suggests."""
-    if not _holds_dates(cells, options):
-        return Times(parse_numbers(cells, options.decimal, nearby))
-    dates = parse_dates(cells, options)
-    offsets = (dates.local - dates.instants).astype(np.int64)
-    return Times(dates.instants.astype(np.int64), offsets if offsets.any() else None, dates.zoned, dates.order)
+    if _holds_dates(cells, options):
+        return parse_dates(cells, options)
+    return Times(parse_numbers(cells, options.decimal, nearby))
 
 
 def _holds_dates(cells: list[str], options: Options) -> bool:
@@ -87,3 +98,158 @@ def explain(fault: BadCell, row: int, cell: str, column: str) -> str:
     if found is Kind.WORD and fault.index == 0:
         return f"{where}: {quote(cell)} is not a number, or a date in a known spelling. Correct it, {other}."
     return f"{where}: {quote(cell)} {fault}"
+
+
+def parse_dates(cells: list[str], options: Options) -> Times:
+    fields, unplaced = _fields(cells)
+    order = options.date_order or _infer_order(fields)
+    days, valid = _days(fields, order)
+    require(valid, f"is not a date of the calendar{f' in the order {order}' if order else ''}. Correct the row.")
+    year = _year_month_day(fields, order)[0]
+    require((fields["short_year"] == 0) | (year < 40) | (year > 68), "leaves the century open. Write years in full.")
+    local = days + _time_of_day(fields)
+    offset = (fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])).astype("m8[m]")
+    instants, zoned = local - offset, fields["sign"] != 0
+    if options.timezone:
+        for name, indices in unplaced.items():
+            instants[indices] = _to_utc(local[indices], indices, options.timezone, name)
+    elif zone := next(filter(None, unplaced), None):
+        raise BadCell(unplaced[zone][0], f"has the unclear zone {zone}. Name the place with {option('timezone')}.")
+    elif zoned.any():
+        require(zoned, f"has no time zone, but other rows have. Give it one with {option('timezone')}.")
+    offsets, is_zoned = (local - instants).astype(np.int64), bool(options.timezone or zoned.any())
+    return Times(instants.astype(np.int64), offsets if offsets.any() else None, is_zoned, order)
+
+
+def are_packed_dates(cells: list[str]) -> bool:
+    """Whether numbers such as 20240131 or 20240131235959 are dates as well, but for a few mistakes."""
+    if not all(len(cell) in (8, 12, 14) and cell.isascii() and cell.isdigit() and "16" < cell < "21" for cell in cells):
+        return False
+    return bool(_days(_fields(cells)[0], None)[1].mean() > 0.6)
+
+
+def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
+    """Each part of the dates as an array, zero where absent, and the cells of unknown offset, by zone abbreviation.
+
+    Cells that differ only in their digits have their parts in the same places, so one match serves them all.
+    """
+    shapes = defaultdict(list)
+    for index, cell in enumerate(cells):
+        shapes[cell.encode(errors="replace").translate(_ZERO_DIGITS)].append(index)
+    fields: Fields = defaultdict(lambda: np.zeros(len(cells), np.int32))
+    unplaced: dict[str, list[int]] = defaultdict(list)
+    for shape, members in shapes.items():
+        if not (match := match_date(shape.decode())):
+            raise BadCell(members[0], "is not a date in a known spelling, such as 2024-01-31 13:45. Correct the row.")
+        at, parts = np.array(members), {name: text for name, text in match.groupdict().items() if text}
+        characters = np.array([cells[index] for index in members]).view(np.int32).reshape(len(at), -1)
+        fields["day"][at] = 1
+        for name, text in parts.items():
+            if text.isdigit():
+                width = 6 if name == "fraction" else len(text)
+                powers = 10 ** (width - 1 - np.arange(len(text)))
+                fields[name][at] = (characters[:, slice(*match.span(name))] - ord("0")) @ powers
+        fields["mark"][at] = ord(parts.get("mark", "\0"))
+        fields["short_year"][at] = len(parts.get("year") or parts["last"]) == 2
+        if "name" in parts:
+            fields["month"][at] = MONTHS.index(parts["name"][:3].lower()) + 1
+        if "quarter" in parts:
+            fields["month"][at] = 3 * fields["quarter"][at] - 2
+        for name in parts.keys() & {"week", "doy"}:
+            fields["month"][at], fields[f"has_{name}"][at] = 1, 1
+        if "half" in parts:
+            fields["half"][at] = 1 + (parts["half"] in "pP")
+        if "sign" in parts:
+            fields["sign"][at] = int(parts["sign"] + "1")
+        if (zone := parts.get("zone", "").upper()) in _ZONE_HOURS:
+            fields["sign"][at], fields["zone_hour"][at] = 1, _ZONE_HOURS[zone]
+        elif "sign" not in parts:
+            unplaced[zone] += members
+    return fields, {zone: np.sort(members) for zone, members in unplaced.items()}
+
+
+def _year_month_day(fields: Fields, order: str | None) -> list[NDArray[np.int32]]:
+    written = dict(zip(order or "dmy", (fields["first"], fields["middle"], fields["last"]), strict=True))
+    return [np.where(fields["mark"], written[name[0]], fields[name]) for name in ("year", "month", "day")]
+
+
+def _days(fields: Fields, order: str | None) -> tuple[Instants, NDArray[np.bool_]]:
+    """The calendar days, and which of them exist."""
+    year, month, day = _year_month_day(fields, order)
+    year = year + fields["short_year"] * np.where(year < 69, 2000, 1900)
+    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
+    valid = (year > 1) & (year < 9999) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    if "has_doy" in fields:
+        days = days + (fields["doy"] - fields["has_doy"]).astype("m8[D]")
+        valid &= days.astype("M8[Y]") == months.astype("M8[Y]")
+    if "has_week" in fields:
+        return _weeks(days, valid, fields["week"], fields["has_week"] != 0)
+    return days, valid
+
+
+def _weeks(
+    january: Instants, valid: NDArray[np.bool_], week: NDArray[np.int32], weekly: NDArray[np.bool_]
+) -> tuple[Instants, NDArray[np.bool_]]:
+    """The Mondays that start ISO weeks, or the Sundays that start the CDC's, if only it has each week 53 named."""
+    readings, three = [], np.timedelta64(3, "D")
+    for weekday in ("Mon", "Sun"):
+        first = np.busday_offset(january + three, 0, "backward", weekmask=weekday)  # Week 1 holds 4 January.
+        starts = first + (7 * (week - 1)).astype("m8[D]")
+        in_year = (starts + three).astype("M8[Y]") == january.astype("M8[Y]")
+        readings.append((np.where(weekly, starts, january), valid & (in_year | ~weekly)))
+    return max(readings, key=lambda reading: reading[1].sum())
+
+
+def _infer_order(fields: Fields) -> str | None:
+    """The one order of day, month and year that suits every date written like 01/02/2024."""
+    unordered = fields["mark"] != 0
+    if not unordered.any():
+        return None
+    readings = {order: _days(fields, order) for order in DATE_ORDERS}
+    most = max(valid.sum() for _, valid in readings.values())
+    orders = [order for order, (_, valid) in readings.items() if valid.sum() == most]
+    if not readings[orders[0]][1].all():
+        for order, (_, valid) in readings.items():
+            if order != orders[0] and (clash := valid & ~readings[orders[0]][1]).any():
+                require(~clash, f"is in the order {order}, but other rows are in {orders[0]}. Use one order.")
+        return orders[0]
+    fix = f"Give {option('date_order', *orders)}."
+    # A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text.
+    require(unordered == unordered[0], f"is not spelled like the rows above; check for swapped days and months. {fix}")
+    if orders[0] == "dmy" and (fields["mark"] == ord(".")).all():
+        return "dmy"
+    for order in orders[1:]:
+        require(readings[order][0] == readings[orders[0]][0], f"leaves the order of day, month and year open. {fix}")
+    return orders[0] if len(orders) == 1 else None  # Dates such as 05/05/2024 need no order, and show none.
+
+
+def _time_of_day(fields: Fields) -> NDArray[np.timedelta64]:
+    hour, minute, second, half = fields["hour"], fields["minute"], fields["second"], fields["half"]
+    valid = (minute < 60) & (second <= 60) & ((half == 0) | (hour <= 12))  # Second 60 is a leap second.
+    valid &= (hour < 24) | ((hour == 24) & (minute + second + fields["fraction"] == 0))
+    valid &= (fields["zone_hour"] <= 14) & (fields["zone_minute"] < 60)
+    require(valid, "has an impossible time of day or offset. Correct the row.")
+    hour = np.where(half, hour % 12 + 12 * (half - 1), hour)
+    return (3600 * hour + 60 * minute + second).astype("m8[s]") + fields["fraction"].astype("m8[us]")
+
+
+def _to_utc(local: Instants, indices: NDArray[np.intp], timezone: str, abbreviation: str) -> Instants:
+    """Wall-clock times in UTC. An abbreviation tells apart the two passes of the hour in which clocks go back."""
+    import pandas as pd
+
+    passes = [
+        pd.DatetimeIndex(local).tz_localize(timezone, ambiguous=np.full(len(local), summer), nonexistent="NaT")
+        for summer in (True, False)
+    ]
+    early, late = (times.tz_convert(None).to_numpy() for times in passes)
+    if abbreviation:
+        is_early, is_late = (times.strftime("%Z") == abbreviation for times in passes)
+        early, clear = np.where(is_early, early, late), is_early | is_late
+        fault = f"is not a time that clocks show in {timezone}. Correct it, or give another {option('timezone')}."
+    else:
+        clear = early == late
+        fault = f"comes twice or never in {timezone}, where the clocks change then. Add its offset, such as +01:00."
+    if not clear.all():
+        raise BadCell(indices[np.argmin(clear)], fault)
+    return early

@@ -7,11 +7,9 @@ from decimal import Decimal
 from itertools import chain, islice, pairwise
 
 from jaxpf.io.events.names import time_rank
-from jaxpf.io.events.notes import Notes, several
-from jaxpf.io.events.numbers import as_number
-from jaxpf.io.events.options import Options, option
+from jaxpf.io.events.options import Notes, Options, option, several
 from jaxpf.io.events.source import MAX_ROWS, check_limit, lines
-from jaxpf.io.events.spellings import COMMENT, PADDING, Kind, clean, kind
+from jaxpf.io.events.spellings import COMMENT, PADDING, Kind, as_number, clean, kind
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table
 
 TRIAL = "trial"  # The column that the table made here has beside "time".
@@ -103,14 +101,8 @@ def trials_by_column(table: Table, notes: Notes) -> Table:
     if table.separator == " " and any(len(cells) < width for _, cells in rows):
         raise ValueError("Spaces cannot show which trials a short row belongs to. Pad it with NaN, or use commas.")
     places = [place for place in range(width) if not names or (place < len(names) and names[place])]
-    columns = [
-        [
-            (number, cell)
-            for number, cells in rows
-            if place < len(cells) and not PADDING.fullmatch(cell := clean(cells[place]))
-        ]
-        for place in places
-    ]
+    written = lambda place: ((number, clean(cells[place])) for number, cells in rows if place < len(cells))
+    columns = [[(number, cell) for number, cell in written(place) if not PADDING.fullmatch(cell)] for place in places]
     notes.tell("Each column is read as the times of one trial.")
     empty = [(rows[0][0], "")]
     return _long((number, trial, time) for trial, column in enumerate(columns, 1) for number, time in column or empty)
