@@ -3,8 +3,8 @@
 import dataclasses
 import inspect
 import math
-import os
 from collections.abc import Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,35 +12,34 @@ import numpy as np
 
 from jaxpf.inference.storage import Checkpoint, PathLike
 from jaxpf.io.events import read_events
-from jaxpf.rates.folder import fit_in_folder
-from jaxpf.rates.outputs import SUFFIXES
-from jaxpf.rates.request import Request
+from jaxpf.rates.folder import SUFFIXES, fit_in_folder
+from jaxpf.rates.request import Duration, Request, Source, sample
 from jaxpf.rates.result import RateFit
-from jaxpf.rates.sampling import sample
 from jaxpf.rates.settings import LATENTS, MESHES
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.system.progress import Progress
 
+Time = float | str | date
+
 MAX_CHAINS = 64
-Pair = Sequence[Any]
 
 
 def fit_rate(
-    data: Any,
+    data: Source,
     *,
     latent: str | None = None,
-    window: Pair | None = None,
-    gaps: Sequence[Pair] | None = None,
-    cycles: Any = None,
-    forecast: Any = None,
-    dt: Any = None,
+    window: Sequence[Time] | None = None,
+    gaps: Sequence[Sequence[Time]] | None = None,
+    cycles: Duration | Sequence[Duration] | None = None,
+    forecast: Duration | None = None,
+    dt: Duration | None = None,
     mesh: str | None = None,
-    bounds: Pair | None = None,
-    prior_sigma: Pair | None = None,
-    prior_alpha: Pair | None = None,
-    prior_tau: Pair | None = None,
-    prior_beta: Pair | None = None,
+    bounds: Sequence[float] | None = None,
+    prior_sigma: Sequence[float] | None = None,
+    prior_alpha: Sequence[float] | None = None,
+    prior_tau: Sequence[float] | None = None,
+    prior_beta: Sequence[float] | None = None,
     paper: bool = False,
     particles: int | None = None,
     twist: bool | None = None,
@@ -49,7 +48,7 @@ def fit_rate(
     chains: int | None = None,
     resampler: str | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     resume: bool | RateFit | None = False,
     overwrite: bool = False,
     format: str = "png",
@@ -104,9 +103,10 @@ def fit_rate(
     """
     if unknown := [name for name in reading if name not in list(inspect.signature(read_events).parameters)[1:]]:
         raise TypeError(f"fit_rate has no option {unknown[0]!r}.")
-    for name, value, allowed in ("latent", latent, LATENTS), ("mesh", mesh, MESHES), ("resampler", resampler, SCHEMES):
-        _check_choice(name, value, list(allowed))
-    _check_choice("format", format, list(SUFFIXES))
+    choices = ("latent", latent, LATENTS), ("mesh", mesh, MESHES), ("resampler", resampler, SCHEMES)
+    for name, value, allowed in *choices, ("format", format, SUFFIXES):
+        if value is not None and value not in list(allowed):
+            raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
     if not isinstance(resume, RateFit | int | np.bool_ | None):
         raise TypeError(f"resume is a {type(resume).__name__}; it must be True, or an earlier result of fit_rate.")
     earlier, resume = (resume.state, False) if isinstance(resume, RateFit) else (None, bool(resume))
@@ -115,17 +115,17 @@ def fit_rate(
     if (resume and overwrite) or ((resume or overwrite) and out is None):
         raise ValueError("resume and overwrite say what to do with the run in a folder. Give one of them, with out.")
     priors = {"prior_sigma": prior_sigma, "prior_alpha": prior_alpha, "prior_tau": prior_tau, "prior_beta": prior_beta}
-    settings = {name: _numbers(name, pair) for name, pair in (priors | {"bounds": bounds}).items() if pair is not None}
-    settings |= {
+    pairs = {name: _numbers(name, pair) for name, pair in (priors | {"bounds": bounds}).items() if pair is not None}
+    others = {
         "window": None if window is None else _pair("window", window),
         "gaps": None if gaps is None else [_pair("Each of gaps", gap) for gap in gaps],
-        "cycles": cycles if cycles is None or np.ndim(cycles) else [cycles],
+        "cycles": cycles if cycles is None or np.ndim(np.asarray(cycles)) else [cycles],
         "particles": _count("particles", particles, 1),
         "chains": _count("chains", chains, 1, MAX_CHAINS),
         "seed": _count("seed", seed, 0, 2**32 - 1),
         "twist": None if twist is None else bool(twist),
     } | {"latent": latent, "dt": dt, "mesh": mesh, "resampler": resampler}
-    settings = {name: value for name, value in settings.items() if value is not None}
+    settings = pairs | {name: value for name, value in others.items() if value is not None}
     lengths = _count("iterations", iterations, 1), _count("burn_in", burn_in, 0)
     request = Request(data, reading, settings, paper, *lengths, forecast, verbose, progress, earlier)
     if checkpoint is not None:
@@ -141,24 +141,19 @@ def fit_rate(
     return result
 
 
-def _check_choice(name: str, value: str | None, allowed: list[str]) -> None:
-    if value is not None and value not in allowed:
-        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
-
-
-def _count(name: str, value: Any, least: int, most: float = math.inf) -> int | None:
+def _count(name: str, value: int | None, least: int, most: float = math.inf) -> int | None:
     if value is not None and (value := check_count(value, name, least)) > most:
         raise ValueError(f"{name} is {value}; it must be at most {most}.")
     return value
 
 
-def _pair(name: str, value: Any) -> Any:
+def _pair(name: str, value: Sequence[Time]) -> tuple[Time, ...]:
     if np.shape(np.asarray(value, object)) != (2,):
         raise ValueError(f"{name} must be a pair, not {value!r}.")
     return tuple(value)
 
 
-def _numbers(name: str, value: Any) -> Any:
+def _numbers(name: str, value: Sequence[float]) -> tuple[float, ...]:
     if not np.isfinite(pair := np.array(_pair(name, value), float)).all():
         raise ValueError(f"{name} is {value!r}; both must be finite numbers.")
     return tuple(pair.tolist())

@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 
 from jaxpf.io.events import Events, Periods
 from jaxpf.mesh import event_mesh, uniform_mesh
-from jaxpf.rates.data import Floats
-from jaxpf.rates.observed import Observed
-from jaxpf.rates.rounded import offsets
+from jaxpf.rates.data import Floats, Observed, offsets
 from jaxpf.rates.settings import Settings
 
 MAX_POINTS = 250_000

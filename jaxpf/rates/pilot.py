@@ -7,19 +7,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxpf.filter import particle_filter
+from jaxpf.inference.target import Target
 from jaxpf.inference.tuning import doublings, next_size
 from jaxpf.rates.data import Floats, seeded_key
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.posterior import Frame, Posterior
 from jaxpf.rates.settings import Settings
-from jaxpf.resampling.protocol import Resampler
-from jaxpf.resampling.schemes import as_resampler
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.system.progress import Report
 from jaxpf.twisting.fitting import fit_twist
-from jaxpf.twisting.twisted import Twist, with_twist
+from jaxpf.twisting.twisted import Twist
+
+LogDensity = Callable[[Floats], Floats]
 
 # PMMH gives the most for its cost when the variance of log Z is near 1, and fails fast above 3 or so.
 TARGET_VARIANCE, NOISY = 1.0, 3.0
@@ -39,39 +40,30 @@ class Pilot(NamedTuple):
     twist: bool = False
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Estimator:
-    key: Array
-    posterior: Posterior
-    resampler: Resampler
-    particles: int = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, job: tuple[Array, Array, Twist | None]) -> Array:
-        number, position, twist = job
-        model = self.posterior.model(position)
-        model = model if twist is None else with_twist(model, twist)
-        run = particle_filter(jax.random.fold_in(self.key, number), model, self.particles, resampler=self.resampler)
-        return run.log_z + self.posterior.log_prior(position)
+def _estimate(key: Array, target: Target, job: tuple[Array, Array, Twist | None]) -> Array:
+    """The log posterior density at one position, from one filter."""
+    number, position, twist = job
+    log_z = dataclasses.replace(target, twist=twist).log_z(position, jax.random.fold_in(key, number))
+    return log_z + target.log_prior(position)
 
 
-def _twist_at(key: Array, posterior: Posterior, job: tuple[Array, Array]) -> Twist:
+def _twist_at(key: Array, target: Target, job: tuple[Array, Array]) -> Twist:
     """A program of its own, since it is slow to compile and serves any number of particles."""
-    return fit_twist(jax.random.fold_in(key, ~job[0]), posterior.model(job[1]))
+    return fit_twist(jax.random.fold_in(key, ~job[0]), target.model(job[1]))
 
 
 def run_pilot(mesh: Mesh, settings: Settings, progress: Report) -> Pilot:
     posterior, generator = Posterior.build(mesh, settings), np.random.default_rng(settings.seed)
     most = settings.particles or min(MOST_PARTICLES, mesh.max_particles(settings.chains))
-    key, on_device, resampler = seeded_key(settings.seed, "pilot"), posterior.on_device(), settings.resampler
+    key, target = seeded_key(settings.seed, "pilot"), posterior.target(settings, most)
 
     def search(frame: Frame, twisted: bool, may_give_up: bool) -> Pilot:
         particles = settings.particles or min(FEWEST_PARTICLES, most)
 
         def log_density(positions: Floats) -> Floats:
             jobs = jax.device_put((generator.integers(2**32, size=len(positions), dtype=np.uint32), positions))
-            twists = map_on_devices(jax.tree_util.Partial(_twist_at, key, on_device), jobs) if twisted else None
-            estimator = _Estimator(key, on_device, as_resampler(resampler), particles)
+            twists = map_on_devices(Partial(_twist_at, key, target), jobs) if twisted else None
+            estimator = Partial(_estimate, key, dataclasses.replace(target, num_particles=particles))
             values = np.asarray(map_on_devices(estimator, (*jobs, twists)), float)
             progress(len(positions))
             return np.where(np.isfinite(values), values, -np.inf)
@@ -98,11 +90,11 @@ def run_pilot(mesh: Mesh, settings: Settings, progress: Report) -> Pilot:
     return first if may_bounce or second.variance > first.variance else second
 
 
-def _variance(log_density: Callable[[Floats], Floats], frame: Frame) -> float:
+def _variance(log_density: LogDensity, frame: Frame) -> float:
     return float(_finite(log_density(np.tile(frame.centre, (_num_runs(frame), 1)))).var(ddof=1))
 
 
-def _roughness(log_density: Callable[[Floats], Floats], frame: Frame, generator: np.random.Generator) -> float:
+def _roughness(log_density: LogDensity, frame: Frame, generator: np.random.Generator) -> float:
     """The variance of a twisted log Z, from close pairs about the posterior: a twist may hold at its centre alone.
 
     A quantile passes over the few fits that fail, as the chains do.
@@ -115,7 +107,7 @@ def _roughness(log_density: Callable[[Floats], Floats], frame: Frame, generator:
     return float(np.quantile(halved_squares, 0.8)) / 1.64
 
 
-def _locate(log_density: Callable[[Floats], Floats], frame: Frame, generator: np.random.Generator) -> Frame:
+def _locate(log_density: LogDensity, frame: Frame, generator: np.random.Generator) -> Frame:
     """Moves a normal law towards the posterior by importance sampling, tempered so that a quarter of draws count."""
     arrived, runs, size = 0, _num_runs(frame), len(frame.centre)
     for _ in range(MAX_ROUNDS):

@@ -1,22 +1,30 @@
-"""A run's data, plan and findings, in words."""
+"""The report in words: a run's data, plan and findings, and warnings that say what to do about each doubt."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jaxpf.io.events import Events, rounding_of
 from jaxpf.io.tables import format_table
-from jaxpf.rates.cautions import POOR_FIT, cautions, cautions_of_pilot, p_text
-from jaxpf.rates.cycles import Effect
 from jaxpf.rates.data import ALPHA, BETA, SIGMA, Data
-from jaxpf.rates.findings import Findings
-from jaxpf.rates.forecast import Future
+from jaxpf.rates.findings import Effect, Findings, Fit, Future
+from jaxpf.rates.pilot import COARSE_STEP, NOISY
+from jaxpf.rates.posterior import latent_of
 from jaxpf.rates.run import Run
 
 WIDTH = 110
 # A silence is pointed out if it is this many times the mean gap of the events on each side of it.
 LONG_SILENCE, NEIGHBOURS = 25, 20
+
+# The usual advice for rank-normalised diagnostics is R-hat under 1.01 and an ESS of 400. Past the second pair of
+# limits the estimates are not rough but unreliable.
+GOOD_R_HAT, GOOD_ESS = 1.01, 400
+BAD_R_HAT, BAD_ESS = 1.05, 100
+HOPELESS = 10
+POOR_FIT = 0.01
+SHORT_GAP = 0.25
+FEW_PATHS = 100
 
 
 def describe_data(data: Data) -> str:
@@ -32,9 +40,8 @@ def describe_data(data: Data) -> str:
 def describe_plan(run: Run) -> str:
     settings, length, events = run.settings, run.length, run.data.events
     start, end = map(events.format_time, settings.window)
-    priors = ", ".join(
-        f"{x} {m:.3g} ({sd:.3g})" for x, (m, sd) in zip(settings.parameters, settings.priors, strict=False)
-    )
+    named = zip(settings.parameters, settings.priors, strict=False)
+    priors = ", ".join(f"{name} {median:.3g} ({sd:.3g})" for name, (median, sd) in named)
     is_refined = settings.mesh == "adaptive" and run.mesh.times.size > run.mesh.edges[-1] / settings.dt + 2
     steps = _length(events, settings.dt) + ", less in bursts" * bool(is_refined)
     lines = [
@@ -53,14 +60,14 @@ def describe_findings(run: Run, findings: Findings) -> str:
     table = format_table(findings.summary, {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"})
     rates, fit, events = ", ".join(f"{rate:.2f}" for rate in run.acceptance_rates()), findings.fit, run.data.events
     method = "time rescaling" if events.periods is None else "the counts' quantiles"
-    check = "too few events to check" if fit is None else f"KS distance {fit.distance:.3f}, {p_text(fit)}"
-    verdict = "" if fit is None else ", a poor fit" if fit.p_value < POOR_FIT else ", no sign of a poor fit"
+    check = "too few events to check" if fit is None else f"KS distance {fit.distance:.3f}, {_p_text(fit)}"
+    outcome = "" if fit is None else ", a poor fit" if fit.p_value < POOR_FIT else ", no sign of a poor fit"
     sentences = [f"Rates are in {rate_unit(events)}."] if events.num_trials > 1 or _has_exposure(events) else []
     if run.settings.latent == "gaussian" and findings.summary["q95"][1] < run.settings.dt:
         sentences.append("tau is shorter than a step, so read sigma and tau as describing this mesh, and no finer one.")
     sentences += [_cycle(run, effect) for effect in findings.effects]
     sentences += [] if findings.future is None else [_forecast(run, findings.future)]
-    lines = [table, "", f"Acceptance rates: {rates}", f"Fit by {method}: {check}{verdict}"]
+    lines = [table, "", f"Acceptance rates: {rates}", f"Fit by {method}: {check}{outcome}"]
     return "\n".join([*lines, *(textwrap.fill(x, WIDTH) for x in sentences), *_warnings(cautions(run, findings))])
 
 
@@ -122,4 +129,70 @@ def _forecast(run: Run, future: Future) -> str:
     return (
         f"Forecast: expect {middle:,.0f} events in the next {_length(events, run.length.forecast or 0)}{given} "
         f"(90%: {low:,.0f} to {high:,.0f}; mean {future.expected.mean():,.1f})."
+    )
+
+
+def cautions_of_pilot(run: Run) -> Iterator[str]:
+    """The warnings that are known before sampling."""
+    if (variance := run.pilot.variance) <= NOISY:
+        return
+    outcome = "these chains are all but sure to stick" if variance > HOPELESS else "the chains may stick"
+    yield (
+        f"the likelihood estimate is noisy, so {outcome}: the variance of log Z is {variance:.3g}, and about 1 is "
+        f"best. Start again with {_remedy(run)}."
+    )
+
+
+def cautions(run: Run, findings: Findings) -> Iterator[str]:
+    summary, fit = findings.summary, findings.fit
+    r_hat, ess = summary["r_hat"].max(), np.min([summary["ess_bulk"], summary["ess_tail"]])
+    if not (r_hat <= GOOD_R_HAT and ess >= GOOD_ESS):
+        outcome = "have not mixed, so do not trust these results"
+        if r_hat <= BAD_R_HAT and ess >= BAD_ESS:
+            outcome = "have not mixed fully, so the results are rough"
+        evidence = f"R-hat is up to {r_hat:.3f} and ESS down to {ess:.0f}; aim for {GOOD_R_HAT} and {GOOD_ESS}"
+        if np.isnan(r_hat + ess):
+            evidence = "They moved too little for R-hat and ESS"
+        longer = f" Go on with --resume --iterations {max(3 * run.done, 3000)}." * (run.pilot.variance <= HOPELESS)
+        yield f"the chains {outcome}. {evidence}.{longer}"
+    yield from cautions_of_pilot(run)
+    if fit is not None and fit.p_value < POOR_FIT:
+        yield (
+            f"the model fits poorly ({_p_text(fit)}). {_misfit(run, fit)} Read the intensity as a smoothed rate, and "
+            "do not rely on its bands."
+        )
+    # The steps of a table are its own periods, and the adaptive mesh is coarse only where events are few.
+    if run.data.events.periods is None and run.settings.mesh != "adaptive":
+        changes = latent_of(run.mesh, run.settings).change(np.concatenate(run.samples()), np.diff(run.mesh.times).max())
+        if (change := np.median(changes)) > COARSE_STEP:
+            yield (
+                f"the rate changes by a factor of about {np.exp(min(change, 20)):.2g} in one step. "
+                "Try a smaller --dt, or --mesh adaptive."
+            )
+    if len(findings.intensities) < FEW_PATHS:
+        yield f"the bands rest on only {len(findings.intensities)} paths. Raise --iterations, or lower --burn-in."
+
+
+def _p_text(fit: Fit) -> str:
+    return f"p = {fit.p_value:.2g}" if fit.p_value >= 1e-6 else "p < 1e-6"
+
+
+def _remedy(run: Run) -> str:
+    if run.settings.latent == "reflected":
+        more = "more --particles, or " * (run.pilot.variance <= HOPELESS)
+        return f"{more}--latent gaussian, which can follow bursts and large counts"
+    return "more --particles" if run.pilot.twist else "--twist"
+
+
+def _misfit(run: Run, fit: Fit) -> str:
+    if run.data.events.periods is not None:
+        extreme = (abs(np.exp(-fit.gaps) - 0.5) > 0.45).mean()
+        return (
+            f"The counts vary {'more' if extreme > 0.1 else 'less'} than it allows: {extreme:.0%} of them are outside "
+            "their 90% range."
+        )
+    short, expected = (fit.gaps < SHORT_GAP).mean(), -np.expm1(-SHORT_GAP)
+    return (
+        f"The events are more {'evenly spaced' if short < expected else 'clustered'} than it allows: {short:.0%} of "
+        f"the rescaled gaps are under {SHORT_GAP}, where it expects {expected:.0%}."
     )

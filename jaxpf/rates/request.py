@@ -1,4 +1,4 @@
-"""What a user asked for, and the run that it starts or goes on with."""
+"""What a user asked of `fit_rate`: starting or resuming the run, and driving its PMMH chains to their end."""
 
 import dataclasses
 import functools
@@ -7,45 +7,55 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxpf.inference.driver import Method, in_chunks
+from jaxpf.inference.mcmc.chains import Schedule
+from jaxpf.inference.metropolis import PMMH
+from jaxpf.inference.storage import PathLike
 from jaxpf.io.events import Events, ReadingWarning, read_events
-from jaxpf.rates import forecast, stored
-from jaxpf.rates.cautions import cautions_of_pilot
-from jaxpf.rates.data import WINDOW, Data, as_events, simulate
+from jaxpf.rates.data import WINDOW, Data, as_events, counted_for, seeded_key, simulate
 from jaxpf.rates.mesh import Mesh
-from jaxpf.rates.report import describe_data, describe_plan
-from jaxpf.rates.rounded import counted_for
-from jaxpf.rates.run import Length, Run
-from jaxpf.rates.settings import PAPER, Settings, window_for
-from jaxpf.runtime.system.progress import Progress, progress_bar
+from jaxpf.rates.posterior import Posterior
+from jaxpf.rates.report import cautions_of_pilot, describe_data, describe_plan
+from jaxpf.rates.result import RateFit
+from jaxpf.rates.run import Length, Run, Stored, as_record, versions
+from jaxpf.rates.settings import PAPER, Given, Settings, window_for
+from jaxpf.runtime.system.progress import Progress, progress_bar, reporting
+
+Source = Events | PathLike | Iterable[object] | None
+Duration = float | str | timedelta | np.timedelta64
 
 DAYS = {"second": 1 / 86_400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "year": 365.2425}
 DAYS |= {"month": DAYS["year"] / 12, "min": DAYS["minute"]} | {name[0]: DAYS[name] for name in DAYS if name != "minute"}
+
+# Chains start at draws from the pilot's normal law, made this much wider.
+START_SPREAD = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
     """The arguments of `fit_rate`. `settings` holds those that were given, with times still as the user wrote them."""
 
-    source: Any
+    source: Source
     reading: dict[str, Any]
-    settings: dict[str, Any]
+    settings: Given
     paper: bool
     iterations: int | None
     burn_in: int | None
-    forecast: Any
+    forecast: Duration | None
     verbose: bool
     progress: Progress = None
     earlier: Run | None = None
 
-    @property
-    def say(self) -> Callable[[str], None]:
-        return print if self.verbose else lambda text: None
+    def say(self, text: str) -> None:
+        if self.verbose:
+            print(text)
 
     @functools.cached_property
     def data(self) -> Data | None:
@@ -55,7 +65,7 @@ class Request:
     def start(self) -> Run:
         """Checks the options against the data, and runs the pilot; or goes on with an `earlier` result."""
         if self.earlier is not None:
-            return self.resume(stored.Stored(self.earlier, stored.describe(self.earlier)["data"]))
+            return self.resume(Stored(self.earlier, as_record(self.earlier)["data"]))
         data = self.data
         given = self._given(data.events if data else as_events(np.empty(0)))
         if data is None:
@@ -75,7 +85,7 @@ class Request:
         is_default = self.iterations is None and self.burn_in is None
         return dataclasses.replace(run, length=length.shortened(mesh, run.pilot)) if is_default else run
 
-    def resume(self, checkpoint: stored.Stored) -> Run:
+    def resume(self, checkpoint: Stored) -> Run:
         earlier = self._stored_run(checkpoint)
         settings, data = earlier.settings, counted_for(earlier.settings.cycles, earlier.data, earlier.settings.window)
         self.say(describe_data(data))
@@ -108,7 +118,7 @@ class Request:
             events = source if isinstance(source, Events) else read_events(source, **(self.reading | others))
         return Data(events, os.fsdecode(source) if isinstance(source, str | bytes | os.PathLike) else "Events")
 
-    def _stored_run(self, checkpoint: stored.Stored) -> Run:
+    def _stored_run(self, checkpoint: Stored) -> Run:
         """A run from format version 1 keeps its events, though its file may now be read in another way."""
         try:
             return checkpoint.with_data(self.data)
@@ -127,7 +137,7 @@ class Request:
         )
         return checkpoint.with_data(data) if is_same else checkpoint.run
 
-    def _given(self, events: Events) -> dict[str, Any]:
+    def _given(self, events: Events) -> Given:
         given = (PAPER if self.paper else {}) | self.settings
         if "window" in given:
             given["window"] = events.parse_window(*given["window"])
@@ -143,8 +153,7 @@ class Request:
         ahead = default.forecast if self.forecast is None else as_length(self.forecast, events, "--forecast")
         burn_in = default.chosen_burn_in if self.burn_in is None else self.burn_in
         length = Length(self.iterations or default.iterations, burn_in, ahead)
-        length.check(settings.chains, done)
-        forecast.check_length(ahead or 0, settings.window)
+        length.check(settings, done)
         return length
 
     def _warn(self, text: str) -> None:
@@ -154,7 +163,7 @@ class Request:
             warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
-def as_length(value: Any, events: Events, flag: str) -> float:
+def as_length(value: Duration, events: Events, flag: str) -> float:
     """A length of time on the events' axis: a number or, for dates, a timedelta or text such as "12h" or "week"."""
     if isinstance(value, timedelta | np.timedelta64):
         value = f"{np.asarray(value).astype('m8[us]') / np.timedelta64(1, 'D')} days"
@@ -176,3 +185,56 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         return math.nan
+
+
+@dataclasses.dataclass
+class Sampling(Method[RateFit]):
+    """PMMH with a `Run` for its state. A resume must match its settings and the checksum of its data."""
+
+    run: Run
+    advice: str = Method.advice
+
+    name = "fit_rate"
+
+    def start(self, earlier: object) -> Run:
+        if not self.run.version_changes() or self.run.done == self.run.length.iterations:
+            return self.run
+        entry = {"from_iteration": self.run.done, **versions()}
+        return dataclasses.replace(self.run, history=(*self.run.history, entry))
+
+    def done(self, state: Run) -> int:
+        return state.done
+
+    def advance(self, state: Run, begin: int, stop: int) -> tuple[Run, None]:
+        if begin == stop:
+            return state, None
+        with jax.enable_x64(state.settings.precision == "float64"):
+            posterior, chains = self._chains
+            before = chains.fresh if state.state is None else chains.fitting(state.state)
+            after, (positions, _, paths) = chains.advance(before, begin, stop)
+        return state.extended(after, posterior.parameters(positions.astype(float)), paths.astype(np.float32)), None
+
+    def report(self, state: Run, records: None, earlier: RateFit | None) -> RateFit:
+        return RateFit(state, None)
+
+    @functools.cached_property
+    def _chains(self) -> tuple[Posterior, PMMH]:
+        settings, pilot = self.run.settings, self.run.pilot
+        posterior = Posterior.build(self.run.mesh, settings, pilot.frame)
+        normals = np.random.default_rng([settings.seed, 1]).standard_normal((settings.chains, len(pilot.frame.centre)))
+        starts = (START_SPREAD * normals).astype(settings.precision)
+        target = posterior.target(settings, pilot.particles)
+        # Paths are thinned afterwards: equal draws are promised only for one and the same compiled program.
+        schedule, key = Schedule.checked(self.run.length.iterations, 0, 1, None), seeded_key(settings.seed, "chains")
+        return posterior, PMMH(key, target, starts, schedule, True, None, pilot.twist, settings.proposal)
+
+
+def sample(run: Run, request: Request, save: Callable[[RateFit], None] | None, advice: str = Method.advice) -> RateFit:
+    """The finished fit. It is saved as it goes, and before a signal stops it."""
+    method, length = Sampling(run, advice), run.length.iterations
+    with (
+        progress_bar(length, "PMMH", request.verbose and request.progress is not True, initial=run.done) as bar,
+        reporting(request.progress, length, method.name, run.done) as report,
+    ):
+        both = lambda count: (bar.update(count), report(count))
+        return in_chunks(method, method.start(None), range(length), None, save, both)

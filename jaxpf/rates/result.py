@@ -1,20 +1,21 @@
 """A fitted rate, as tables and plots."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf.inference.results import Result, object_to
 from jaxpf.io.events import Events
 from jaxpf.plots import plot_intensity, plot_rescaled_gaps, plot_trace
 from jaxpf.plots.figure import panels_or_new
-from jaxpf.rates.cautions import cautions
-from jaxpf.rates.data import Floats
+from jaxpf.protocols import Numbers
+from jaxpf.rates.data import QUANTILES, Floats, offsets
 from jaxpf.rates.findings import Findings
-from jaxpf.rates.report import describe_findings, printable, rate_unit
-from jaxpf.rates.rounded import offsets
+from jaxpf.rates.report import cautions, describe_findings, printable, rate_unit
 from jaxpf.rates.run import Run
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+
 # The axis is logarithmic if the median rate spans more than this factor.
 WIDE_RANGE = 100
 
@@ -59,28 +60,28 @@ class RateFit(Result):
 
     def summary(self) -> "DataFrame":
         """Each parameter's posterior, with its ESS and R-hat."""
-        return _frame(self._found.summary).set_index("parameter")
+        return self._table(self._found.summary).set_index("parameter")
 
     def samples(self) -> "DataFrame":
         """Every draw of the parameters after the burn-in."""
         samples = self._run.samples()
         chain, draw = np.indices(samples.shape[:2]).reshape(2, -1)
         columns = dict(zip(self._run.settings.parameters, np.concatenate(samples).T, strict=True))
-        return _frame({"chain": chain, "draw": draw, **columns})
+        return self._table({"chain": chain, "draw": draw, **columns})
 
     def intensity(self) -> "DataFrame":
         """The rate's mean and quantiles at each mesh point, and on through any forecast."""
         times, rates = self._rates()
         bands = dict(zip(QUANTILES, np.quantile(rates, list(QUANTILES.values()), axis=0), strict=True))
-        return self._zoned(_frame({"time": times, "mean": rates.mean(axis=0), **bands}))
+        return self._table({"time": times, "mean": rates.mean(axis=0), **bands})
 
     def cycles(self) -> "DataFrame":
         """For each cycle, quantiles of its peak's rate over its trough's, and of the time of its first peak."""
         effects, levels = self._found.effects, ("q05", "q50", "q95")
-        table: dict[str, Any] = {"period": [x.period for x in effects], "clear": [x.is_clear for x in effects]}
+        table: dict[str, object] = {"period": [x.period for x in effects], "clear": [x.is_clear for x in effects]}
         table |= {f"ratio_{level}": [x.ratio[k] for x in effects] for k, level in enumerate(levels)}
         peaks = {f"peak_{level}": np.array([x.peak[k] for x in effects]) for k, level in enumerate(levels)}
-        return self._zoned(_frame(table | {name: self._on_axis(x) for name, x in peaks.items()}))
+        return self._table(table | {name: self._on_axis(x) for name, x in peaks.items()})
 
     def forecast(self) -> "DataFrame":
         """One row: the start and end of the forecast, and the mean and quantiles of its number of events."""
@@ -89,7 +90,7 @@ class RateFit(Result):
         start, end = self._on_axis(self._run.mesh.edges[-1] + np.array([[0], [self._run.length.forecast or 0]]))
         counts = np.quantile(future.counts, list(QUANTILES.values()), method="inverted_cdf").astype(np.int64)
         table = {"start": start, "end": end, "mean": future.expected.mean()}
-        return self._zoned(_frame(table | dict(zip(QUANTILES, counts, strict=True))))
+        return self._table(table | dict(zip(QUANTILES, counts, strict=True)))
 
     def plot(
         self,
@@ -98,7 +99,7 @@ class RateFit(Result):
         xlabel: str | None = None,
         ylabel: str | None = None,
         log: bool | None = None,
-        truth: tuple[Any, Any] | None = None,
+        truth: tuple[ArrayLike, ArrayLike] | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draws the rate with its bands, over the events or counts, and any known `truth`: its times and values.
@@ -166,10 +167,10 @@ class RateFit(Result):
     def _batch_shape(self) -> tuple[int, ...]:
         return ()
 
-    def _draws(self) -> tuple[dict[str, Floats], dict[str, Any]]:
+    def _draws(self) -> tuple[dict[str, Floats], dict[str, Numbers]]:
         return dict(zip(self._run.settings.parameters, np.moveaxis(self._run.samples(), -1, 0), strict=True)), {}
 
-    def _rates(self) -> tuple[Any, Floats]:
+    def _rates(self) -> tuple[np.ndarray, Floats]:
         times, rates, future = self._run.mesh.times, self._found.intensities, self._found.future
         if future is not None:
             times, rates = np.r_[times, future.times], np.c_[rates, future.intensities]
@@ -183,21 +184,18 @@ class RateFit(Result):
             gaps = np.r_[gaps, holes[holes[:, 1] - holes[:, 0] > 1e-9 * (end - start)]]
         return gaps.clip(start, end) - start
 
-    def _on_axis(self, since_start: Floats) -> Any:
+    def _on_axis(self, since_start: Floats) -> np.ndarray:
         start, end = self._run.settings.window
         times = np.where(since_start == end - start, end, start + since_start)
         return times if self.events.origin is None else self.events.to_dates(times)
 
-    def _zoned(self, table: "DataFrame") -> "DataFrame":
-        if not (self.events.origin and self.events.origin.tzinfo):
-            return table
-        return table.assign(**{name: table[name].dt.tz_localize("UTC") for name in table.select_dtypes("datetime")})
+    def _table(self, columns: Mapping[str, object]) -> "DataFrame":
+        """With any dates in UTC, if the events have a zone."""
+        import pandas as pd
 
-
-def _frame(table: dict[str, Any]) -> "DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(table)
+        table = pd.DataFrame(columns)
+        dated = table.select_dtypes("datetime") if self.events.origin and self.events.origin.tzinfo else ()
+        return table.assign(**{name: table[name].dt.tz_localize("UTC") for name in dated})
 
 
 def _short(text: str) -> str:

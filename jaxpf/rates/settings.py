@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxpf.io.events import Events, rounding_of
-from jaxpf.rates.observed import Observed, Pair, check_gaps
-from jaxpf.rates.rounded import covering, kept_period
+from jaxpf.rates.data import Observed, Pair, check_gaps, covering, kept_period
+
+Given = dict[str, Any]
+"""Values for some of the fields of `Settings`, by name."""
 
 LATENTS = {"reflected": ("sigma", "alpha", "beta"), "gaussian": ("sigma", "tau", "beta")}
 MESHES = ("grid", "events", "adaptive")
 _PAPER_PRIOR = (1.0, math.sqrt(2.5))
-PAPER: dict[str, Any] = {"latent": "reflected", "dt": 0.1, "mesh": "events", "bounds": (0.0, 3.0)} | {
+PAPER: Given = {"latent": "reflected", "dt": 0.1, "mesh": "events", "bounds": (0.0, 3.0)} | {
     f"prior_{name}": _PAPER_PRIOR for name in LATENTS["reflected"]
 }
 
@@ -49,7 +50,7 @@ class Settings:
     seed: int = 0
 
     @classmethod
-    def choose(cls, events: Events, given: Mapping[str, Any]) -> "Settings":
+    def choose(cls, events: Events, given: Given) -> "Settings":
         """The `given` settings, and defaults for the rest."""
         start, end = window = window_for(events, given.get("window"))
         if not 1e-100 < (span := end - start) < 1e100:
@@ -57,10 +58,10 @@ class Settings:
         if not len(events):
             raise ValueError("Every count is zero, so there is no rate to estimate.")
         gaps, cycles = given.get("gaps", ()), given.get("cycles", ())
-        _check_gaps(events, window, gaps)
+        check_gaps(events, window, gaps)
         _check_cycles(events, span, cycles)
         defaults = _gaussian if given.get("latent") == "gaussian" else _reflected
-        chosen: dict[str, Any] = defaults(given, span, len(events) / _exposure(events, window, gaps)) | {
+        chosen: Given = defaults(given, span, len(events) / _exposure(events, window, gaps)) | {
             "dt": _step(events, span, cycles),
             "precision": "float32" if len(events) <= MAX_EVENTS_IN_FLOAT32 else "float64",
         }
@@ -68,8 +69,7 @@ class Settings:
             if given.get("mesh", "grid") != "grid":
                 raise ValueError("A table of counts is on the mesh of its own periods. Leave out --mesh and --paper.")
             chosen["mesh"] = "grid"
-        chosen |= {**given, "window": window}
-        settings = cls(**chosen)
+        settings = cls(**{**chosen, **given, "window": window})
         for name, (median, sd) in zip(settings.parameters, settings.priors, strict=False):
             if not (median > 0 and 1e-3 <= sd <= 100):
                 raise ValueError(f"--prior-{name} {median:g} {sd:g} needs a positive median and an sd of 0.001 to 100.")
@@ -84,7 +84,7 @@ class Settings:
     def priors(self) -> tuple[Pair, ...]:
         return tuple(getattr(self, f"prior_{name}") for name in LATENTS[self.latent])
 
-    def check_same(self, given: Mapping[str, Any], events: Events) -> None:
+    def check_same(self, given: Given, events: Events) -> None:
         """Raises if an option differs from this run's."""
         for name, value in given.items():
             stored = getattr(self, name)
@@ -95,13 +95,7 @@ class Settings:
                 raise ValueError(f"The run to resume has {flag} {old}, not {new}. Give that, or choose another --out.")
 
 
-def with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON gives pairs as lists."""
-    convert: Any = lambda value: tuple(map(convert, value)) if isinstance(value, list) else value
-    return {name: convert(value) for name, value in values.items()}
-
-
-def _reflected(given: Mapping[str, Any], span: float, rate: float) -> dict[str, Any]:
+def _reflected(given: Given, span: float, rate: float) -> Given:
     if "prior_tau" in given:
         raise ValueError("--prior-tau is for --latent gaussian. Add that, or leave it out.")
     lower, upper = bounds = given.get("bounds", (0.0, 3.0))
@@ -119,7 +113,7 @@ def _reflected(given: Mapping[str, Any], span: float, rate: float) -> dict[str, 
     }
 
 
-def _gaussian(given: Mapping[str, Any], span: float, rate: float) -> dict[str, Any]:
+def _gaussian(given: Given, span: float, rate: float) -> Given:
     if "bounds" in given or "prior_alpha" in given:
         raise ValueError("--latent gaussian has no bounds and no alpha. Leave out --bounds, --prior-alpha and --paper.")
     # Where there are bursts, the usual rate is far below the mean and changes within a small part of the window.
@@ -163,14 +157,6 @@ def _exposure(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> float:
         return events.num_trials * float(clock(window[1] - window[0]))
     lengths = clock(periods.ends - window[0]) - clock(periods.starts - window[0])
     return events.num_trials * float((lengths * (1 if periods.exposure is None else periods.exposure)).sum())
-
-
-def _check_gaps(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> None:
-    for gap in gaps:
-        if gap[1] <= window[0] or gap[0] >= window[1]:
-            low, high, start, end = map(events.format_time, (*gap, *window))
-            raise ValueError(f"--gap {low} {high} is outside the window from {start} to {end}. Correct or remove it.")
-    check_gaps(events, gaps)
 
 
 def _check_cycles(events: Events, span: float, cycles: tuple[float, ...]) -> None:

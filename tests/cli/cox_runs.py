@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxpf.cli import main
-from jaxpf.rates import outputs
+from jaxpf.rates import folder as folders
 
 STORED = Path(__file__).parent / "stored_cox"
 EVENTS = STORED / "events.csv"
@@ -18,7 +18,7 @@ def cox(out, *options, figures=False):
     """The exit status. Figures take longer than the rest of a small run, so they are drawn only on request."""
     with pytest.MonkeyPatch.context() as patch:
         if not figures:
-            patch.setattr(outputs, "_draw_figures", lambda *_: None)
+            patch.setattr(folders, "_draw_figures", lambda *_: None)
         try:
             return main(["cox", *map(str, options), "--out", str(out)])
         except SystemExit as stop:

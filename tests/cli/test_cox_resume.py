@@ -13,7 +13,7 @@ import pytest
 
 from jaxpf.io.events import Events, Periods, read_events
 from jaxpf.rates import folder as folders
-from jaxpf.rates import request, stored
+from jaxpf.rates import request
 from jaxpf.rates import run as runs
 from jaxpf.rates.data import Data
 from jaxpf.rates.posterior import Posterior
@@ -33,17 +33,17 @@ sys.exit(main(sys.argv[2:]))
 
 
 def checkpoint(folder):
-    return read_archive(folder / stored.CHECKPOINT, {stored.FORMAT: stored.VERSION})
+    return read_archive(folder / runs.CHECKPOINT, {runs.FORMAT: runs.VERSION})
 
 
 def done(folder):
-    return checkpoint(folder)[1]["draws"].shape[1] if (folder / stored.CHECKPOINT).exists() else 0
+    return checkpoint(folder)[1]["draws"].shape[1] if (folder / runs.CHECKPOINT).exists() else 0
 
 
 @pytest.fixture
 def earlier(tmp_path):
     """A run of 40 iterations in format version 1. Every later release must open it: never make this file again."""
-    shutil.copy(STORED / "version-1.npz", tmp_path / stored.CHECKPOINT)
+    shutil.copy(STORED / "version-1.npz", tmp_path / runs.CHECKPOINT)
     return tmp_path
 
 
@@ -77,10 +77,10 @@ def test_processes_that_are_stopped_in_every_way_give_the_draws_of_an_unbroken_r
         status, errors = stopped(number)
         assert status == 128 + number
         assert errors == f"jaxpf cox: interrupted after {done(out):,} of 1,000,000 iterations. Go on with --resume.\n"
-    status, errors = stopped(file_limit=(out / stored.CHECKPOINT).stat().st_size + 1000)
+    status, errors = stopped(file_limit=(out / runs.CHECKPOINT).stat().st_size + 1000)
     assert status == 2
     assert errors.endswith("File too large. Mend that, then --resume.\n")
-    (out / f".{stored.CHECKPOINT}.partial").write_bytes(b"what a kill in the middle of a save leaves")
+    (out / f".{runs.CHECKPOINT}.partial").write_bytes(b"what a kill in the middle of a save leaves")
 
     length = done(out) + 100
     assert cox(out, EVENTS, "--resume", "--iterations", length) == 0
@@ -108,7 +108,7 @@ def test_the_burn_in_can_be_changed_afterwards_even_past_the_last_stored_path(tm
 
 def test_a_checkpoint_of_version_1_opens_whole_and_goes_on(earlier, capsys, monkeypatch):
     draws = np.load(STORED / "version-1.npz")["draws"]
-    run = stored.load(earlier).with_data(Data(read_events(EVENTS), "events.csv"))
+    run = runs.load_checkpoint(earlier).with_data(Data(read_events(EVENTS), "events.csv"))
     posterior = Posterior.build(run.mesh, run.settings, run.pilot.frame)
     np.testing.assert_allclose(posterior.parameters(run.state.params.astype(float)), draws[:, -1], rtol=1e-9)
     np.testing.assert_allclose([posterior.log_prior(u) for u in run.state.params], run.state.log_prior, 1e-4)
@@ -177,20 +177,20 @@ def test_figures_in_another_format_are_kept_up_to_date(earlier):
 
 
 def test_a_damaged_or_newer_checkpoint_is_refused(earlier, capsys):
-    path, (header, arrays) = earlier / stored.CHECKPOINT, checkpoint(earlier)
+    path, (header, arrays) = earlier / runs.CHECKPOINT, checkpoint(earlier)
     path.write_bytes(path.read_bytes()[:-100])
     assert "is damaged" in refusal(capsys, earlier, EVENTS, "--resume")
     for name in arrays:
-        write_archive(path, stored.FORMAT, 1, header, {other: x for other, x in arrays.items() if other != name})
+        write_archive(path, runs.FORMAT, 1, header, {other: x for other, x in arrays.items() if other != name})
         assert "is damaged" in refusal(capsys, earlier, EVENTS, "--resume")
-    write_archive(path, stored.FORMAT, stored.VERSION + 1, {}, {})
+    write_archive(path, runs.FORMAT, runs.VERSION + 1, {}, {})
     assert "Upgrade jaxpf" in refusal(capsys, earlier, EVENTS, "--resume")
 
 
 def test_a_result_is_replaced_only_on_request(earlier, capsys):
     assert "--resume to go on with it, --overwrite" in refusal(capsys, earlier, *SMALL)
     assert "--burn-in" in refusal(capsys, earlier, *SMALL, "--overwrite", "--burn-in", 10**6)
-    (earlier / stored.CHECKPOINT).rename(earlier / "traces.pdf")
+    (earlier / runs.CHECKPOINT).rename(earlier / "traces.pdf")
     assert "no checkpoint to resume" in refusal(capsys, earlier, *SMALL, "--resume")
     (earlier / "notes.txt").write_text("mine")
     assert cox(earlier, *SMALL, "--iterations", 10, "--overwrite") == 0

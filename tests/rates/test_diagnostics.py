@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from jaxpf.inference.summary import chain_columns
-from jaxpf.rates.diagnostics import check_counts, check_events
+from jaxpf.rates.findings import check_counts, check_events
 
 EDGES, RATES = np.array([0.0, 100, 150, 400]), np.array([[1.0, 8, 0.4]])
 

@@ -6,10 +6,9 @@ from scipy import stats
 
 import jaxpf
 from jaxpf.models.cox_process import cox_points
-from jaxpf.rates.data import Data, as_events
+from jaxpf.rates.data import Data, as_events, counted_for, offsets
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.posterior import Posterior
-from jaxpf.rates.rounded import counted_for, offsets
 from jaxpf.rates.settings import PAPER, Settings
 
 

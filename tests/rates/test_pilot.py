@@ -29,7 +29,8 @@ def test_the_pilot_finds_a_known_posterior_and_a_filter_whose_variance_is_small(
     def noisy_normal(estimator, jobs):
         if len(jobs) == 2:
             return "twists"
-        error = np.sqrt(noise / estimator.particles / (30 if jobs[2] else 1)) * generator.standard_normal(len(jobs[1]))
+        size = estimator.args[1].num_particles
+        error = np.sqrt(noise / size / (30 if jobs[2] else 1)) * generator.standard_normal(len(jobs[1]))
         return error - 0.5 * (((np.asarray(jobs[1]) - MODE) / SD) ** 2).sum(axis=1)
 
     monkeypatch.setattr(pilot, "map_on_devices", noisy_normal)

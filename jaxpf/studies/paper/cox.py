@@ -14,7 +14,7 @@ from jaxpf.mesh import event_mesh
 from jaxpf.model import FeynmanKac
 from jaxpf.models.cox_process import cox_on_points, cox_points
 from jaxpf.models.path_integrals import MeshPoint
-from jaxpf.rates.data import ALPHA, BETA, WINDOW, simulate
+from jaxpf.rates.data import ALPHA, BETA, QUANTILES, WINDOW, simulate
 from jaxpf.runtime.system.progress import Report
 
 Arrays = dict[str, np.ndarray]
@@ -22,7 +22,6 @@ Arrays = dict[str, np.ndarray]
 DT = 0.1
 PRIOR_VARIANCE = 2.5
 MAX_PATHS = 2000
-QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 
 
 class CoxCell(NamedTuple):

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxpf.rates.data import QUANTILES
 from jaxpf.resampling import SCHEMES
 from jaxpf.studies.ou import Estimates, OUCell, error_table
-from jaxpf.studies.paper.cox import QUANTILES, WITH_PATHS, CoxCell
+from jaxpf.studies.paper.cox import WITH_PATHS, CoxCell
 from jaxpf.studies.paper.mixing import autocorrelation_table, efficiency_table
 from jaxpf.studies.paper.presets import Preset
 from jaxpf.studies.paper.study import Arrays, Cell, Study, program
