@@ -7,6 +7,7 @@ import importlib
 import sys
 
 MOVED = {
+    "distributions.compound": "distributions.counts",
     "inference.adaptation": "inference.mcmc.adaptation",
     "inference.chain": "inference.mcmc.metropolis_kernel",
     "inference.chains.gibbs_kernel": "inference.gibbs",
@@ -21,6 +22,7 @@ MOVED = {
     "io.events.notes": "io.events.options",
     "io.events.periods": "io.events.result",
     "io.events.rounding": "io.events.result",
+    "limit.result": "limit.process",
     "models.columns": "models.observations",
     "models.sub_steps": "models.clock",
     "noise": "randomness.noise",

@@ -6,11 +6,13 @@ from fractions import Fraction
 from typing import TYPE_CHECKING
 
 from jaxpf.io.tables import format_table
+from jaxpf.plots.schemes import MEANS
 from jaxpf.studies.ou import QUANTITIES
-from jaxpf.studies.paper.mixing import LOWER_BOUND, TOO_SHORT
+from jaxpf.studies.paper.efficiency import LOWER_BOUND, TOO_SHORT
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
 
 MAX_COLUMNS = 7
 CAPTIONS = {"z": "the normalising constant", "filter": "the filtering mean", "smooth": "the smoothing mean"}
@@ -18,12 +20,12 @@ SYMBOLS = {"num_particles": "N", "log2_dt": "log2 dt", "ess_threshold": "thresho
 
 
 def format_errors(table: "DataFrame", quantities: Iterable[str] = QUANTITIES, across: str = "log2_dt") -> str:
-    return "\n\n".join(format_comparison(table, f"rmse_{q}", f"RMSE of {CAPTIONS[q]}", across) for q in quantities)
+    return "\n\n".join(_comparison(table, f"rmse_{q}", f"RMSE of {CAPTIONS[q]}", across) for q in quantities)
 
 
 def format_efficiency(table: "DataFrame") -> str:
     """Figure 8. A lower bound has a sign before it, and so has the acceptance rate of a short chain."""
-    rates = format_comparison(_marking_short(table), "acceptance_rate", "Acceptance rate", "num_particles")
+    rates = _comparison(_marking_short(table), "acceptance_rate", "Acceptance rate", "num_particles")
     if (table.verdict == TOO_SHORT).any():
         rates += "\n~ is from a chain that is too short, which tends to accept more often than a long one."
     marked = table.assign(
@@ -35,21 +37,21 @@ def format_efficiency(table: "DataFrame") -> str:
     if marked.mean_ire.isna().all():
         ires = f"{caption}: no chain is long enough to give one."
     else:
-        ires = format_comparison(marked, "mean_ire", caption, "num_particles")
+        ires = _comparison(marked, "mean_ire", caption, "num_particles")
     return "\n".join([rates, "", ires, *filter(None, table.note.unique())])
 
 
 def format_autocorrelations(table: "DataFrame") -> str:
     """Figure 9."""
     notes = [f"~ {note}" for note in table.note.unique() if note]
-    return "\n".join([format_comparison(_marking_short(table), "autocorrelation", "Autocorrelation", "lag"), *notes])
+    return "\n".join([_comparison(_marking_short(table), "autocorrelation", "Autocorrelation", "lag"), *notes])
 
 
 def _marking_short(table: "DataFrame") -> "DataFrame":
     return table.assign(sign=table.verdict.map({TOO_SHORT: "~"}))
 
 
-def format_comparison(table: "DataFrame", value: str, caption: str, across: str) -> str:
+def _comparison(table: "DataFrame", value: str, caption: str, across: str) -> str:
     """Column `value` and its standard error, spread by the column `across`: a block for each other setting.
 
     A column `sign` holds any text that goes before a value.
@@ -84,3 +86,20 @@ def _with_error(sign: str, value: float, error: float) -> str:
         return "-"
     digits = 3 if value < 10 else 1 if value < 100 else 0
     return f"{sign}{value:.{digits}f} ({error:.{digits}f})"
+
+
+def format_figure(number: int, table: "DataFrame") -> str:
+    """What the paper's figure of this number shows. The long tables of figures 7 and 9 are thinned."""
+    match number:
+        case 1 | 3 | 5:
+            return format_errors(table, ["z"] if number == 1 else MEANS)
+        case 2 | 4:
+            return format_errors(table, ["z"] if number == 2 else MEANS, "num_particles")
+        case 6:
+            return format_errors(table, across="ess_threshold")
+        case 7:
+            return format_table(table.iloc[:: max(1, len(table) // 10)])
+        case 8:
+            return format_efficiency(table)
+        case _:
+            return format_autocorrelations(table[table.groupby(["scheme", "num_particles"]).cumcount() % 5 == 1])

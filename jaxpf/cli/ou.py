@@ -2,14 +2,12 @@
 
 import argparse
 import itertools
-import math
 
 import jax
 
-from jaxpf.cli.cluster import add_distributed, output_folder
+from jaxpf.cli.cluster import add_distributed, is_writer, output_folder
 from jaxpf.cli.comparison import format_errors
-from jaxpf.cli.options import integer
-from jaxpf.cli.runtime import is_writer
+from jaxpf.cli.options import fraction, integer
 from jaxpf.io.tables import write_csv
 from jaxpf.plots.figure import saved_figure
 from jaxpf.plots.schemes import FIGURE_SIZE, draw_errors
@@ -39,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the step sizes are 2^K (default: 0 -2 -4 -6 -8)",
     )
     add("--replicates", type=integer(2, 10**7), default=500, metavar="R", help="filters a cell (default: 500)")
-    add("--ess-threshold", type=_fraction, metavar="T", help="resample when ESS < T·N (default: at every step)")
+    add("--ess-threshold", type=fraction, metavar="T", help="resample when ESS < T·N (default: at every step)")
     add_distributed(parser)
 
 
@@ -67,13 +65,3 @@ def run_cells(cells: list[OUCell], replicates: int, seed: int) -> dict[OUCell, E
             estimates = replicate(OUFilter.of(cell), key_for(seed, cell.name), replicates, progress=progress)
             results[cell] = jax.device_get(estimates)
     return results
-
-
-def _fraction(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value <= 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
-    return value

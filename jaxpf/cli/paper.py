@@ -1,6 +1,7 @@
 """Reproduce the nine figures of Chopin, Singh, Soto and Vihola (arXiv:2203.10037), as tables and pictures."""
 
 import argparse
+import functools
 import re
 import warnings
 from pathlib import Path
@@ -8,16 +9,13 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from jaxpf.cli.chains import compute_chains
-from jaxpf.cli.cluster import add_distributed, failing_together, output_folder, writers_flags
-from jaxpf.cli.comparison import format_autocorrelations, format_efficiency, format_errors
+from jaxpf.cli.cluster import add_distributed, compute_chains, is_writer, on_writer, output_folder, writers_flags
+from jaxpf.cli.comparison import format_figure
 from jaxpf.cli.options import integer
-from jaxpf.cli.runtime import is_writer
 from jaxpf.io import read_events
-from jaxpf.io.tables import format_table, write_csv
+from jaxpf.io.tables import write_csv
 from jaxpf.plots.figure import saved_figure
-from jaxpf.plots.paper import MEANS, draw
-from jaxpf.plots.schemes import FIGURE_SIZE
+from jaxpf.plots.schemes import FIGURE_SIZE, draw
 from jaxpf.rates.data import WINDOW
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.system.progress import progress_bar
@@ -29,7 +27,8 @@ from jaxpf.studies.paper.store import Store
 from jaxpf.studies.paper.study import Cell, Study, freeing_programs
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    pass
+
 
 # The study's step and prior suit the paper's time scale. A far longer window means other units.
 LONGEST_WINDOW = 10_000
@@ -82,9 +81,7 @@ def run(options: argparse.Namespace) -> None:
         if set(BY_CHAIN) & set(figures):
             # These figures judge every chain by name, which the sampler's own warning cannot.
             warnings.filterwarnings("ignore", "Chain 0 is stuck")
-        with failing_together():
-            if is_writer():
-                store.check(cells_of(FIGURES.values(), study.preset), options.resume)
+        on_writer(lambda: store.check(cells_of(FIGURES.values(), study.preset), options.resume))
         saved = writers_flags([is_writer() and store.path(cell).exists() for cell in cells])
         if not saved.all():
             _compute(store, [cell for cell, done in zip(cells, saved, strict=True) if not done], int(saved.sum()))
@@ -155,9 +152,7 @@ def _compute(store: Store, cells: list[Cell], num_saved: int) -> None:
             # Rounding must not carry the bar past its end.
             advance = lambda done, share=share: bar.update(min(done * share, total - bar.n))
             arrays = study.compute(cell, study.size(cell), advance)
-            with failing_together():
-                if is_writer():
-                    store.save(cell, arrays)
+            on_writer(functools.partial(store.save, cell, arrays))
 
         left = dict(seconds)
 
@@ -180,21 +175,4 @@ def _write_figure(store: Store, number: int, figure: Figure, out: Path, suffix: 
     write_csv(out / f"{figure.name}.csv", table)
     with saved_figure(out / f"{figure.name}.{suffix}", FIGURE_SIZE) as picture:
         draw(picture, number, figure.title, table, study.observed.event_times)
-    return f"\nFigure {number}. {figure.title}\n\n{_as_text(number, table)}"
-
-
-def _as_text(number: int, table: "DataFrame") -> str:
-    """What the picture shows. The long tables of figures 7 and 9 are thinned."""
-    match number:
-        case 1 | 3 | 5:
-            return format_errors(table, ["z"] if number == 1 else MEANS)
-        case 2 | 4:
-            return format_errors(table, ["z"] if number == 2 else MEANS, "num_particles")
-        case 6:
-            return format_errors(table, across="ess_threshold")
-        case 7:
-            return format_table(table.iloc[:: max(1, len(table) // 10)])
-        case 8:
-            return format_efficiency(table)
-        case _:
-            return format_autocorrelations(table[table.groupby(["scheme", "num_particles"]).cumcount() % 5 == 1])
+    return f"\nFigure {number}. {figure.title}\n\n{format_figure(number, table)}"

@@ -28,11 +28,6 @@ def prepare_jax(distributed: bool = False) -> None:
         _join_cluster()
 
 
-def is_writer() -> bool:
-    """Whether this is the one process of the job that writes files and tables."""
-    return jax.process_index() == 0
-
-
 def _tune_xla() -> None:
     """JAX 0.10 compiles only tiny loops into one kernel. Raising its limit makes a small filter six times faster."""
     flags = os.environ.get("XLA_FLAGS", "")

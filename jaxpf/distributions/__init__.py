@@ -5,8 +5,7 @@ is within 5% down to 1e-6. Arguments broadcast, and counts are floats. A paramet
 if it is traced, gives NaN.
 """
 
-from jaxpf.distributions.compound import euler_multinomial, negative_binomial
-from jaxpf.distributions.counts import binomial, poisson
+from jaxpf.distributions.counts import binomial, euler_multinomial, negative_binomial, poisson
 from jaxpf.distributions.gamma_quantile import gamma
 from jaxpf.distributions.masses import log_binomial, log_negative_binomial, log_poisson
 

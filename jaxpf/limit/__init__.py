@@ -2,7 +2,6 @@
 
 from jaxpf.limit.box import ou_box
 from jaxpf.limit.intensities import SCHEMES, intensity, overall_rate
-from jaxpf.limit.process import simulate
-from jaxpf.limit.result import LimitResult
+from jaxpf.limit.process import LimitResult, simulate
 
 __all__ = ["SCHEMES", "LimitResult", "intensity", "ou_box", "overall_rate", "simulate"]

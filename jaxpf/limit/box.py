@@ -5,8 +5,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf import models
-from jaxpf.limit.process import MAX_SETTING, simulate
-from jaxpf.limit.result import LimitResult
+from jaxpf.limit.process import MAX_SETTING, LimitResult, simulate
 from jaxpf.model import FeynmanKac
 from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.runtime.arguments import check_range

@@ -1,6 +1,5 @@
 """The paper's first experiment: how far repeated filters fall from the truth on the OU box."""
 
-import dataclasses
 import functools
 import math
 import zlib
@@ -18,9 +17,11 @@ from jaxpf.engine import Settings, first_step, next_step, over_rows, trace_model
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, row
 from jaxpf.protocols import Numbers, Row
+from jaxpf.runtime.trees import frozen_pytree, static
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 HORIZON = 5
 QUANTITIES = ("z", "filter", "smooth")
@@ -52,8 +53,7 @@ class Estimates(NamedTuple):
     mean_first: Numbers
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class OUFilter:
     """A function from a key to `Estimates`.
 
@@ -63,7 +63,7 @@ class OUFilter:
     model: FeynmanKac
     settings: Settings
     num_steps: ArrayLike
-    num_particles: int = dataclasses.field(metadata={"static": True})
+    num_particles: int = static()
 
     @classmethod
     def of(cls, cell: OUCell) -> "OUFilter":

@@ -16,8 +16,7 @@ import pytest
 from jaxpf.cli import main, paper
 from jaxpf.studies.paper.cox import CoxCell
 from jaxpf.studies.paper.presets import PRESETS
-from jaxpf.studies.paper.study import Study
-from jaxpf.studies.paper.workers import Workers
+from jaxpf.studies.paper.study import Study, Workers
 from tests.runtime.test_devices import address, outputs, start  # noqa: F401
 from tests.studies.paper.small import STUDY, TINY
 

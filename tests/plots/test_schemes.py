@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from jaxpf.plots.paper import draw
-from jaxpf.plots.schemes import STYLES, plot_by_step
+from jaxpf.plots.schemes import STYLES, draw, plot_by_step
 from jaxpf.resampling import SCHEMES
 
 TABLE = pd.DataFrame(

@@ -11,8 +11,7 @@ import jax
 
 from jaxpf.studies.ou import OUCell
 from jaxpf.studies.paper.cox import CoxCell
-from jaxpf.studies.paper.study import MAX_PROGRAMS, Cell, Study, program
-from jaxpf.studies.paper.workers import Workers
+from jaxpf.studies.paper.study import MAX_PROGRAMS, Cell, Study, Workers, program
 
 # The cost of a particle's step on the OU box, relative to one without resampling. Schemes that are not listed
 # skip most of the work while the weights are weak, that is until N·Δ nears INFORMATIVE.

@@ -9,7 +9,7 @@ from jaxpf.rates.data import QUANTILES
 from jaxpf.resampling import SCHEMES
 from jaxpf.studies.ou import Estimates, OUCell, error_table
 from jaxpf.studies.paper.cox import WITH_PATHS, CoxCell
-from jaxpf.studies.paper.mixing import autocorrelation_table, efficiency_table
+from jaxpf.studies.paper.efficiency import autocorrelation_table, efficiency_table
 from jaxpf.studies.paper.presets import Preset
 from jaxpf.studies.paper.study import Arrays, Cell, Study, program
 

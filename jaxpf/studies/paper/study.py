@@ -1,14 +1,17 @@
-"""A run of the study: its settings, and how each cell is computed."""
+"""A run of the study: its settings, how each cell is computed, and the threads that run its chains side by side."""
 
+import concurrent.futures
+import contextlib
 import dataclasses
 import itertools
+import threading
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 
 from jaxpf.replicates import replicate
 from jaxpf.runtime.system.progress import Report
+from jaxpf.runtime.trees import joined
 from jaxpf.studies.ou import OUCell, OUFilter, key_for
 from jaxpf.studies.paper.cox import Arrays, CoxCell, Observed, run_chain
 from jaxpf.studies.paper.presets import Preset
@@ -49,7 +52,7 @@ class Study:
         for index in range(size // block):
             blocks.append(jax.device_get(replicate(run, jax.random.fold_in(key, index), block)))
             progress(block)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)._asdict()
+        return joined(blocks)._asdict()
 
 
 def program(cell: Cell) -> tuple[bool, bool, str, int]:
@@ -63,3 +66,54 @@ def freeing_programs(cells: list[Cell]) -> Iterator[Cell]:
         yield from sharing
         if count % MAX_PROGRAMS == 0:
             jax.clear_caches()
+
+
+class _Stopped(Exception):
+    """Raised from a chain's report of progress, to end it."""
+
+
+class Chain:
+    """A cell that is being computed. `done` counts its iterations, and `future` gives None if it was stopped."""
+
+    future: concurrent.futures.Future[Arrays | None]
+    done = 0
+
+
+class Workers:
+    """A thread for each of this process's devices, since each chain has a compiled program of its own.
+
+    Leaving the block stops the chains that still run, and waits for them.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._stopping = study, threading.Event()
+        self._pool = concurrent.futures.ThreadPoolExecutor(jax.local_device_count(), "jaxpf-chain")
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+        self._pool.shutdown()
+
+    def start(self, cell: CoxCell, size: int, device: jax.Device) -> Chain:
+        chain = Chain()
+        # A thread does not inherit `with jax.enable_x64()`.
+        x64 = jax.config.jax_enable_x64
+
+        def count(iterations: int) -> None:
+            chain.done += iterations
+            if self._stopping.is_set() and chain.done < size:
+                raise _Stopped
+
+        def compute() -> Arrays | None:
+            with jax.default_device(device), jax.enable_x64(x64), contextlib.suppress(_Stopped):
+                return self._study.compute(cell, size, count)
+            return None
+
+        chain.future = self._pool.submit(compute)
+        return chain
+
+    def stop(self) -> None:
+        """Each chain ends when it next reports its progress."""
+        self._stopping.set()

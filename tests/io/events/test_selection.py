@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxpf.cli.cox.reading import add_reading_arguments, reading_options
+from jaxpf.cli.cox import add_reading_arguments, reading_options
 from jaxpf.io.events import ReadingWarning, read_events
 
 pytestmark = pytest.mark.filterwarnings("error")
