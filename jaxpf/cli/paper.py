@@ -5,7 +5,6 @@ import functools
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jax
 
@@ -25,10 +24,6 @@ from jaxpf.studies.paper.figures import BY_CHAIN, FIGURES, Figure, cells_of, nar
 from jaxpf.studies.paper.presets import PRESETS, Preset
 from jaxpf.studies.paper.store import Store
 from jaxpf.studies.paper.study import Cell, Study, freeing_programs
-
-if TYPE_CHECKING:
-    pass
-
 
 # The study's step and prior suit the paper's time scale. A far longer window means other units.
 LONGEST_WINDOW = 10_000

@@ -5,7 +5,7 @@ interval.
 """
 
 import hashlib
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,10 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxpf.io.events import Events, Periods, rounding_of
 from jaxpf.models.cox_process import simulate_cox
-
-if TYPE_CHECKING:
-    pass
-
 
 Floats = NDArray[np.float64]
 

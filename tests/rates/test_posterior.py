@@ -45,7 +45,7 @@ def test_the_likelihood_is_that_of_quadrature(latent, case):
     parameters = posterior.parameters(position)[:3]
     exact = by_quadrature(latent, parameters, points, counts.sum(axis=1), (exposure * np.exp(cycle)).sum(axis=1))
 
-    model = posterior.on_device().model(jax.device_put(position))
+    model = posterior.target(settings, 2048).model(jax.device_put(position))
     log_z = jaxpf.replicate(lambda key: jaxpf.particle_filter(key, model, 2048).log_z, jax.random.key(0), 200)
     # The filter's rates are relative to the mean rate, and the cycle's factor at the events is kept with the prior.
     at_events = posterior.log_prior(position) - posterior.log_prior(position * [1, 1, 1, 0, 0]) + (A**2 + B**2) / 2

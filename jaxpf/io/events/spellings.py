@@ -31,7 +31,7 @@ _ZONE = rf"(?:{_OFFSET}| ?(?P<zone>z|utc?|gmt|(?-i:[A-Z]{{2,3}}T|MSK)))?"
 _TIME = rf"(?:(?:[T_:]|,? +(?:at )?){_CLOCK}{_ZONE})?"
 _PACKED_TIME = rf"(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?{_ZONE}"
 
-# No pattern may tell one digit from another, because `dates` matches a cell with all its digits set to zero.
+# No pattern may tell one digit from another, because `times` matches a cell with all its digits set to zero.
 _DATES = (
     rf"(?P<year>\d{{4}})(?:[-/年]|\. ?)(?P<month>\d\d?)(?:[-/月]|\. ?)(?P<day>\d\d?)[日.]?{_TIME}",
     rf"{_WEEKDAY}(?P<first>\d\d?)(?P<mark>[-/.])(?P<middle>\d\d?)[-/.](?P<last>\d{{4}}|\d\d){_TIME}",
