@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,30 +37,36 @@ class SkippingMissing:
 
     @own_modes()
     def __call__(self, x: Particle, y: Array, u: Row) -> Array:
-        terms: Any = as_data(Partial(_terms, self.log_density), x, y, u)
+        terms = as_data(Partial(_terms, self.log_density), x, y, u)
         result = result_of(terms)
         if result.shape not in ((), y.shape):
             raise ValueError(
                 f"{self.name} returned shape {result.shape} for a row of shape {y.shape}; "
                 "it must return a scalar, or one term for each component of the row."
             )
-        arguments = as_unvarying((terms, self.stand_in, x, y, u))
-        observed = whole = lambda: _observed_sum(*arguments)
-        if y.size > 1 and has_forward_mode(terms):
-            # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
-            partial = lambda: in_forward_mode(_observed_sum, *_only_read(arguments)) + self._guard(*arguments)
-            observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
-        return unless_missing(y, observed, lambda: jnp.zeros((), result.dtype))
+        is_by_name = isinstance(self.log_density, ByName) and bool(self.log_density.columns[0] and result.shape)
+        return _skipping(is_by_name, *as_unvarying((terms, self.stand_in, x, y, u)))
 
-    def _guard(self, *arguments: PyTree) -> PyTree:
-        """NaN if a term that is kept reads a missing value, as when terms are not in the columns' order."""
-        terms, stand_in, x, y, u = lax.stop_gradient(arguments)
-        if not (isinstance(self.log_density, ByName) and self.log_density.columns[0] and result_of(terms).shape):
-            return 0
-        missing = jnp.isnan(y)
-        given, replaced = terms(x, y, u), terms(x, jnp.where(missing, stand_in, y), u)
-        differs = ~jnp.isclose(given, replaced, rtol=1e-3, atol=1e-3)
-        return jnp.where((differs & ~missing).any(), jnp.nan, 0)
+
+# Under jit, these branches are traced once for each program, and not in every call of a filter.
+@jax.jit(static_argnums=0, inline=True)
+def _skipping(is_by_name: bool, terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Array:
+    arguments = terms, stand_in, x, y, u
+    observed = whole = lambda: _observed_sum(*arguments)
+    if y.size > 1 and has_forward_mode(terms):
+        # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
+        guard = lambda: _guard(*lax.stop_gradient(arguments)) if is_by_name else 0
+        partial = lambda: in_forward_mode(_observed_sum, *_only_read(arguments)) + guard()
+        observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
+    return unless_missing(y, observed, lambda: jnp.zeros((), result_of(terms).dtype))
+
+
+def _guard(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Array:
+    """NaN if a term that is kept reads a missing value, as when terms are not in the columns' order."""
+    missing = jnp.isnan(y)
+    given, replaced = terms(x, y, u), terms(x, jnp.where(missing, stand_in, y), u)
+    differs = ~jnp.isclose(given, replaced, rtol=1e-3, atol=1e-3)
+    return jnp.where((differs & ~missing).any(), jnp.nan, 0)
 
 
 def skipping_missing(log_density: LogObservation, y: Numbers, names: Names, name: str) -> SkippingMissing:

@@ -111,16 +111,23 @@ class Process:
         (start_key, noise), u = jax.random.split(key), row(interval.during, 0)
         initial = as_data(self.initial, start_key, u)
         self._check_accumulators(result_of(initial))
-        settled, _ = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
+        settled, step = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
         warn_if_rounded(initial, settled, *jax.tree.map(type_of, (start_key, u)))
         x = cast_like(initial(start_key, u), settled)
         if self.noise_shape is not None:
             noise = jax.random.normal(noise, (len(interval.step_times), *self.noise_shape), noise_dtype(x))
-        return self.advance(noise, x, interval._replace(resets=False))
+        return self._without_functions()._sub_steps(step, *as_unvarying((noise, x, interval._replace(resets=False))))
 
     @own_modes()
     def advance(self, noise: Array, x: Particle, interval: Interval) -> Particle:
-        step, (noise, x, interval) = self._traced_step(x, interval), as_unvarying((noise, x, interval))
+        return self._without_functions()._sub_steps(self._traced_step(x, interval), *as_unvarying((noise, x, interval)))
+
+    def _without_functions(self) -> "Process":
+        return jax.tree.map(lambda _: None, self, is_leaf=lambda node: node is not self)
+
+    # Under jit, this loop is traced once for each program, and not in every call of a filter.
+    @jax.jit(inline=True)
+    def _sub_steps(self, step: Partial, noise: Array, x: Particle, interval: Interval) -> Particle:
         if self.accumulators:
             totals = {name: x[name] for name in self.accumulators}
             x = x | select(interval.resets, jax.tree.map(jnp.zeros_like, totals), totals)
