@@ -18,7 +18,7 @@ from jaxpf.history import History
 from jaxpf.inference.comparison import GradientComparison, compare_gradients
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter
 from jaxpf.inference.driver import Interrupted
-from jaxpf.inference.evaluation import LogLikelihood, log_likelihood
+from jaxpf.inference.evaluation import LogLikelihood, ParticleChoice, choose_particles, log_likelihood
 from jaxpf.inference.fit import FitResult, fit
 from jaxpf.inference.gibbs import GibbsResult, particle_gibbs
 from jaxpf.inference.information import Information, observed_information
@@ -27,7 +27,6 @@ from jaxpf.inference.metropolis import PMMHResult, pmmh
 from jaxpf.inference.profiles import Profile, profile, profile_interval
 from jaxpf.inference.smc2 import SMC2Result, smc2
 from jaxpf.inference.storage import load, save
-from jaxpf.inference.tuning import ParticleChoice, choose_particles
 from jaxpf.io import Events, load_chains, read_events, save_chains, to_arviz
 from jaxpf.model import FeynmanKac, Panel
 from jaxpf.rates.fit import fit_rate

@@ -6,40 +6,38 @@ When a module that defines a public name, or a class inside a result, moves, its
 import importlib
 import sys
 
+# Each module, and the paths that it, or a part of it, has had.
 MOVED = {
-    "distributions.compound": "distributions.counts",
-    "inference.adaptation": "inference.mcmc.adaptation",
-    "inference.chain": "inference.mcmc.metropolis_kernel",
-    "inference.chains.gibbs_kernel": "inference.gibbs",
-    "inference.correlated": "inference.mcmc.correlated",
-    "inference.gibbs_chain": "inference.gibbs",
-    "inference.optimisation.diagnostics": "inference.ascent.diagnostics",
-    "inference.populations.rows": "inference.witness",
-    "inference.populations.state": "inference.smc2.state",
-    "inference.searches.driver": "inference.if2.search",
-    "inference.sequential": "inference.smc2",
-    "io.atomic": "runtime.system.files",
-    "io.events.notes": "io.events.options",
-    "io.events.periods": "io.events.result",
-    "io.events.rounding": "io.events.result",
-    "limit.result": "limit.process",
-    "models.columns": "models.observations",
-    "models.sub_steps": "models.clock",
-    "noise": "randomness.noise",
-    "rates.cycles": "rates.findings",
-    "rates.diagnostics": "rates.findings",
-    "rates.forecast": "rates.findings",
-    "engine.reserve": "engine.noise_buffer",
-    "reserve": "engine.noise_buffer",
-    "smoothing.additive": "smoothing.online",
-    "smoothing.lagged": "smoothing.online",
-    "step": "engine.step",
-    "weights": "resampling.weights",
+    "distributions.counts": ["distributions.compound"],
+    "engine.noise_buffer": ["engine.reserve", "reserve"],
+    "engine.step": ["step"],
+    "inference.ascent.diagnostics": ["inference.optimisation.diagnostics"],
+    "inference.evaluation": ["inference.tuning"],
+    "inference.gibbs": ["inference.chains.gibbs_kernel", "inference.gibbs_chain"],
+    "inference.if2.search": ["inference.searches.driver"],
+    "inference.mcmc.anchors": ["inference.chains.anchors"],
+    "inference.mcmc.correlated": ["inference.chains.correlated", "inference.correlated"],
+    "inference.mcmc.metropolis_kernel": ["inference.chain", "inference.chains.metropolis_kernel"],
+    "inference.mcmc.proposals": ["inference.adaptation", "inference.chains.adaptation", "inference.chains.mixture"],
+    "inference.mcmc.students": ["inference.chains.students"],
+    "inference.parameters": ["inference.constraints"],
+    "inference.smc2": ["inference.sequential"],
+    "inference.smc2.state": ["inference.populations.state"],
+    "inference.witness": ["inference.populations.rows"],
+    "io.events.options": ["io.events.notes"],
+    "io.events.result": ["io.events.periods", "io.events.rounding"],
+    "limit.process": ["limit.result"],
+    "models.clock": ["models.sub_steps"],
+    "models.kalman_states": ["models.linear_part"],
+    "models.observations": ["models.columns"],
+    "randomness.noise": ["noise"],
+    "rates.findings": ["rates.cycles", "rates.diagnostics", "rates.forecast"],
+    "resampling.weights": ["weights"],
+    "runtime.system.files": ["io.atomic"],
+    "smoothing.online": ["smoothing.additive", "smoothing.lagged"],
 }
-for name in "adaptation", "anchors", "correlated", "metropolis_kernel", "mixture", "students":
-    MOVED[f"inference.chains.{name}"] = f"inference.mcmc.{name}"
 
-for old, new in MOVED.items():
+for old, new in ((old, new) for new, olds in MOVED.items() for old in olds):
     parent, _, name = f"jaxpf.{old}".rpartition(".")
     sys.modules[f"jaxpf.{old}"] = module = importlib.import_module(f"jaxpf.{new}")
     if parent in sys.modules:

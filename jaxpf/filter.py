@@ -29,13 +29,11 @@ from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.internal import as_data, under_vmap
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
-from jaxpf.runtime.staging import one_row
 from jaxpf.runtime.tangents import map_living
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import frozen_pytree, one_row, select
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class FilterResult:
     """What `particle_filter` returns. For a panel, all but `log_z` have a row for each series in front.
 

@@ -18,10 +18,10 @@ from jax.tree_util import Partial
 
 from jaxpf import protocols
 from jaxpf.protocols import Function, Noise, Numbers, Particle, Path, PyTree, Row, Table
-from jaxpf.randomness.draws import OpenDraws
+from jaxpf.randomness.noise import OpenDraws
 from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 
 _FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
 _ADAPTATIONS = "proposal", "look_ahead", "steering"
@@ -208,13 +208,12 @@ def unadapted(model: FeynmanKac) -> FeynmanKac:
     return dataclasses.replace(model, **parts) if parts else model  # type: ignore[arg-type]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class ObservationModel:
     """Declares that the inputs are y or `(y, covariates)`, with NaN in y for what is missing."""
 
     draw: protocols.Observation | None
-    names: PyTree = dataclasses.field(metadata={"static": True})
+    names: PyTree = static()
     """Those of the columns, as `jaxpf.models.observations.Names`."""
 
 

@@ -23,6 +23,7 @@ from jaxpf.runtime.arguments import check_count, check_function_of_state, check_
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
 from jaxpf.runtime.tangents import map_living
+from jaxpf.runtime.trees import frozen_pytree
 from jaxpf.smoothing.online import Smoother
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
@@ -35,8 +36,7 @@ class _Options(NamedTuple):
     smoother_secret: PyTree
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class OnlineState:
     """The filter after the rows so far: a pytree of fixed size. Its weights never include a look-ahead.
 

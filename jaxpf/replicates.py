@@ -10,8 +10,8 @@ from jaxpf.model import row
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.devices import map_on_devices, trace_job
-from jaxpf.runtime.staging import is_traced, one_row
 from jaxpf.runtime.system.progress import Progress, Report, reporting
+from jaxpf.runtime.trees import is_traced, one_row
 
 
 def replicate(

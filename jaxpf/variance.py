@@ -4,7 +4,6 @@ Each particle carries the index of its ancestor at step 0, its Eve. The more of 
 beyond what the resamplings alone would put there, the larger the variance.
 """
 
-import dataclasses
 import warnings
 
 import jax
@@ -21,10 +20,10 @@ from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, on_host
+from jaxpf.runtime.trees import frozen_pytree
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class VarianceResult:
     """What `log_z_variance` returns.
 

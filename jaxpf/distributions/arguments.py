@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.conversion import as_numbers
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 # From this many normals on, the filter's own generator is the quicker. A twist can steer only those of jax.random.
 MANY = 1024

@@ -14,7 +14,7 @@ from jaxpf.model import FeynmanKac, FilterRow, Proposal, Replayed, Steering, req
 from jaxpf.protocols import Function, LogDensity, LogPotential, Particle, PyTree
 from jaxpf.runtime.internal import branch
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.trees import as_pytree
 
 
 def as_filtered(model: FeynmanKac) -> FeynmanKac:

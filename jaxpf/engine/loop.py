@@ -13,7 +13,7 @@ from jaxpf.engine.state import State
 from jaxpf.model import row
 from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.runtime.internal import particle_axes, turned, turned_back
-from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.trees import one_row
 
 Carry = TypeVar("Carry")
 

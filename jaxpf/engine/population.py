@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.state_types import cast_like, check_same_shapes
-from jaxpf.engine.tracing import TracedModel
+from jaxpf.engine.tracing import TracedModel, cast_like, check_same_shapes
 from jaxpf.model import FeynmanKac
 from jaxpf.protocols import Function, Initial, Noise, Particles, PyTree, Row
-from jaxpf.randomness.draws import OpenDraws
-from jaxpf.randomness.noise import Purpose, Stream
-from jaxpf.runtime.staging import one_row
+from jaxpf.randomness.noise import OpenDraws, Purpose, Stream
+from jaxpf.runtime.trees import one_row
 
 Mapper = Callable[[Function], Function]
 """`jax.vmap` or, where no derivative is wanted, the faster `map_constant`."""

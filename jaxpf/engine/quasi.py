@@ -19,11 +19,11 @@ from jaxpf.protocols import Row
 from jaxpf.randomness.lattice import lattice_normals
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
 from jaxpf.resampling.cumulative import take
+from jaxpf.resampling.ordering import rough_order
 from jaxpf.resampling.protocol import Resampler, Scheme
-from jaxpf.resampling.rough_order import rough_order
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
-from jaxpf.runtime.choices import chosen_slots
 from jaxpf.runtime.internal import computed_once, particle_axes, take_turned, turned, turned_back
+from jaxpf.runtime.tangents import chosen_slots
 
 
 def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:

@@ -9,20 +9,19 @@ from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_range
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import frozen_pytree, is_traced, static
 
 ESTIMATORS = ("pathwise", "score", "marginal")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Settings:
     """How a filter resamples and is differentiated."""
 
     resampler: Resampler
     ess_threshold: ArrayLike | None
     discount: ArrayLike
-    gradient: str = dataclasses.field(metadata={"static": True})
+    gradient: str = static()
 
     @classmethod
     def checked(

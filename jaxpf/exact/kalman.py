@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpf.exact.parameters import Floats, as_floats
 from jaxpf.runtime.conversion import as_numbers
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 # A mean, or the matrix that gives it from the state, and a covariance.
 Gaussian = tuple[ArrayLike, ArrayLike]

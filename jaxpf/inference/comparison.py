@@ -13,8 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine.settings import ESTIMATORS
-from jaxpf.inference.constraints import Space
-from jaxpf.inference.parameters import as_real_parameters, names_of
+from jaxpf.inference.parameters import Space, as_real_parameters, names_of
 from jaxpf.inference.target import BuildModel, Target, pool
 from jaxpf.protocols import Params
 from jaxpf.replicates import replicate

@@ -20,10 +20,9 @@ from jaxpf.inference.storage import Checkpoint, PathLike
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.system.progress import Progress, reporting
 from jaxpf.runtime.system.signals import noting_signals
-from jaxpf.runtime.trees import joined
+from jaxpf.runtime.trees import is_traced, joined
 
 CHUNK_SECONDS, MAX_GROWTH, FEWEST_REPORTS = 1.0, 4, 20
 # A checkpoint grows with the run. Waiting in proportion to the last one's cost keeps them all to 2% of the time.

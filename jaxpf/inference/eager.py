@@ -16,7 +16,7 @@ from jaxpf.protocols import PyTree
 from jaxpf.runtime.devices import trace_job
 from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, is_traced, type_of
+from jaxpf.runtime.trees import as_pytree, is_traced, type_of
 
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])

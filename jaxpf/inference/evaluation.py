@@ -1,7 +1,12 @@
-"""A log-likelihood with its standard error, from replicated filters."""
+"""What replicated filters tell: the log-likelihood with its standard error, and how many particles are enough.
 
+The variance of log Z falls about like 1 / N, and PMMH wants it near 1.
+"""
+
+import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,10 +17,10 @@ from jax import Array
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.model import Model
 from jaxpf.replicates import replicate
-from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.arguments import check_count, check_key, check_positive
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.system.progress import Progress, reporting
+from jaxpf.runtime.trees import frozen_pytree, is_traced
 
 # With a standard deviation above this, the mean of Z rests on runs that are too rare to have been seen.
 MAX_SD = 2
@@ -92,3 +97,101 @@ def log_likelihood(
 def terms_of(run: FilterResult) -> Array:
     """log Z, or each series' term of it."""
     return run.log_z if run.series_log_z is None else run.series_log_z
+
+
+FEWEST, FIRST = 8, 64
+# A very noisy filter's variance says little of how many particles it needs, so one round raises N by this at most.
+LONGEST_LEAP = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class ParticleChoice:
+    """What `choose_particles` returns. It can be passed as `num_particles` itself.
+
+    Attributes:
+        num_particles: The fewest that were found to meet the target, or else the most that were allowed.
+        variance: That of log Z with so many. It is infinite if a filter failed.
+        target: The variance that was asked for.
+        trials: The variance at each number that was tried.
+    """
+
+    num_particles: int
+    variance: float
+    target: float
+    trials: dict[int, float]
+
+    def __index__(self) -> int:
+        return self.num_particles
+
+    def check(self) -> None:
+        """Raises if filters fail even with the most particles allowed. Warns if those miss the target."""
+        if math.isinf(self.variance):
+            raise ValueError(
+                f"Some filters fail even with {self.num_particles:,} particles. "
+                "particle_filter(key, model, n).check() names the step that fails."
+            )
+        if self.variance > self.target:
+            warnings.warn(
+                f"With {self.num_particles:,} particles the variance of log Z is still {self.variance:.3g}. Raise "
+                "max_particles, try jaxpf.twist or quasi=True, or look for an outlier or parameters far from the data.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def choose_particles(
+    key: Array,
+    model: Model,
+    *,
+    target_variance: float = 1.0,
+    num_replicates: int = 100,
+    max_particles: int = 16_384,
+    progress: Progress = None,
+    **options: Any,
+) -> ParticleChoice:
+    """The fewest particles, among 8, 12, 16, 24, 32, …, with which the variance of log Z meets a target.
+
+    PMMH gives the most for its cost near a variance of 1. Each number that is tried is compiled, so this is for
+    use outside `jit`.
+
+    Args:
+        key: A PRNG key.
+        model: The model at parameters near the middle of the posterior. For `pmmh(twist=True)`, twist it first.
+        target_variance: The largest variance to accept.
+        num_replicates: The filters behind each variance. With 100, it is good to about 15%.
+        max_particles: The most to try.
+        progress: As in `replicate`.
+        **options: Those of `particle_filter`, such as `resampler` and `quasi`.
+    """
+    check_positive(target_variance=target_variance)
+    most, count = check_count(max_particles, "max_particles"), check_count(num_replicates, "num_replicates", 2)
+    ladder = sorted({*doublings(FEWEST, most), *doublings(3 * FEWEST // 2, most)})
+
+    def variance_with(size: int) -> float:
+        run = lambda key: particle_filter(key, model, size, **options).log_z
+        log_z = replicate(run, jax.random.fold_in(check_key(key), size), count, progress=progress and report)
+        if is_traced(log_z):
+            raise TypeError("choose_particles picks an array's size, so it cannot run under jit or vmap.")
+        return float(np.var(np.asarray(log_z, float), ddof=1)) if np.isfinite(log_z).all() else math.inf
+
+    trials: dict[int, float] = {}
+    untried, size, best = ladder, min(FIRST, most), most
+    with reporting(progress, math.inf, "choose_particles") as report:
+        while untried:
+            trials[size] = variance = variance_with(size)
+            if variance <= target_variance:
+                best, untried = size, [n for n in untried if size * variance / target_variance / 1.2 <= n < size]
+            else:
+                untried = [n for n in untried if n > size]
+            size = next_size(untried or [size], size, variance / target_variance)
+    return ParticleChoice(best, trials[best], float(target_variance), dict(sorted(trials.items())))
+
+
+def next_size(sizes: Sequence[int], size: int, excess: float, leap: float = LONGEST_LEAP) -> int:
+    """The first of `sizes` that should do, or the last, if with `size` the variance is `excess` times its target."""
+    return next((n for n in sizes if n >= size * min(excess, leap)), sizes[-1])
+
+
+def doublings(size: int, most: int) -> list[int]:
+    """`size`, twice that, and so on up to `most`. Few different sizes mean few compiles."""
+    return [size << k for k in range(most.bit_length()) if size << k < most] + [most]

@@ -1,7 +1,7 @@
 """Maximum likelihood and MAP estimation with an optax optimiser."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.ascent.ascent import Ascent, AscentState, Record
 from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, swamping, why_skipped
-from jaxpf.inference.constraints import Constraints
 from jaxpf.inference.driver import check_length, drive, state_of
 from jaxpf.inference.eager import call_once
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.results import Course, Result, object_to
+from jaxpf.inference.parameters import Constraints
+from jaxpf.inference.results import Course, Result, Table, by_parameter, flattened, object_to
 from jaxpf.inference.starts import Starts, free_starts
 from jaxpf.inference.storage import PathLike
-from jaxpf.inference.summary import by_parameter, flattened
 from jaxpf.inference.target import BuildModel, Prior, Target
 from jaxpf.model import row
 from jaxpf.protocols import Params
@@ -28,9 +27,6 @@ from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.system.progress import Progress
 from jaxpf.runtime.trees import array_module, frozen_pytree, joined, repeated, static
 from jaxpf.twisting.diagnostics import warn_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A fit whose last steps, this many, were all skipped is stuck.
 STUCK = 10
@@ -70,7 +66,7 @@ class FitResult(Result):
         """How many steps were skipped."""
         return self.skipped.sum(axis=-1)
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> Table:
         """A table of each parameter's `estimate` and, with `information`, its `standard_error`."""
         self._require_one("summary")
         columns = {"estimate": self.params, "standard_error": self.information and self.information.standard_errors}

@@ -13,12 +13,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter, explain
-from jaxpf.inference.constraints import Space
 from jaxpf.inference.driver import Records, drive
 from jaxpf.inference.mcmc.chains import Chains, ChainsResult, Schedule, per_iteration
 from jaxpf.inference.mcmc.diagnostics import disagreement, frozen_paths
 from jaxpf.inference.mcmc.steered import trace_path
-from jaxpf.inference.parameters import as_parameters
+from jaxpf.inference.parameters import Space, as_parameters
 from jaxpf.inference.results import object_to
 from jaxpf.inference.starts import Starts, stacked_starts
 from jaxpf.inference.storage import PathLike
@@ -32,9 +31,8 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.conversion import as_array
 from jaxpf.runtime.failure import any_nan, check_paths, on_host
-from jaxpf.runtime.staging import as_pytree
 from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import frozen_pytree, select, static, zeros_like_result
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, select, static, zeros_like_result
 
 
 class GibbsState(NamedTuple):

@@ -12,15 +12,14 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints, Space
+from jaxpf.inference.parameters import Constraints, Space
 from jaxpf.inference.target import BuildModel, Prior, Target, pool, sum_over_series
 from jaxpf.protocols import Params, PyTree
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import on_host
-from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.trees import frozen_pytree, is_traced
 
 # The jackknife leaves out one of at most this many groups of replicates.
 MAX_GROUPS = 100

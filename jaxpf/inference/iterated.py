@@ -1,23 +1,21 @@
 """`iterated_filter`: maximum likelihood by IF2, for a model that can only be simulated."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints, Space
 from jaxpf.inference.driver import check_length, drive
 from jaxpf.inference.evaluation import LogLikelihood
 from jaxpf.inference.if2.roles import Names
 from jaxpf.inference.if2.search import Pass, Perturbation, Search, SearchState, filter_options, mean_of
-from jaxpf.inference.parameters import short_names_of
-from jaxpf.inference.results import Course, Result, object_to
+from jaxpf.inference.parameters import Constraints, Space, short_names_of
+from jaxpf.inference.results import Course, Result, Table, by_parameter, flattened, object_to
 from jaxpf.inference.starts import Starts, stacked_starts
 from jaxpf.inference.storage import PathLike
-from jaxpf.inference.summary import by_parameter, flattened
 from jaxpf.inference.target import BuildModel, Target
 from jaxpf.model import row
 from jaxpf.protocols import Params
@@ -27,9 +25,6 @@ from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.system.progress import Progress
 from jaxpf.runtime.trees import array_module, frozen_pytree, joined, static
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Searches that end within this much log-likelihood of each other have found the same summit.
 SAME_SUMMIT = 2
@@ -87,7 +82,7 @@ class IteratedResult(Result):
         """The Monte Carlo error of `log_z`."""
         return self.likelihood.standard_error
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> Table:
         """A table of each parameter's `estimate`, and the `lowest` and `highest` value at which a search ended."""
         self._require_one("summary")
         ends = flattened(self.searches.params, 1)

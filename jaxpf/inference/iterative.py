@@ -26,8 +26,7 @@ from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.internal import closure_converted, result_of
-from jaxpf.runtime.staging import is_traced, one_row
-from jaxpf.runtime.trees import arranged_like, array_module, frozen_pytree, joined, layout, repeated
+from jaxpf.runtime.trees import arranged_like, array_module, frozen_pytree, is_traced, joined, layout, one_row, repeated
 
 # A chunk has room for this many iterations, or for fewer if its records would hold more than this many numbers.
 MAX_CHUNK, MAX_NUMBERS = 2**14, 2**22

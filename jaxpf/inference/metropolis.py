@@ -4,11 +4,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints
 from jaxpf.inference.driver import Records, drive
 from jaxpf.inference.mcmc.chains import ChainsResult, Schedule, per_iteration
 from jaxpf.inference.mcmc.diagnostics import disagreement, sticking
 from jaxpf.inference.mcmc.metropolis_kernel import ChainState, Metropolis, zero_density
+from jaxpf.inference.parameters import Constraints
 from jaxpf.inference.results import Course, object_to
 from jaxpf.inference.starts import Starts, free_starts
 from jaxpf.inference.storage import PathLike
@@ -17,9 +17,8 @@ from jaxpf.protocols import Params, Path
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_key, check_range
 from jaxpf.runtime.failure import check_paths, on_host
-from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.trees import frozen_pytree, is_traced
 from jaxpf.twisting.diagnostics import warn_of
 
 PROPOSALS = ("random_walk", "mixture")

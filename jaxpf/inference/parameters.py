@@ -1,17 +1,25 @@
-"""A user's starting parameters, as the arrays that a sampler or an optimiser can move."""
+"""A user's parameters, as the arrays that a sampler or an optimiser can move.
+
+Some may be bounded and some fixed. Methods move *free* numbers, which are unbounded, and users see *natural* ones.
+"""
 
 import dataclasses
+import math
+import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpf.protocols import Params
 from jaxpf.runtime.conversion import as_numbers, as_real_array
-from jaxpf.runtime.staging import with_static_functions
+from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.trees import frozen_pytree, is_traced, static, with_static_functions
 
 
 @jax.tree_util.register_static
@@ -77,3 +85,176 @@ def _holding_settings(tree: Params) -> Params:
         )
 
     return jax.tree.map(lambda node: in_module(node) if is_module(node) else node, tree, is_leaf=is_module)
+
+
+Constraints = Mapping[str, Any]
+"""For some of the parameters' names: "positive", "unit_interval", "simplex", "fixed", "real" or (lower, upper)."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Between:
+    """An open interval. It is reached by a logistic function, or by an exponential one if an end is infinite."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def natural(self, free: Array) -> Array:
+        if self == REAL:
+            return free
+        if self.upper - self.lower < math.inf:
+            x = self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
+        else:
+            x = self.lower + jnp.exp(free) if self.lower > -math.inf else self.upper - jnp.exp(-free)
+        # Rounding must not reach an end, where a density may be infinite.
+        ends, tiny = np.array([self.lower, self.upper], x.dtype), float(jnp.finfo(x.dtype).tiny)
+        return jnp.clip(x, *np.where(ends == 0, np.array([tiny, -tiny], x.dtype), np.nextafter(ends, ends[::-1])))
+
+    def free(self, x: Array) -> Array:
+        if self == REAL:
+            return x
+        above = jnp.log(x - self.lower) if self.lower > -math.inf else 0
+        return jnp.asarray(above - (jnp.log(self.upper - x) if self.upper < math.inf else 0))
+
+    def log_jacobian(self, free: Array) -> Array:
+        if self.upper - self.lower < math.inf:
+            return (jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free) + math.log(self.upper - self.lower)).sum()
+        return ((self.lower > -math.inf) - (self.upper < math.inf)) * free.sum()
+
+    def objection(self, x: np.ndarray) -> str | None:
+        is_inside = self == REAL or ((x > self.lower) & (x < self.upper)).all()
+        return None if is_inside else f"must lie strictly between {self.lower:g} and {self.upper:g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplex:
+    """Shares on the last axis. Their logs are held in an orthonormal basis, which favours none of them."""
+
+    def natural(self, free: Array) -> Array:
+        return jax.nn.softmax(self._logs(free))
+
+    def free(self, x: Array) -> Array:
+        return (jnp.log(x)[..., None, :] * _helmert(x.shape[-1], x.dtype)).sum(axis=-1)
+
+    def log_jacobian(self, free: Array) -> Array:
+        log_shares = jax.nn.log_softmax(self._logs(free))
+        return (log_shares.sum(axis=-1) + math.log(log_shares.shape[-1]) / 2).sum()
+
+    def objection(self, x: np.ndarray) -> str | None:
+        is_inside = x.ndim and x.shape[-1] > 1 and (x > 0).all() and (np.abs(x.sum(axis=-1) - 1) < 0.01).all()
+        return None if is_inside else "must be two or more positive shares on its last axis, which sum to 1"
+
+    def _logs(self, free: Array) -> Array:
+        return (free[..., None] * _helmert(free.shape[-1] + 1, free.dtype)).sum(axis=-2)
+
+
+Bound = Between | Simplex
+REAL = Between()
+NAMED: dict[str, Bound] = {"real": REAL, "positive": Between(0), "unit_interval": Between(0, 1), "simplex": Simplex()}
+
+
+@frozen_pytree
+class Space:
+    """The map from free parameters to natural ones. With no constraints, it is the identity on any pytree."""
+
+    fixed: dict[str, Params] = dataclasses.field(default_factory=dict)
+    bounds: tuple[tuple[str, Bound], ...] = static(default=())
+
+    @classmethod
+    @own_modes()
+    def of(cls, initial: Params, constraints: Constraints | None, name: str = "initial") -> tuple["Space", Params]:
+        """The space, and `initial` as free parameters."""
+        initial = as_real_parameters(initial)
+        if constraints is not None and not isinstance(constraints, Mapping):
+            raise TypeError(f'constraints is {constraints!r}; it must be a dict, such as {{"rate": "positive"}}.')
+        if not constraints:
+            return cls(), initial
+        check_names(constraints, initial, "constraints")
+        is_fixed = lambda label: isinstance(constraints.get(label), str) and constraints[label] == "fixed"
+        bounds = {label: _as_bound(label, constraints.get(label, REAL)) for label in initial if not is_fixed(label)}
+        for label, bound in bounds.items():
+            for leaf in jax.tree.leaves(initial[label]):
+                if not is_traced(leaf) and (objection := bound.objection(np.asarray(leaf))):
+                    raise ValueError(f'{name}[{label!r}] is {leaf}; it {objection}. To keep it there, make it "fixed".')
+        space = cls({label: initial[label] for label in initial if is_fixed(label)}, tuple(bounds.items()))
+        return space, space._free(initial)
+
+    @property
+    def is_identity(self) -> bool:
+        return not self.fixed and not self.bounds
+
+    @property
+    def constraints(self) -> Constraints:
+        """Those that give this space."""
+        return {**dict(self.bounds), **dict.fromkeys(self.fixed, "fixed")}
+
+    @own_modes()
+    def natural(self, free: Params, num_leading: int = 0) -> Params:
+        """The parameters as the user knows them, the fixed ones included. `free` may have axes in front."""
+        if self.is_identity or free is None:
+            return free
+        leading = next((leaf.shape[:num_leading] for leaf in jax.tree.leaves(free)), ())
+        fixed = jax.tree.map(lambda x: jax.lax.broadcast(x, leading), self.fixed)
+        return dict(sorted((fixed | {name: jax.tree.map(x.natural, free[name]) for name, x in self.bounds}).items()))
+
+    def log_jacobian(self, free: Params) -> ArrayLike:
+        """What a density of the natural parameters gains, to become one of the free ones."""
+        return sum(bound.log_jacobian(leaf) for name, bound in self.bounds for leaf in jax.tree.leaves(free[name]))
+
+    def per_free(self, sizes: Params, free: Params, what: str) -> Params:
+        """A size on the free scale, such as a step, for each free number: from one for all, or from a pytree."""
+        if isinstance(sizes, Mapping) and isinstance(free, dict):
+            check_names(sizes, free | self.fixed, what)
+            if missing := [name for name in free if name not in sizes]:
+                raise ValueError(f'{what} has no {missing[0]!r}. Give it one, or make it "fixed" in constraints.')
+            simplexes = {name for name, bound in self.bounds if isinstance(bound, Simplex)}
+            one = lambda name: np.mean(sizes[name]) if name in simplexes else sizes[name]
+            sizes = {name: np.asarray(one(name)) if _is_list(one(name), free[name]) else one(name) for name in free}
+        elif _is_list(sizes, free):
+            sizes = np.asarray(sizes)
+        try:
+            return jax.tree.map(jnp.full_like, free, jax.tree.broadcast(sizes, free))
+        except (ValueError, TypeError):
+            raise ValueError(f"{what} must be a number, or a pytree like the parameters.") from None
+
+    @jax.jit
+    def _free(self, params: dict[str, Params]) -> dict[str, Params]:
+        return {name: jax.tree.map(bound.free, params[name]) for name, bound in self.bounds}
+
+
+def check_names(given: Iterable[str], params: Params, what: str) -> None:
+    if not isinstance(params, dict):
+        raise TypeError(f"{what} names parameters, so they must be a dict. For a pandas Series, use dict(series).")
+    if unknown := [name for name in given if name not in params]:
+        raise ValueError(f"{what} has {unknown[0]!r}, which is not among the parameters, {list(params)}.")
+
+
+def require_free(free: Params) -> None:
+    if not jax.tree.leaves(free):
+        raise ValueError('Every parameter is "fixed". Free one, or use jaxpf.log_likelihood to evaluate this point.')
+
+
+def _as_bound(name: str, given: object) -> Bound:
+    if isinstance(given, Bound) or (isinstance(given, str) and given in NAMED):
+        return NAMED[given] if isinstance(given, str) else given
+    is_end = lambda x: x is None or isinstance(x, numbers.Real)
+    if isinstance(given, tuple | list) and len(given) == 2 and all(map(is_end, given)):
+        lower, upper = (
+            default if x is None else float(x) for x, default in zip(given, (-math.inf, math.inf), strict=True)
+        )
+        if lower < upper:
+            return Between(lower, upper)
+    raise ValueError(
+        f'The constraint on {name!r} is {given!r}. Choose "positive", "unit_interval", "simplex", "real", "fixed", '
+        "or a pair of numbers (lower, upper)."
+    )
+
+
+def _is_list(sizes: Params, like: Params) -> bool:
+    """Whether a list stands for one array."""
+    return isinstance(sizes, list | tuple) and isinstance(like, Array)
+
+
+def _helmert(size: int, dtype: np.dtype) -> np.ndarray:
+    """Orthonormal rows, each of which sums to zero."""
+    rows, columns = np.arange(1, size)[:, None], np.arange(size)
+    return (((columns < rows) - rows * (columns == rows)) / np.sqrt(rows * (rows + 1))).astype(dtype)

@@ -1,7 +1,6 @@
 """Profile likelihoods, and intervals that allow for their Monte Carlo error (Ionides et al., 2017)."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpf.inference.constraints import REAL, Between, Constraints, Space, check_names
 from jaxpf.inference.driver import Records, check_length, drive
 from jaxpf.inference.if2.roles import Names
 from jaxpf.inference.if2.search import Perturbation, Search, SearchState, filter_options, mean_of
-from jaxpf.inference.parameters import as_real_parameters
-from jaxpf.inference.results import Result, object_to
+from jaxpf.inference.parameters import REAL, Between, Constraints, Space, as_real_parameters, check_names
+from jaxpf.inference.results import Floats, Result, Table, by_parameter, object_to
 from jaxpf.inference.starts import Starts, stacked_starts
 from jaxpf.inference.storage import PathLike
-from jaxpf.inference.summary import Floats, by_parameter
 from jaxpf.inference.target import BuildModel, Target
 from jaxpf.model import row
 from jaxpf.protocols import Params
@@ -26,9 +23,6 @@ from jaxpf.runtime.arguments import check_count, check_key, check_range, in_floa
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.system.progress import Progress
 from jaxpf.runtime.trees import frozen_pytree, static
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MIN_POINTS = 7
 # Fewer points than this say too little about their own noise.
@@ -74,7 +68,7 @@ class Profile(Result):
     _has_gap: bool = False
     state: SearchState | None = dataclasses.field(default=None, kw_only=True)
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> Table:
         """One row: the parameter's `estimate`, the `lower` and `upper` ends of its interval, and its two errors."""
         figures = self.estimate, *self.interval, self.statistical_error, self.monte_carlo_error
         names = "estimate", "lower", "upper", "statistical_error", "monte_carlo_error"
@@ -239,35 +233,26 @@ def _adjusted(values: Floats, log_z: Floats, level: float, span: float, scale: B
         free_grid = np.linspace(points.min(), points.max(), GRID_SIZE)
         grid = np.asarray(scale.natural(jnp.asarray(free_grid)))
     x, y = points[np.isfinite(log_z)], log_z[np.isfinite(log_z)]
+    unknown = (np.nan, np.nan), np.nan, np.nan, np.nan
     if np.unique(x).size < MIN_POINTS:
-        return Profile(
-            values, log_z, np.nan, (np.nan, np.nan), np.nan, np.nan, np.nan, grid, np.full(GRID_SIZE, np.nan)
-        )
+        return Profile(values, log_z, np.nan, *unknown, grid, np.full(GRID_SIZE, np.nan))
     is_spanned = (free_grid >= x.min()) & (free_grid <= x.max())
     smoothed = np.where(is_spanned, [_local_quadratic(x - at, y, span)[0][0] for at in free_grid], np.nan)
     peak = int(np.nanargmax(smoothed))
     (_, slope, bend), covariance = _local_quadratic(x - free_grid[peak], y, span)
     spanned = np.flatnonzero(is_spanned)
     if not bend < 0 or peak in spanned[[0, -1]]:
-        return Profile(values, log_z, float(grid[peak]), (np.nan, np.nan), np.nan, np.nan, np.nan, grid, smoothed)
+        return Profile(values, log_z, float(grid[peak]), *unknown, grid, smoothed)
 
     # The quadratic peaks at −slope / (2·bend), whose variance follows by the delta method.
     gradient = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
     variance = gradient @ covariance @ gradient
     cutoff = chi2.ppf(level, 1) * (0.5 - bend * variance)
     inside = np.flatnonzero(smoothed >= smoothed[peak] - cutoff)
-    interval = (
-        -np.inf if inside[0] == spanned[0] else grid[inside[0]],
-        np.inf if inside[-1] == spanned[-1] else grid[inside[-1]],
-    )
-    errors = np.gradient(grid, free_grid)[peak] * np.sqrt([-0.5 / bend, variance])
-    figures = (
-        float(grid[peak]),
-        (float(interval[0]), float(interval[1])),
-        float(errors[0]),
-        float(errors[1]),
-        float(cutoff),
-    )
+    lower = -np.inf if inside[0] == spanned[0] else float(grid[inside[0]])
+    upper = np.inf if inside[-1] == spanned[-1] else float(grid[inside[-1]])
+    statistical, monte_carlo = (np.gradient(grid, free_grid)[peak] * np.sqrt([-0.5 / bend, variance])).tolist()
+    figures = float(grid[peak]), (lower, upper), statistical, monte_carlo, float(cutoff)
     return Profile(values, log_z, *figures, grid, smoothed, _has_gap=bool(np.diff(inside).max(initial=1) > 1))
 
 

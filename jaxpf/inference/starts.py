@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.inference.constraints import Space, check_names
+from jaxpf.inference.parameters import Space, check_names
 from jaxpf.inference.target import sampler_of
 from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.conversion import is_frame
-from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import array_module, repeated
+from jaxpf.runtime.trees import array_module, is_traced, repeated
 
 Starts = list[Params] | Params | Callable[[Array], Params] | str | None
 """A list of points; one pytree or DataFrame with a row for each; a function of a key that draws one; or "prior"."""

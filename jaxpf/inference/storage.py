@@ -20,10 +20,9 @@ import numpy as np
 from jaxpf.inference.parameters import as_real_parameters
 from jaxpf.inference.results import Result
 from jaxpf.protocols import Params, PyTree
-from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.system.archive import Advice, damaged, read_archive, write_archive
 from jaxpf.runtime.system.files import locked
-from jaxpf.runtime.trees import arranged_like, key_bits, leaves_by_name
+from jaxpf.runtime.trees import arranged_like, is_traced, key_bits, leaves_by_name
 
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, Any]
@@ -36,8 +35,8 @@ ADVICE = Advice(other_kind="Give a file that jaxpf.save or save_chains wrote.", 
 SHORT_NAMES = {
     "pmmh": "inference.metropolis.PMMHResult",
     "pmmh_state": "inference.mcmc.metropolis_kernel.ChainState",
-    "walk": "inference.mcmc.adaptation.RandomWalk",
-    "mixture": "inference.mcmc.mixture.Mixture",
+    "walk": "inference.mcmc.proposals.RandomWalk",
+    "mixture": "inference.mcmc.proposals.Mixture",
     "students": "inference.mcmc.students.Students",
     "anchors": "inference.mcmc.anchors.Anchors",
     "auxiliary": "inference.mcmc.correlated.Auxiliary",

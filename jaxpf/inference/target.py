@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.filter import FilterResult, particle_filter, weighted_mean
-from jaxpf.inference.constraints import Constraints, Space, check_names, require_free
+from jaxpf.inference.parameters import Constraints, Space, check_names, require_free
 from jaxpf.model import Model
 from jaxpf.panels import count_series, one_series
 from jaxpf.protocols import Params, PyTree
@@ -26,8 +26,7 @@ from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.modes import callers_modes, in_modes
-from jaxpf.runtime.staging import as_pytree, is_traced
-from jaxpf.runtime.trees import frozen_pytree, static
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 from jaxpf.twisting.twisted import Twist, with_twist
 
 

@@ -25,8 +25,7 @@ from jaxpf.model import FeynmanKac, Panel, check_model, unadapted
 from jaxpf.models.arrivals import lasting_data
 from jaxpf.protocols import Params, Path, PyTree, Row
 from jaxpf.randomness.noise import KEY_KIND, STREAM_VERSION, noise_type
-from jaxpf.runtime.staging import is_traced, one_row
-from jaxpf.runtime.trees import array_module, key_bits, select
+from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, select
 
 AFRESH = "Start again, without resume or with another checkpoint."
 MISFIT = f"The run was resumed with other data, or another model or prior. {AFRESH}"

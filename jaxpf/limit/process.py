@@ -20,8 +20,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
-from jaxpf.engine.tracing import trace_move
+from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_rounded
 from jaxpf.limit.intensities import find_limit
 from jaxpf.protocols import Particle, Particles, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_dtype, uniform
@@ -30,7 +29,7 @@ from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, on_host
 from jaxpf.runtime.internal import as_data, result_of
 from jaxpf.runtime.reductions import CompensatedSum
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.trees import as_pytree
 
 # The counters are 32-bit, and a run of this length takes hours.
 MAX_CANDIDATES = 1e9

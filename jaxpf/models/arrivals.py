@@ -22,8 +22,8 @@ from jaxpf.models.state_spaces import split
 from jaxpf.protocols import LogDensity, Numbers, Particle, PyTree, Row, Table
 from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.conversion import as_numbers, is_frame, would_wrap
-from jaxpf.runtime.staging import as_pytree, is_traced
 from jaxpf.runtime.tangents import map_living
+from jaxpf.runtime.trees import as_pytree, is_traced
 
 
 def as_row(model: FeynmanKac, u: Row) -> Row:

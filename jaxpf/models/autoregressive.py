@@ -18,7 +18,7 @@ from jaxpf.protocols import PyTree, Table
 from jaxpf.runtime.arguments import check_positive, check_range
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 
 class Autoregression(NamedTuple):

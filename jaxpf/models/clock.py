@@ -5,7 +5,6 @@ and the covariates at each. A model's clock lays out the same rows for times tha
 Times are handled in float64 on the host, and are stored as three float32 so that compiled code cannot round them.
 """
 
-import dataclasses
 import math
 from types import ModuleType
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from jaxpf.model import row
 from jaxpf.models.path_integrals import MeshPoint, points_of
 from jaxpf.protocols import Numbers, PyTree, Row, Table
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import frozen_pytree, is_traced, static
 
 # A time may lie outside the covariates' own by this share of their nearest gap, which allows for rounding.
 OVERHANG = 1e-3
@@ -113,8 +112,7 @@ class Covariates(NamedTuple):
         return jax.tree.map(between, self.values)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class ProcessClock:
     """What it takes to lay out a process's sub-steps, as `Clock` does a diffusion's. Times are `packed`."""
 
@@ -124,7 +122,7 @@ class ProcessClock:
     start: Numbers
     end: Numbers
     covariates: Covariates | None
-    size: int = dataclasses.field(metadata={"static": True})
+    size: int = static()
     """The most sub-steps that a row holds."""
 
     def intervals(self, starts: Numbers, ends: Numbers, counts: Numbers, resets: Numbers) -> Interval:

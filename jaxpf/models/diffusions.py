@@ -18,7 +18,7 @@ from jaxpf.models.path_integrals import MeshPoint, checked_times, of_points, poi
 from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
 from jaxpf.protocols import Field, Function, LogObservation, Numbers, Observation, PyTree, StartInTime, Statistic, Table
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import as_pytree, is_traced
 
 
 class SDEMesh(NamedTuple):

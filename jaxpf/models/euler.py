@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxpf.models.gaussian import log_centred_normal, times
 from jaxpf.protocols import Field, Particle, PyTree
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.trees import as_pytree
 
 
 def euler_maruyama(drift: Field, diffusion: Field, state: Particle) -> tuple[Partial, Partial | None, tuple[int, ...]]:

@@ -14,7 +14,7 @@ from jaxpf.models.state_spaces import bootstrap, observing
 from jaxpf.protocols import Numbers, Table
 from jaxpf.runtime.conversion import as_real_array
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 _root = jax.jit(semidefinite_root)
 

@@ -1,6 +1,5 @@
 """Observations in which NaN means missing. It must reach neither a value nor, as 0 × NaN, a derivative."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 
 import jax
@@ -13,6 +12,7 @@ from jaxpf.protocols import LogObservation, Numbers, Particle, PyTree, Row
 from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, has_forward_mode, result_of
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.tangents import in_forward_mode
+from jaxpf.runtime.trees import frozen_pytree, static
 
 
 def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Numbers = 0) -> Array:
@@ -26,14 +26,13 @@ def unless_missing(y: Array, observed: Callable[[], PyTree], missing: Callable[[
     return branch(jnp.isnan(y).all(), missing, observed)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class SkippingMissing:
     """A user's function `(x, y, u) -> log density`, as a scalar that leaves out what is missing."""
 
     log_density: LogObservation
     stand_in: Array
-    name: str = dataclasses.field(metadata={"static": True})
+    name: str = static()
 
     @own_modes()
     def __call__(self, x: Particle, y: Array, u: Row) -> Array:

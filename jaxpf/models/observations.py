@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxpf.protocols import Function, Numbers, PyTree, Row, Table
 from jaxpf.runtime.conversion import USE_FLOAT64, as_array, as_numbers, is_frame, narrowed, would_wrap
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,13 +76,12 @@ class Names(NamedTuple):
         return as_pytree(fn) if fn is None or not any(columns) else ByName(as_pytree(fn), columns)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class ByName:
     """A function whose last arguments are rows. It gets a DataFrame's as a vector or, if it needs names, as a dict."""
 
     fn: Function
-    columns: tuple[Columns | None, ...] = dataclasses.field(metadata={"static": True})
+    columns: tuple[Columns | None, ...] = static()
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         first, errors = len(arguments) - len(self.columns), []

@@ -16,7 +16,7 @@ from jaxpf.models.state_spaces import check_functions, split
 from jaxpf.protocols import PyTree, Row, Table
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import as_pytree, is_traced
 
 
 @own_modes()

@@ -20,7 +20,7 @@ from jaxpf.randomness.noise import noise_type
 from jaxpf.runtime.conversion import USE_FLOAT64, loss_in_float32
 from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, one_row
+from jaxpf.runtime.trees import as_pytree, one_row
 
 
 class MeshPoint(NamedTuple):

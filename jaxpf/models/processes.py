@@ -1,6 +1,5 @@
 """A Markov process that is given by one small step, and is observed now and then."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 
@@ -11,8 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.engine.state_types import cast_like, settle_types, warn_if_rounded
-from jaxpf.engine.tracing import trace_move
+from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_rounded
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.clock import Interval, as_times, schedule
 from jaxpf.models.missing import skipping_missing
@@ -24,8 +22,7 @@ from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
 from jaxpf.runtime.internal import as_data, as_unvarying, branch, result_of
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import as_pytree, is_traced, type_of
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, select, static, type_of
 
 
 @own_modes()
@@ -93,16 +90,15 @@ def markov_process(
     return model
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Process:
     """The user's dynamics, as moves over whole intervals."""
 
     initial: Initial
     step: SubStep
-    noise_shape: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
-    accumulators: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    is_even: bool = dataclasses.field(metadata={"static": True})
+    noise_shape: tuple[int, ...] | None = static()
+    accumulators: tuple[str, ...] = static()
+    is_even: bool = static()
     """Whether so few sub-steps are left out that it is quicker to compute them, and drop them, than to branch."""
 
     @own_modes()

@@ -5,8 +5,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import CollapsedPart, FeynmanKac, Replayed, check_model, data_of, sampled_path
-from jaxpf.models.kalman_states import JointState, KalmanLaw, KalmanState
-from jaxpf.models.linear_part import LinearPart
+from jaxpf.models.kalman_states import JointState, KalmanLaw, KalmanState, LinearPart
 from jaxpf.models.observations import Names, as_covariates, as_observations, as_real
 from jaxpf.models.state_spaces import check_functions, check_optional, observing, split
 from jaxpf.protocols import Coefficient, Initial, LogDensity, LogTransition, Numbers, Path, Row, Table, Transition

@@ -24,7 +24,7 @@ from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_forecast
 from jaxpf.runtime.internal import as_data
-from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.trees import one_row
 
 
 class Simulation(NamedTuple):

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpf.inference.iterated import IteratedResult
 from jaxpf.inference.parameters import short_names_of
 from jaxpf.inference.profiles import Profile
-from jaxpf.inference.results import Result
-from jaxpf.inference.summary import Floats, flattened
+from jaxpf.inference.results import Floats, Result, flattened
 from jaxpf.plots.diagnostics import spaced
 from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new, panels_or_new
 from jaxpf.protocols import Params
@@ -67,11 +65,7 @@ def plot_result(
     return panels
 
 
-def plot_searches(
-    result: IteratedResult, *, names: Sequence[str] | None = None, axes: "Sequence[Axes] | None" = None
-) -> "list[Axes]":
-    """`plot_result`, for the searches of `iterated_filter`."""
-    return plot_result(result, names=names, axes=axes)
+plot_searches = plot_result
 
 
 def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":

@@ -7,6 +7,7 @@ the same whether they are drawn alone, in bulk for several steps ahead, or again
 import enum
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jax.typing import DTypeLike
 
 from jaxpf.protocols import Particle, Particles
 from jaxpf.randomness.threefry import threefry4x32
-from jaxpf.runtime.internal import computed_once
+from jaxpf.runtime.internal import Reparameterised, computed_once
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
 STREAM_VERSION = 2
@@ -173,3 +174,13 @@ def box_muller(radial: Array, angular: Array) -> Array:
 def _block(stream: Stream, purpose: Array, index: Array) -> list[Array]:
     key = [stream.secret[i] for i in range(4)]
     return threefry4x32(key, [index, stream.step.astype(jnp.uint32), purpose, jnp.uint32(0)])
+
+
+class OpenDraws(Reparameterised):
+    """`fn(key)`, called as `(key, normals)` with `size` normals. Independent standard ones leave its law unchanged.
+
+    It is a model's `initial` in a form that twisting can shift and quasi-Monte Carlo can spread.
+    """
+
+    def __init__(self, fn: Callable[[Array], Particle]) -> None:
+        super().__init__(fn, key_type())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.inference.summary import chain_columns
+from jaxpf.inference.results import chain_columns
 from jaxpf.protocols import Numbers
 from jaxpf.rates.data import Floats, Observed, offsets
 from jaxpf.rates.mesh import PIECES_A_CYCLE

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxpf.inference.evaluation import doublings, next_size
 from jaxpf.inference.target import Target
-from jaxpf.inference.tuning import doublings, next_size
 from jaxpf.rates.data import Floats, seeded_key
 from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.posterior import Frame, Posterior

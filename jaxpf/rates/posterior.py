@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 
 from jaxpf.inference.target import Target
 from jaxpf.model import FeynmanKac
-from jaxpf.models.reflected import reflect
+from jaxpf.models.cox_process import reflect
 from jaxpf.protocols import Numbers
 from jaxpf.rates.data import Floats
 from jaxpf.rates.mesh import Mesh

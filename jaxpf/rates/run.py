@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.inference.mcmc.adaptation import RandomWalk
 from jaxpf.inference.mcmc.metropolis_kernel import ChainState
+from jaxpf.inference.mcmc.proposals import RandomWalk
 from jaxpf.inference.storage import Arrays, decode, encode
 from jaxpf.randomness.noise import STREAM_VERSION
 from jaxpf.rates.data import Data, Floats, as_events

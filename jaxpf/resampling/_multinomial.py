@@ -8,8 +8,7 @@ as the time step shrinks.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.resampling.cumulative import categorical
-from jaxpf.resampling.offspring import repeat_indices
+from jaxpf.resampling.cumulative import categorical, repeat_indices
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.reductions import total

@@ -1,7 +1,5 @@
 """Soft resampling (Karkus, Hsu and Lee, 2018): draw from a mixture with the uniform law, and reweight."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +11,7 @@ from jaxpf.resampling.schemes import ResamplingFunction, as_resampler
 from jaxpf.resampling.weights import Weights, weigh
 from jaxpf.runtime.arguments import check_range
 from jaxpf.runtime.reductions import count
+from jaxpf.runtime.trees import frozen_pytree
 
 
 def soft(alpha: ArrayLike = 0.5, *, scheme: str | ResamplingFunction = "systematic_partition") -> Resampler:
@@ -32,8 +31,7 @@ def soft(alpha: ArrayLike = 0.5, *, scheme: str | ResamplingFunction = "systemat
     return Soft(alpha, inner)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Soft(Resampler):
     """What `soft` returns."""
 

@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from jaxpf.randomness.noise import uniform
 from jaxpf.resampling._systematic import below_deficit, independent_event
-from jaxpf.resampling.cumulative import running_max, running_total, take, to_fixed
-from jaxpf.resampling.offspring import repeat_indices
+from jaxpf.resampling.cumulative import repeat_indices, running_max, running_total, take, to_fixed
 from jaxpf.resampling.ordering import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights

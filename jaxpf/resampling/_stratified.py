@@ -6,8 +6,7 @@ Slot i takes the ancestor F⁻¹((i + U_i) / N), where F is the cumulative weigh
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.resampling.cumulative import running_total, take
-from jaxpf.resampling.offspring import repeat_indices
+from jaxpf.resampling.cumulative import repeat_indices, running_total, take
 from jaxpf.resampling.ordering import mean_partition
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.randomness.noise import uniform
-from jaxpf.resampling.cumulative import running_totals, to_fixed
-from jaxpf.resampling.offspring import evenly_spaced
+from jaxpf.resampling.cumulative import evenly_spaced, running_totals, to_fixed
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import either

@@ -4,7 +4,6 @@ Sinkhorn's algorithm couples the equally weighted particles with the weighted on
 conditional mean under that plan. Nothing is drawn, so the new particles are differentiable in the old and the weights.
 """
 
-import dataclasses
 import functools
 import importlib
 import math
@@ -23,6 +22,7 @@ from jaxpf.runtime.arguments import check_count, check_positive
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.internal import derivative_only
 from jaxpf.runtime.tangents import borrow
+from jaxpf.runtime.trees import frozen_pytree, static
 
 Pair = tuple[Array, Array]
 
@@ -51,14 +51,13 @@ def transport(epsilon: ArrayLike = 0.1, *, tolerance: float = 1e-3, max_iteratio
     return Transport(epsilon, float(tolerance), check_count(max_iterations, "max_iterations"))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Transport(Resampler):
     """What `transport` returns."""
 
     epsilon: ArrayLike
-    tolerance: float = dataclasses.field(metadata={"static": True})
-    max_iterations: int = dataclasses.field(metadata={"static": True})
+    tolerance: float = static()
+    max_iterations: int = static()
 
     def require_parents(self, purpose: str) -> None:
         raise ValueError(

@@ -5,10 +5,8 @@ resampling is one. Killing and systematic resampling become so when a uniform cy
 (Karppinen, Singh and Vihola, 2024). Overwriting one ancestor of these two does not give the conditional law.
 """
 
-import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,6 +20,7 @@ from jaxpf.resampling.schemes import SCHEMES
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import worth_a_branch
 from jaxpf.runtime.reductions import count, largest, total
+from jaxpf.runtime.trees import frozen_pytree, static
 
 ConditionalScheme = Callable[[Draws, Weights, Array, Array], Array]
 
@@ -68,14 +67,13 @@ def conditional_name(choice: object) -> str:
     raise ValueError(f"The resampler {given!r} has no conditional form. Choose from {', '.join(CONDITIONAL_SCHEMES)}.")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Conditional(Resampler):
     """One step's resampling, in which the reference path goes from the slot `parent` to the slot `slot`."""
 
     parent: Array
     slot: Array
-    scheme: ConditionalScheme = dataclasses.field(metadata={"static": True})
+    scheme: ConditionalScheme = static()
 
     def select(self, draws: Draws, weights: Weights, particles: Particles, due: Array) -> Selection:
         ancestors = self.scheme(draws, lax.stop_gradient(weights), self.parent, self.slot)

@@ -3,9 +3,11 @@
 The mean partition (the paper's section 4.1) gives the stratified, systematic and SSP schemes a limit as the time step
 shrinks. Sorting by state makes a small change in a uniform or a weight pick a nearby ancestor, which correlated PMMH
 relies on (Deligiannidis, Doucet and Pitt, 2018). States with several coordinates are sorted along a Hilbert curve.
+
+Sequential quasi-Monte Carlo (Gerber and Chopin, 2015) needs only that particles which are close in the order be close
+in space. So there each falls into one of about N cells, and only the cells are sorted, in O(N).
 """
 
-import dataclasses
 import functools
 
 import jax
@@ -16,6 +18,8 @@ from jaxpf.protocols import Particles
 from jaxpf.resampling.cumulative import inverse, running_sum, take
 from jaxpf.resampling.protocol import Draws, Resampler, Selection, identity
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.reductions import total
+from jaxpf.runtime.trees import frozen_pytree
 
 # Up to this many particles every pair is compared, which vectorises, as XLA's sort does not.
 MAX_PAIRWISE = 128
@@ -23,8 +27,7 @@ MAX_PAIRWISE = 128
 CURVE_BITS = 24
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class InOrder(Resampler):
     """Applies `resampler` to the particles taken in `order`. The estimate of Z is unbiased for any order."""
 
@@ -102,3 +105,44 @@ def _argsort(values: Array) -> Array:
     earlier = jnp.where(slots[:, None] < slots, values[:, None] <= values, values[:, None] < values)
     ranks = earlier.sum(axis=0, dtype=jnp.int32)
     return jnp.where(ranks[:, None] == slots, slots[:, None], 0).sum(axis=0, dtype=jnp.int32)
+
+
+def rough_order(particles: Particles, weights: Array) -> Array:
+    """A permutation of the slots, by value or along a Hilbert curve. Cells are finest where the weight lies.
+
+    `weights` have a mean of one.
+    """
+    bits, points = max(weights.size - 1, 1).bit_length(), coordinates(particles)
+    if points is None:
+        return identity(weights.size)
+    axes = list(points.T[:bits])
+    depth = -(-bits // len(axes))
+    cells = [_rough_cells(x, weights.astype(x.dtype), depth) for x in axes]
+    index = cells[0] if len(axes) == 1 else hilbert_index(jnp.stack(cells).T, depth) >> depth * len(axes) - bits
+    return sort_cells(lax.optimization_barrier(index), 2**bits)
+
+
+def sort_cells(cells: Array, num_cells: int) -> Array:
+    """The stable order of integers below `num_cells`. A CPU counts them, many times faster than it compares."""
+    by_comparing = lambda cells: lax.sort((cells, identity(cells.size)), is_stable=True)[1]
+    return lax.platform_dependent(cells, cpu=lambda cells: _by_counting(cells, num_cells), default=by_comparing)
+
+
+def _rough_cells(x: Array, weights: Array, depth: int) -> Array:
+    """The cells are about equally likely under a law with this mean and mean deviation, and with heavy tails."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    offset = x - total(weights * x) / x.size
+    unit = offset * (x.size / 2 / total(weights * jnp.abs(offset)))
+    level = 0.5 + 0.5 * unit * lax.rsqrt(1 + unit * unit)
+    return jnp.where(level > 0, jnp.minimum(level * 2**depth, 2**depth - 1), 0).astype(jnp.int32).clip(0, 2**depth - 1)
+
+
+def _by_counting(cells: Array, num_cells: int) -> Array:
+    def tally(counts: Array, cell: Array) -> tuple[Array, Array]:
+        read = lambda counts: lax.dynamic_index_in_dim(counts, cell, keepdims=False)
+        # Read again after the write, or XLA would copy the counts to keep the old one.
+        counts = lax.dynamic_update_index_in_dim(counts, read(counts) + 1, cell, 0)
+        return counts, read(counts)
+
+    counts, places = lax.scan(tally, jnp.zeros(num_cells, jnp.int32), cells.astype(jnp.uint32))
+    return inverse(take(running_sum(counts) - counts, cells) + places - 1)

@@ -18,8 +18,9 @@ from jaxpf.protocols import Particles
 from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import member_by_member
-from jaxpf.runtime.choices import chosen_flag, chosen_slots
 from jaxpf.runtime.internal import as_data, either, particle_axes, take_turned, turned, turned_back, worth_a_branch
+from jaxpf.runtime.tangents import chosen_flag, chosen_slots
+from jaxpf.runtime.trees import frozen_pytree
 
 
 class Draws(NamedTuple):
@@ -96,8 +97,7 @@ class Scheme(Resampler):
         return follow(lambda: self.draw(draws, weights, moves), weights, particles, moves)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class UserScheme(Resampler):
     """A user's function (key, log_weights) -> ancestors."""
 

@@ -17,7 +17,7 @@ from jaxpf.resampling._systematic import SYMMETRISED_SYSTEMATIC, SYSTEMATIC, SYS
 from jaxpf.resampling.protocol import Draws, Resampler, Scheme, UserScheme
 from jaxpf.resampling.weights import weigh
 from jaxpf.runtime.arguments import check_key
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.trees import as_pytree
 
 ResamplingFunction = Callable[[Array, ArrayLike], Array]
 ResamplerLike = str | ResamplingFunction | Resampler

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.runtime.staging import as_pytree, is_traced
+from jaxpf.runtime.trees import as_pytree, is_traced
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:

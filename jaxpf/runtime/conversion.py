@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpf.protocols import Table
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 

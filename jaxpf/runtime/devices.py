@@ -27,7 +27,7 @@ from jaxpf.runtime.internal import (
     unless_differentiated,
 )
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced, one_row
+from jaxpf.runtime.trees import is_traced, one_row
 
 # XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
 # Inside it they must, so they meet this often and never drift far apart.

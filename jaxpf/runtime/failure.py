@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 
 
 def on_host(*values: Any) -> list[np.ndarray]:

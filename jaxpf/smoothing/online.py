@@ -7,7 +7,6 @@ which here are the Metropolis steps of Dau and Chopin (2023).
 """
 
 import abc
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,8 @@ from jaxpf.resampling.cumulative import take
 from jaxpf.runtime.arguments import check_count, check_function_of_state
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.internal import Dependence
-from jaxpf.runtime.staging import as_pytree, one_row
 from jaxpf.runtime.tangents import map_living
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, one_row, static
 from jaxpf.smoothing.backward import mcmc_parents
 
 
@@ -60,13 +59,12 @@ def fixed_lag(lag: int, of: Statistic | None = None) -> Smoother:
     return FixedLag(check_function_of_state(of, "of"), check_count(lag, "lag", 0))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class FixedLag(Smoother):
     """Each particle carries a window of values."""
 
     of: Statistic | None
-    lag: int = dataclasses.field(metadata={"static": True})
+    lag: int = static()
 
     def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         if self.lag and model.collapsed is not None and self._reads_moments(one_row(state.particles)):
@@ -111,14 +109,13 @@ def paris(term: AdditiveTerm, *, first_term: Function | None = None, num_draws: 
     return Paris(as_pytree(term), as_pytree(first_term), check_count(num_draws, "num_draws", 2))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Paris(Smoother):
     """Each particle carries the expected sum over the paths that end in it."""
 
     term: AdditiveTerm
     first_term: Function | None
-    num_draws: int = dataclasses.field(metadata={"static": True})
+    num_draws: int = static()
 
     def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         require_own_parents(model, "paris", 'Use fixed_lag, or sum along the paths of smooth(method="genealogy").')

@@ -7,7 +7,7 @@ from jax import Array
 from jaxpf.model import FeynmanKac, Model, Panel, check_model
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.staging import is_traced
+from jaxpf.runtime.trees import is_traced
 from jaxpf.twisting.diagnostics import warn_of
 from jaxpf.twisting.fitting import fit_twist, follow
 from jaxpf.twisting.twisted import outcome_of, twist_of, with_twist

@@ -19,8 +19,7 @@ from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.sharding import with_automatic_axes
-from jaxpf.runtime.staging import one_row
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import one_row, select
 from jaxpf.twisting.algebra import as_vector
 from jaxpf.twisting.diagnostics import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 from jaxpf.twisting.linearisation import fit_linearised

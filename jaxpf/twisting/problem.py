@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from jaxpf.engine import TracedModel, trace_model
 from jaxpf.engine.population import open_draws
-from jaxpf.engine.state_types import cast_like
+from jaxpf.engine.tracing import cast_like
 from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.protocols import Row
-from jaxpf.randomness.draws import OpenDraws
-from jaxpf.randomness.noise import KEY_KIND, noise_dtype
-from jaxpf.runtime.staging import one_row
+from jaxpf.randomness.noise import KEY_KIND, OpenDraws, noise_dtype
+from jaxpf.runtime.trees import one_row
 from jaxpf.twisting.algebra import as_state, as_vector, times
 from jaxpf.twisting.moments import Moments
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist, draw_mixed, log_mixed_ratio

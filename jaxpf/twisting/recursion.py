@@ -14,8 +14,7 @@ from jax import Array, lax
 from jaxpf.model import row
 from jaxpf.protocols import Function, Numbers, PyTree, Row
 from jaxpf.runtime.internal import map_constant
-from jaxpf.runtime.staging import one_row
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import one_row, select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import Problem, Step

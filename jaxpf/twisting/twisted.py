@@ -16,9 +16,9 @@ from jax.typing import DTypeLike
 
 from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, row
 from jaxpf.protocols import Numbers, Particle, PyTree
-from jaxpf.randomness.draws import OpenDraws
+from jaxpf.randomness.noise import OpenDraws
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.trees import between
+from jaxpf.runtime.trees import between, frozen_pytree
 from jaxpf.twisting.algebra import as_vector, squared, times
 from jaxpf.twisting.diagnostics import Outcome
 
@@ -97,8 +97,7 @@ class StepTwist(NamedTuple):
     proposal: Proposal
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@frozen_pytree
 class Steered(Steering):
     """A twist as a model's part. The proposal of step 0 is for the draws in `initial`, mixed with their own law."""
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import jaxpf
 from jaxpf.inference import driver, storage
-from jaxpf.inference.summary import as_text
+from jaxpf.inference.results import as_text
 from tests.compiles import no_compilation
 from tests.inference.methods import CASES, LENGTH, Problem, Y
 

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jaxpf
-from jaxpf.inference.constraints import Space
+from jaxpf.inference.parameters import Space
 from tests.two_states import KEY, assert_exact
 
 PARAMS = {"a": 2.0, "b": 0.3, "c": -4.0, "d": np.array([1.5, 2.5]), "e": 7.0, "f": -1.0, "w": np.array([0.2, 0.5, 0.3])}

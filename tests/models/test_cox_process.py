@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf.models import cox, ou_box, simulate_cox
-from jaxpf.models.reflected import reflect
+from jaxpf.models.cox_process import reflect
 
 KEY = jax.random.key(0)
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax, random
 from scipy import stats
 
-from jaxpf.randomness.draws import OpenDraws
+from jaxpf.randomness.noise import OpenDraws
 
 KEY = random.key(0)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpf.inference.summary import chain_columns
+from jaxpf.inference.results import chain_columns
 from jaxpf.rates.findings import check_counts, check_events
 
 EDGES, RATES = np.array([0.0, 100, 150, 400]), np.array([[1.0, 8, 0.4]])

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from jaxpf.resampling._systematic import partitioned_ancestors, systematic_ancestors
-from jaxpf.resampling.offspring import WINDOW, repeat_indices
+from jaxpf.resampling.cumulative import WINDOW, repeat_indices
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.weights import Weights
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpf.resampling.rough_order import rough_order, sort_cells
+from jaxpf.resampling.ordering import rough_order, sort_cells
 
 RNG = np.random.default_rng(0)
 order = jax.jit(rough_order)

@@ -19,7 +19,7 @@ from jaxpf import models
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.internal import as_data, hoisted, programs, pruned
-from jaxpf.runtime.staging import as_pytree
+from jaxpf.runtime.trees import as_pytree
 from tests.compiles import no_compilation
 
 KEY = jax.random.key(0)

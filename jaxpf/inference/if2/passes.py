@@ -17,8 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.engine import Settings, State, next_step, over_rows, start_from, trace_model
 from jaxpf.engine.adaptation import as_filtered
-from jaxpf.engine.state_types import cast_like
-from jaxpf.engine.tracing import trace_dynamics
+from jaxpf.engine.tracing import cast_like, trace_dynamics
 from jaxpf.inference.target import Target
 from jaxpf.model import FeynmanKac, row, untwisted
 from jaxpf.models.arrivals import observed_rows
@@ -28,8 +27,7 @@ from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type
 from jaxpf.resampling import systematic
 from jaxpf.resampling.weights import weigh
 from jaxpf.runtime.internal import as_data, hoisted
-from jaxpf.runtime.staging import one_row, type_of
-from jaxpf.runtime.trees import select
+from jaxpf.runtime.trees import one_row, select, type_of
 
 
 class Extended(NamedTuple):

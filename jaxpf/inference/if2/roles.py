@@ -20,7 +20,7 @@ from jaxpf.protocols import Params, Particle, PyTree
 from jaxpf.randomness.noise import KEY_KIND, noise_type
 from jaxpf.runtime.internal import influences, numbered, union
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.trees import one_row
 
 Names = str | Sequence[str] | None
 

@@ -12,12 +12,12 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Space
 from jaxpf.inference.driver import R
 from jaxpf.inference.evaluation import LogLikelihood, terms_of
 from jaxpf.inference.if2.passes import one_pass
 from jaxpf.inference.if2.roles import Names, Roles, roles_of
 from jaxpf.inference.iterative import Iterative, group_size
+from jaxpf.inference.parameters import Space
 from jaxpf.inference.target import Target
 from jaxpf.inference.witness import Witness
 from jaxpf.model import row
@@ -26,8 +26,7 @@ from jaxpf.replicates import map_in_chunks
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
-from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import frozen_pytree, repeated, static
+from jaxpf.runtime.trees import frozen_pytree, is_traced, repeated, static
 
 # The perturbations fall to the share `cooling` in this many passes, as they do in pomp.
 COOLING_PASSES = 50

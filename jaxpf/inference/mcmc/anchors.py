@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.inference.mcmc.mixture import Mixture
+from jaxpf.inference.mcmc.proposals import Mixture
 from jaxpf.model import Model, row
 from jaxpf.twisting.diagnostics import Outcome
 from jaxpf.twisting.fitting import fit_twist

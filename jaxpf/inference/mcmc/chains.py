@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,18 +14,13 @@ from jaxpf.filter import particle_filter
 from jaxpf.inference.driver import Records, State, check_length, state_of
 from jaxpf.inference.iterative import Iterative, Kept
 from jaxpf.inference.predictive import forecast_from, simulate_from, spread_draws
-from jaxpf.inference.results import Course, Result
-from jaxpf.inference.summary import summarise
+from jaxpf.inference.results import Course, Result, Table, summarise
 from jaxpf.inference.target import BuildModel
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.simulation import Forecast, Simulation
 from jaxpf.protocols import Params, Particles, PyTree, Row
 from jaxpf.runtime.arguments import check_count
-from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import frozen_pytree, joined, static
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxpf.runtime.trees import frozen_pytree, is_traced, joined, static
 
 # A chain that began at zero density has this long to recover before it is warned of.
 RECOVERY = 100
@@ -38,7 +33,7 @@ class ChainsResult(Result):
     # Where the burn-in is to end, if the chains were interrupted within it.
     _burn_in: int = dataclasses.field(default=0, metadata={"static": True})
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> Table:
         """A table with a row for each parameter, by name and on its natural scale.
 
         The columns are `mean`, `sd`, the quantiles `q05`, `q50` and `q95`, and the rank-normalised `ess_bulk`,

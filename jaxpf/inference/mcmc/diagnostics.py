@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.inference.summary import r_hat
+from jaxpf.inference.results import r_hat
 from jaxpf.protocols import Params, Path
 from jaxpf.runtime.failure import on_host
 

@@ -1,7 +1,6 @@
 """`smc2`: the posterior of a model's parameters, and its evidence, after each observation."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.inference.constraints import Constraints
 from jaxpf.inference.driver import drive
 from jaxpf.inference.eager import quick_jit
+from jaxpf.inference.parameters import Constraints
 from jaxpf.inference.predictive import forecast_from
-from jaxpf.inference.results import Course, Result, object_to
+from jaxpf.inference.results import Course, Result, Table, object_to, summarise
 from jaxpf.inference.smc2.advance import Tuning
 from jaxpf.inference.smc2.diagnostics import doubts, failure
 from jaxpf.inference.smc2.sampler import Sampler
 from jaxpf.inference.smc2.state import Population, Record, SMC2State
 from jaxpf.inference.smc2.target import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.storage import PathLike
-from jaxpf.inference.summary import summarise
 from jaxpf.inference.target import BuildModel, Prior
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.simulation import Forecast
@@ -28,13 +26,9 @@ from jaxpf.protocols import Params, Particles, Row
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.staging import is_traced
 from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import frozen_pytree, repeated
+from jaxpf.runtime.trees import frozen_pytree, is_traced, repeated
 from jaxpf.twisting.diagnostics import warn_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @frozen_pytree
@@ -81,7 +75,7 @@ class SMC2Result(Result):
         )
         return f"SMC2Result: failed at step {self.failed_at}" if has_failed else super().__repr__()
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> Table:
         """A table of the last posterior's means, standard deviations and quantiles, with a row for each parameter."""
         self._require_one("summary")
         return summarise(self.samples, 1, self.log_weights)

@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, trace_model
 from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
-from jaxpf.engine.state_types import cast_like
+from jaxpf.engine.tracing import cast_like
 from jaxpf.inference import eager
 from jaxpf.inference.eager import call, quick_jit
 from jaxpf.inference.smc2.target import FlatTarget, Rows, padded
@@ -27,7 +27,7 @@ from jaxpf.protocols import Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.internal import pruned, result_of
-from jaxpf.runtime.staging import type_of
+from jaxpf.runtime.trees import type_of
 from jaxpf.twisting.fitting import fit_twist, follow_or_drop, plain_twist
 from jaxpf.twisting.twisted import Twist, with_twist
 

@@ -15,16 +15,15 @@ from jax import Array
 
 from jaxpf.inference.driver import Method, R, state_of
 from jaxpf.inference.eager import quick_jit, repeat
+from jaxpf.inference.evaluation import doublings, next_size
 from jaxpf.inference.smc2.advance import START, Tuning, advance
 from jaxpf.inference.smc2.filters import Filters, Span
 from jaxpf.inference.smc2.state import Population, SMC2State, unstarted
 from jaxpf.inference.smc2.target import FlatTarget, Rows, shaped
 from jaxpf.inference.target import Target
-from jaxpf.inference.tuning import doublings, next_size
 from jaxpf.inference.witness import AFRESH, Witness, compared, digest, witness_of
 from jaxpf.protocols import PyTree
-from jaxpf.runtime.staging import is_traced
-from jaxpf.runtime.trees import arranged_like, layout
+from jaxpf.runtime.trees import arranged_like, is_traced, layout
 
 # The variance of log Ẑ is judged from two filters at each of this many positions.
 NUM_PROBES = 64

@@ -15,15 +15,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.inference.constraints import Constraints, Space, require_free
 from jaxpf.inference.eager import call_once
-from jaxpf.inference.parameters import as_real_parameters, short_names_of
+from jaxpf.inference.parameters import Constraints, Space, as_real_parameters, require_free, short_names_of
 from jaxpf.inference.target import BuildModel, Prior, Target, as_prior, call_users, sampler_of
 from jaxpf.model import FeynmanKac, Panel, check_model, data_of, row
 from jaxpf.protocols import Params, Row
 from jaxpf.runtime.internal import Dependence
-from jaxpf.runtime.staging import is_traced, one_row
-from jaxpf.runtime.trees import array_module, select
+from jaxpf.runtime.trees import array_module, is_traced, one_row, select
 
 LEAST_ROOM = 16
 DrawPrior = Callable[[Array], Params]

@@ -28,7 +28,7 @@ from jaxpf.runtime.internal.jaxprs import (
     trace,
 )
 from jaxpf.runtime.internal.layout import particle_axes, particle_axis, turned
-from jaxpf.runtime.staging import one_row
+from jaxpf.runtime.trees import one_row
 
 _ELEMENTWISE = {"add", "sub", "mul", "div", "max", "min", "select_n"}
 _COSTLY = "while", "scan", "pure_callback", "ffi_call"

@@ -13,7 +13,7 @@ from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal.jaxprs import trace, types_of
 from jaxpf.runtime.internal.programs import jaxpr_of
 from jaxpf.runtime.internal.surrogates import of_some_leaves, varied_leaves
-from jaxpf.runtime.staging import type_of
+from jaxpf.runtime.trees import type_of
 
 # The share of an accelerator's memory that one batch may plan to fill, and the memory assumed if it reports none.
 MEMORY_SHARE = 0.5

@@ -40,7 +40,7 @@ from jaxpf.runtime.internal.jaxprs import (
 from jaxpf.runtime.internal.shard_maps import as_unvarying, call_on_callers_mesh, with_unvarying_types
 from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
 from jaxpf.runtime.sharding import on_mesh, on_mesh_of, replicated, with_axes_of
-from jaxpf.runtime.staging import as_pytree, is_traced, type_of
+from jaxpf.runtime.trees import as_pytree, is_traced, type_of
 
 Entry = TypeVar("Entry")
 

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal.jaxprs import apply_equation, bare, examples_of, interpret, is_jaxpr, trace
 from jaxpf.runtime.sharding import on_mesh
-from jaxpf.runtime.staging import type_of
+from jaxpf.runtime.trees import type_of
 
 Axes = frozenset[Hashable]
 """The names of the mesh axes along which a value varies."""

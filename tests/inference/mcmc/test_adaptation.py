@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.inference.mcmc.adaptation import RandomWalk
+from jaxpf.inference.mcmc.proposals import RandomWalk
 
 
 @jax.jit

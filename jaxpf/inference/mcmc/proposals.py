@@ -1,7 +1,8 @@
-"""An independence proposal that is fitted to a chain's own draws, and takes turns at random with the random walk.
+"""The proposals of PMMH: a random walk, and an independence proposal that takes turns with it at random.
 
-It is fitted at a fixed, finite list of iterations. After the last only the walk adapts, by ever smaller amounts, as in
-adaptive Metropolis. The walk keeps a share of the turns, so a poor fit costs time and cannot trap the chain.
+The walk learns its covariance, as in adaptive Metropolis (Haario, Saksman and Tamminen, 2001). The other is a mixture,
+which is fitted to the chain's own draws at a fixed, finite list of iterations. After the last only the walk adapts, by
+ever smaller amounts. The walk keeps a share of the turns, so a poor fit costs time and cannot trap the chain.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.inference.mcmc.adaptation import RandomWalk
 from jaxpf.inference.mcmc.students import Students, fit_students
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.trees import select
@@ -22,6 +22,43 @@ LEAST_SHARE, GREATEST_SHARE = 0.2, 0.95
 WALK_JUMP = 3
 # In the neck of a funnel the walk's usual step is far too long, so this share of its steps are shortened.
 SHORT_SHARE, SHORTEST = 0.25, 0.01
+
+
+# Adaptive Metropolis shrinks its covariance only like 1/k, so a target far narrower than the first proposal would
+# stall it. Early on, a run of hopeless proposals therefore halves the steps. This ends, so the theory still holds.
+RESCUE_ITERATIONS = 2000
+RESCUE_STREAK = 10
+HOPELESS_LOG_RATIO = -20
+
+
+class RandomWalk(NamedTuple):
+    """The running mean, a triangular R with RᵀR the running covariance, and the current run of hopeless proposals."""
+
+    mean: Array
+    root: Array
+    streak: Array
+
+    @classmethod
+    def start(cls, position: Array) -> "RandomWalk":
+        return cls(position, jnp.eye(position.size, dtype=position.dtype), jnp.int32(0))
+
+    def propose(self, key: Array, position: Array) -> Array:
+        noise = 2.38 / position.size**0.5 * jax.random.normal(key, position.shape, position.dtype)
+        return position + jnp.matmul(noise, self.root, precision="highest")
+
+    def learn(self, position: Array, iteration: Array, hopeless: Array) -> "RandomWalk":
+        """After iteration 0, 1, … has left the chain at `position`."""
+        rate = (1 / (iteration + 2)).astype(position.dtype)
+        offset = position - self.mean
+        # Updating the root, never the covariance, keeps it regular however long the chain is stuck.
+        root = jnp.linalg.qr(jnp.vstack([jnp.sqrt(1 - rate) * self.root, jnp.sqrt(rate) * offset]), mode="r")
+        streak = jnp.where(hopeless, self.streak + 1, 0)
+        rescue = (streak >= RESCUE_STREAK) & (iteration < RESCUE_ITERATIONS)
+        root = jnp.where(rescue, root / 2, root)
+        # A step that rounding swallows would never be seen to move, and so would never grow.
+        least = 8 * jnp.finfo(position.dtype).eps * jnp.abs(position) + 1e-15
+        root = jnp.where(jnp.diag(jnp.abs(root).max(axis=0) < least), least, root)
+        return RandomWalk(jnp.where(rescue, position, self.mean + rate * offset), root, streak)
 
 
 class Move(NamedTuple):
