@@ -75,6 +75,9 @@ class FeynmanKac:
 
     def __post_init__(self) -> None:
         fields = vars(self)
+        # Released programs rebuild a model around a builder's potential, and expect the parts that came with it.
+        defaults = getattr(self.log_potential, "default_parts", {})
+        fields.update({name: part for name, part in defaults.items() if fields[name] is None})
         for name in (*_FUNCTIONS, "look_ahead"):
             if not callable(fields[name]) and (fields[name] is not None or name in _FUNCTIONS[:3]):
                 raise TypeError(f"The model's {name} is a {type(fields[name]).__name__}; it must be a function.")

@@ -233,3 +233,11 @@ def test_a_model_with_parts_is_compiled_once_and_survives_a_pickle():
     first, (second, third) = jaxpf.particle_filter(KEY, make(), 4), (make(), pickle.loads(pickle.dumps(make())))
     with no_compilation():
         chex.assert_trees_all_equal(first, *(jaxpf.particle_filter(KEY, model, 4) for model in (second, third)))
+
+
+@pytest.mark.parametrize("build", [collapsed, diffusion])
+def test_a_model_rebuilt_around_a_builders_potential_keeps_its_parts(build):
+    model = build()
+    rebuilt = jaxpf.FeynmanKac(model.initial, model.transition, model.log_potential, model.inputs, model.noise_shape)
+    assert rebuilt.observation is model.observation is not None
+    assert (rebuilt.clock, rebuilt.collapsed) != (None, None) and rebuilt.clock is model.clock

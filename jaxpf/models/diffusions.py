@@ -71,7 +71,7 @@ def sde(
         skipping_missing(Partial(_at_time, as_pytree(log_observation)), y, names, "log_observation"),
         None if observation is None else Partial(_at_time, as_pytree(observation)),
         names,
-        Clock(*map(packed, (dt, mesh.times[0], mesh.times[-1]))),
+        clock=Clock(*map(packed, (dt, mesh.times[0], mesh.times[-1]))),
     )
     model = bootstrap(y, points_of(mesh.times), law, noise_shape, **chain)
     warn_if_time_is_rounded(mesh.times, model)

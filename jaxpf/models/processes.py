@@ -80,7 +80,7 @@ def markov_process(
         Partial(_log_density_at_end, skipping_missing(log_observation, y, names, "log_observation")),
         None if observation is None else Partial(_draw_or_nan if may_be_void else _draw_at_end, as_pytree(observation)),
         names,
-        clock,
+        clock=clock,
     )
     chain = {"initial": Partial(Process.first_state, process), "transition": Partial(Process.advance, process)}
     all_noise = None if noise_shape is None else (clock.size, *noise_shape)

@@ -86,8 +86,7 @@ def rao_blackwellised(
         noise_shape=noise_shape,
         log_initial=None if log_initial is None else Partial(_log_initial, law, names.give_to(log_initial)),
         log_transition=None if log_transition is None else Partial(_log_transition, law, names.give_to(log_transition)),
-        collapsed=law,
-        **observing(Partial(_log_predictive), draw, names),
+        **observing(Partial(_log_predictive), draw, names, collapsed=law),
     )
 
 

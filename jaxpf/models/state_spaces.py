@@ -55,10 +55,11 @@ def state_space(
     return bootstrap(y, covariates, law, noise_shape, initial=initial, transition=transition, **densities)
 
 
-def observing(log_density: Function, draw: Function | None, names: Names | None = None, clock: PyTree = None) -> dict:
+def observing(log_density: Function, draw: Function | None, names: Names | None = None, **parts: PyTree) -> dict:
     """The fields of a `FeynmanKac` that concern y. `log_density` must deal with missing values itself."""
-    observation = ObservationModel(draw, names or Names())
-    return {"log_potential": Partial(_log_likelihood, log_density), "observation": observation, "clock": clock}
+    potential = Partial(_log_likelihood, log_density)
+    vars(potential)["default_parts"] = parts = parts | {"observation": ObservationModel(draw, names or Names())}
+    return {"log_potential": potential} | parts
 
 
 def bootstrap(

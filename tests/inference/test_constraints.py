@@ -20,10 +20,10 @@ def test_the_map_inverts_and_its_jacobian_is_that_of_autodiff():
     position, unravel = ravel_pytree(free)
     # The last share follows from the others.
     moving = lambda x: ravel_pytree(space.natural(unravel(x)) | {"e": None})[0][:-1]
-    everything = lambda x: (space.natural(free), jax.jacfwd(moving)(x), space.density_on_free(lambda p: p["a"])(free))
-    natural, jacobian, log_density = jax.jit(everything)(position)
+    everything = lambda x: (space.natural(free), jax.jacfwd(moving)(x), space.log_jacobian(free))
+    natural, jacobian, log_jacobian = jax.jit(everything)(position)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), natural, PARAMS)
-    np.testing.assert_allclose(log_density, 2 + np.linalg.slogdet(jacobian)[1], atol=1e-5)
+    np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobian)[1], atol=1e-5)
 
 
 def conjugate(p):
