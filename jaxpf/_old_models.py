@@ -30,7 +30,7 @@ def _restore(model: FeynmanKac, state: dict[str, PyTree]) -> None:
         look_ahead = on_rows(held["log_look_ahead"])
         state = vars(dataclasses.replace(potential.base, inputs=inputs, proposal=guide, look_ahead=look_ahead))
     elif "steering" not in state:
-        own = held.get("log_density"), held.get("draw"), held.get("names")
+        own: PyTree = held.get("log_density"), held.get("draw"), held.get("names")
         law = held and state_spaces.observing(*own, clock=held.get("clock"))
         state = {name: value for name, value in state.items() if not name.startswith("_")}
         state = vars(FeynmanKac(**state | law, collapsed=potential if "linear" in held else None))

@@ -41,7 +41,7 @@ class Interrupted(KeyboardInterrupt):
     """What Ctrl-C raises in a method of inference. In a notebook, `sys.last_value` is the last one.
 
     Attributes:
-        result: What was done, which `resume` accepts.
+        result: What was done, which `resume` accepts. It is None if a new run had not yet started.
         signal: The number of the signal. A run that has a checkpoint stops in this way for SIGTERM too.
     """
 
@@ -95,20 +95,23 @@ def drive(
     method: Method[R], length: int, resume: R | State | None, checkpoint: PathLike | None, progress: Progress
 ) -> R:
     """Runs `length` more iterations than `resume` has."""
-    state = method.start(resume)
-    if method.is_staged(state):
+    try:
+        is_staged = method.is_staged(state := method.start(resume))
+    except KeyboardInterrupt:
+        raise Interrupted("interrupted before the first iteration.", _as_result(resume)) from None
+    if is_staged:
         if checkpoint is not None:
             raise TypeError(f"A checkpoint cannot be written under jit or vmap. Call {method.name} outside them.")
         return method.finish(method.report(*method.advance(state, 0, length), _as_result(resume)))
     span = range(origin := method.done(state), method.end(origin, length))
-    held = None if checkpoint is None else Checkpoint.held(checkpoint, method.options() | {"resume": origin})
-    with held or nullcontext() as file:
+    with nullcontext() if checkpoint is None else Checkpoint.held(checkpoint, method.options(), resume) as file:
         if file and (saved := file.load()) is not None:
             state = method.start(resume := saved)
-            if (done := method.done(state) - origin) > len(span):
+            # A shorter call may have a shorter burn-in, whose draws were not kept.
+            if (length := method.done(state) + saved.remaining - origin) > len(span):
                 raise ValueError(
-                    f"{checkpoint} holds {done:,} {method.unit}, more than the {len(span):,} of this call. Ask for at "
-                    "least as many, or open it with jaxpf.load."
+                    f"{checkpoint} is that of a call for {length:,} {method.unit}. Ask for at least as many, or open "
+                    "it with jaxpf.load."
                 )
         return in_chunks(method, state, span, _as_result(resume), file.save if file else None, progress)
 

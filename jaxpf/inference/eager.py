@@ -46,12 +46,12 @@ def quick_jit(fn: Function, **options: Any) -> Function:
 
 def call_once(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """The same, for a function that refers to a user's."""
-    return _call_quickly(traced(fn, *jax.tree.map(type_of, arguments)), *arguments)
+    return call_quickly(traced(fn, *arguments), *arguments)
 
 
 def traced(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
     """One of our functions that refers to a user's, as a program. JAX's checking modes are for the user's alone."""
-    return trace_job(Partial(_in_own_modes, as_pytree(fn)), *examples)
+    return trace_job(Partial(_in_own_modes, as_pytree(fn)), *jax.tree.map(type_of, examples))
 
 
 @own_modes()
@@ -63,4 +63,4 @@ def call(program: Partial, *arguments: PyTree) -> PyTree:
     return program(*arguments)
 
 
-_call_quickly = quick_jit(call)
+call_quickly = quick_jit(call)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter, explain
 from jaxpf.inference.driver import Records, drive
+from jaxpf.inference.eager import traced
 from jaxpf.inference.mcmc.chains import Chains, ChainsResult, Schedule, per_iteration
 from jaxpf.inference.mcmc.diagnostics import disagreement, frozen_paths
 from jaxpf.inference.mcmc.steered import trace_path
@@ -22,17 +22,16 @@ from jaxpf.inference.results import object_to
 from jaxpf.inference.starts import Starts, stacked_starts
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.target import BuildModel, Target, call_users
-from jaxpf.inference.witness import Probe, Witness
+from jaxpf.inference.witness import Recipe, Witness
 from jaxpf.models.kalman_states import KalmanState
 from jaxpf.protocols import Params, Path, PyTree
-from jaxpf.randomness.noise import KEY_KIND
 from jaxpf.resampling.conditional import conditional_name
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.conversion import as_array
 from jaxpf.runtime.failure import any_nan, check_paths, on_host
 from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import as_pytree, frozen_pytree, select, static, zeros_like_result
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, one_row, select, static, zeros_like_result
 
 
 class GibbsState(NamedTuple):
@@ -106,10 +105,9 @@ class Gibbs(Chains[GibbsResult]):
 
     name, same = "particle_gibbs", "parameters, num_chains and precision"
 
-    @property
-    def probe(self) -> Probe:
+    def update_recipe(self) -> Recipe:
         """The prior enters only through `update`."""
-        return Partial(_probe, self.update)
+        return Recipe.of(traced(self._updated, self.key, *one_row((self.fresh.params, self.fresh.path))))
 
     def first_state(self, params: Params) -> GibbsState:
         # A start such as 1 takes the type of its first update.
@@ -170,10 +168,6 @@ class Gibbs(Chains[GibbsResult]):
                 "it must return a pytree like initial."
             )
         return updated
-
-
-def _probe(update: Update, params: Params, path: Path) -> Params:
-    return update(jax.random.key(0, impl=KEY_KIND), params, path)
 
 
 def no_first_path(state: GibbsState) -> str | None:

@@ -20,7 +20,7 @@ from jaxpf.inference.driver import Method, R, Records, State, state_of
 from jaxpf.inference.eager import call, call_once, traced
 from jaxpf.inference.results import Result
 from jaxpf.inference.target import Target
-from jaxpf.inference.witness import Probe, compared, witness_of
+from jaxpf.inference.witness import Recipe, compared, witness_of
 from jaxpf.model import row
 from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.devices import map_on_devices
@@ -79,11 +79,6 @@ class Iterative(Method[R]):
         return Kept()
 
     @property
-    def probe(self) -> Probe | None:
-        """Any further function of the user's that decides what the records mean."""
-        return None
-
-    @property
     def position(self) -> Params:
         """Free parameters at which the model makes sense."""
         return _first(self.starts)
@@ -109,11 +104,15 @@ class Iterative(Method[R]):
         state = self.fresh if earlier is None else self.fitting(state_of(earlier))
         old = getattr(state_of(earlier), "witness", None)
         position = self.position if old is None else arranged_like(_first(old.position), self.position)
-        witness = witness_of(self.target, position, self.probe)
+        witness = witness_of(self.target, position)._replace(update=self.update_recipe())
         if old is not None:
-            # A state alone may go on by another step. It is draws of two kinds that must not be joined.
-            witness = compared(_first(old if isinstance(earlier, Result) else old._replace(probed=None)), witness)
+            # A state alone may go on by another update. It is draws of two kinds that must not be joined.
+            witness = compared(_first(old if isinstance(earlier, Result) else old._replace(update=None)), witness)
         return state._replace(witness=repeated(witness, self.num_jobs))
+
+    def update_recipe(self) -> Recipe | None:
+        """That of any further function of the user's that decides what the records mean."""
+        return None
 
     def done(self, state: State) -> int:
         return max(0, int(np.asarray(state.iteration)[0]))

@@ -82,7 +82,7 @@ def chain_columns(draws: Floats) -> dict[str, Floats]:
 
 def _weighted_columns(draws: Floats, weights: Floats) -> dict[str, Floats]:
     if not np.isfinite(weights).all():
-        raise ValueError("The run failed, so its samples have no weights. Its check() says why.")
+        raise ValueError("The run failed or stopped short, so its samples have no weights. Its check() says why.")
     mean = np.average(draws, axis=0, weights=weights)
     table = {"mean": mean, "sd": np.sqrt(np.average((draws - mean) ** 2, axis=0, weights=weights))}
     quantiles = np.quantile(draws, list(QUANTILES.values()), axis=0, weights=weights, method="inverted_cdf")

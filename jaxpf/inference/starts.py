@@ -55,7 +55,7 @@ def stacked_starts(
         points = [starts(key) for key in jax.random.split(jax.random.fold_in(key, _STARTS), wanted)]
     else:
         is_stacked = isinstance(initial, list) and _has_rows(starts, initial)
-        points = starts if isinstance(starts, list) and not is_stacked else _unstacked(starts)
+        points = starts if isinstance(starts, list) and not is_stacked else _unstacked(starts, initial)
     if not points or wanted not in (1, len(points)):
         raise ValueError(f"starts holds {len(points)} points, and {label} is {wanted}. Leave that out.")
     converted = []
@@ -96,11 +96,13 @@ def _shapes(tree: PyTree) -> dict[str, tuple[int, ...]]:
     return {jax.tree_util.keystr(path): jnp.shape(x) for path, x in jax.tree.leaves_with_path(tree)}
 
 
-def _unstacked(starts: Params) -> list[Params]:
+def _unstacked(starts: Params, initial: Params) -> list[Params]:
     starts = {label: list(starts[label]) for label in starts.columns} if is_frame(starts) else starts
-    is_column = lambda x: isinstance(x, list) and x is not starts
-    columns, structure = jax.tree.flatten(starts, is_leaf=is_column)
-    lengths = {len(x) if is_column(x) or np.ndim(x) else 0 for x in columns}
+    # A list is a column only where `initial` has a leaf.
+    leaves = {path for path, _ in jax.tree.leaves_with_path(initial)}
+    found, structure = jax.tree.flatten_with_path(starts, lambda path, _: path in leaves, is_leaf_takes_path=True)
+    columns = [x for _, x in found]
+    lengths = {len(x) if isinstance(x, list) or np.ndim(x) else 0 for x in columns}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             "starts must be a list of points like initial, one such pytree with a row for each in front, a function "

@@ -85,17 +85,19 @@ class Checkpoint:
 
     @classmethod
     @contextlib.contextmanager
-    def held(cls, path: PathLike, options: dict[str, PyTree]) -> Iterator["Checkpoint"]:
+    def held(cls, path: PathLike, options: dict[str, PyTree], resume: PyTree) -> Iterator["Checkpoint"]:
         if not isinstance(path, str | os.PathLike) or (file := Path(path).resolve()).is_dir():
             raise ValueError(f'checkpoint is {path!r}; it must be the path of a file, such as "run.npz".')
         with locked(file.parent, file.name, "checkpoint"):
-            yield cls(file, _checksums(options))
+            yield cls(file, _checksums(options | _resuming(resume)))
 
     def load(self) -> Any:
         """The result so far, if there is one."""
         if not self.path.exists():
             return None
-        header, result = _read(self.path)
+        (header, result), self.has_saved = _read(self.path), True
+        if self.call["resume"] == _checksums(_resuming(result))["resume"]:
+            return None  # The call goes on from this very result.
         if (before := header.get("call") or {}) != (call := self.call):
             name = next(name for name in (*call, *before) if before.get(name) != call.get(name))
             raise ValueError(
@@ -114,6 +116,12 @@ class Checkpoint:
                 raise OSError(error.errno, f"{problem} Mend that, or choose another checkpoint.") from None
             warnings.warn(f"{problem} It keeps an earlier state, and the run goes on.", RuntimeWarning, stacklevel=2)
         self.has_saved = True
+
+
+def _resuming(resume: PyTree) -> dict[str, PyTree]:
+    """What a call goes on from, in a form that is the same once it has been saved and loaded."""
+    state = resume.state if isinstance(resume, Result) else resume
+    return {"resume": (isinstance(resume, Result), leaves_by_name(state))}
 
 
 def _checksums(options: dict[str, PyTree]) -> dict[str, str]:

@@ -1,13 +1,14 @@
 """Whether a run is being resumed on the data, model and prior that it began with.
 
 A state holds estimates of the likelihood and values of the prior, which mean nothing under another target. Functions
-cannot be compared, so each state keeps a *witness*: what the user's functions gave at a few fixed points. A resume
-calls them there again. The comparison allows for rounding, so a run can move to another machine, or under `jit`.
+cannot be compared, so each state keeps a *witness* of two kinds. The values that the functions give at a few fixed
+points show most changes, however the functions are written. Their *recipe* shows a change in any number that they use,
+even one that matters only far from those points. Both allow for rounding, so a run can move to another machine.
 """
 
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,23 +20,35 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine import trace_model
-from jaxpf.inference.eager import call_once
+from jaxpf.inference.eager import call_quickly, traced
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, Panel, check_model, unadapted
+from jaxpf.model import FeynmanKac, Panel, check_model, row, unadapted
 from jaxpf.models.arrivals import lasting_data
-from jaxpf.protocols import Params, Path, PyTree, Row
+from jaxpf.protocols import Params, PyTree
 from jaxpf.randomness.noise import KEY_KIND, STREAM_VERSION, noise_type
+from jaxpf.runtime.internal import ingredients_of
 from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, select
 
 AFRESH = "Start again, without resume or with another checkpoint."
 MISFIT = f"The run was resumed with other data, or another model or prior. {AFRESH}"
+REWRITTEN = "Your functions, JAX or jaxpf have changed since this run began. If its target has too, start again."
 # How far from the witness's position the prior and the model are probed, as shares of each parameter.
 PRIOR_OFFSETS, MODEL_OFFSETS = np.r_[0, np.geomspace(0.01, 8, 15)], np.array([0, 0.03, 0.1])
-# In units of the precision. Data are at most rounded differently; a model's values pass through many operations.
-DATA_ROUNDING, MODEL_ROUNDING = 16, 1000
+# In units of the precision. Data and constants are rounded a few times, and a model's values many.
+DATA_ROUNDING, NUMBER_ROUNDING, MODEL_ROUNDING = 16, 64, 1000
 
-Probe = Callable[[Params, Path], PyTree]
-"""A method's own function of the user's, at natural parameters and a path."""
+
+class Recipe(NamedTuple):
+    """A traced function: a checksum of its operations, and the numbers that they use, with a digest for each array."""
+
+    operations: Array
+    numbers: Array
+
+    @classmethod
+    def of(cls, program: Partial) -> "Recipe":
+        names, constants = ingredients_of(program)
+        numbers = [digest(x) if np.ndim(x) else x.real for x in map(key_bits, constants)]
+        return cls(_checksum(names), array_module(numbers).array(numbers, jax.dtypes.canonicalize_dtype(float)))
 
 
 class Witness(NamedTuple):
@@ -49,16 +62,20 @@ class Witness(NamedTuple):
     """The natural parameters at one point, which show the constraints."""
     steps: Array | None = None
     """For each of three points and each row, digests of a move and of its potential."""
-    probed: Array | None = None
+    recipe: Recipe | None = None
+    update: Recipe | None = None
+    """That of any further function of the user's that decides what a method's records mean."""
     installation: PyTree = None
     is_misfit: PyTree = None
     """Whether the run was resumed on another target, under a `jit` that could not raise."""
 
 
-def witness_of(target: Target, position: Params, probe: Probe | None = None) -> Witness:
-    installation = zlib.crc32(f"{jax.__version__} {jax.default_backend()} {STREAM_VERSION}".encode()) >> 1
-    witness = call_once(Partial(_look, target, probe), position)
-    return witness._replace(installation=np.int32(installation), is_misfit=np.False_)
+def witness_of(target: Target, position: Params) -> Witness:
+    program = traced(Partial(_look, target), position)
+    installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION])
+    return call_quickly(program, position)._replace(
+        recipe=Recipe.of(program), installation=installation, is_misfit=np.False_
+    )
 
 
 def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> Witness:
@@ -71,47 +88,60 @@ def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> 
     if num_taken is None and old.rows.shape != new.rows.shape:
         before, now = (" series of ".join(map("{:,}".format, x.rows.shape)) for x in (old, new))
         raise ValueError(f"The model has {now} rows, and the run to resume had {before}. {AFRESH}")
-    length = min(old.rows.shape[-1], new.rows.shape[-1])
+    eps, length = float(jnp.finfo(new.rows.dtype).eps), min(old.rows.shape[-1], new.rows.shape[-1])
     is_taken = True if num_taken is None else xp.arange(length) < num_taken
 
     def differ(name: str, rounding: int, part: PyTree = ...) -> Array:
         a, b = getattr(old, name), getattr(new, name)
         if a is None or b is None or a[part].shape != b[part].shape:
             return xp.full((1, 1, 1), a is not None and b is not None)
-        tolerance = rounding * float(jnp.finfo(b.dtype).eps)
-        return ~xp.isclose(a[part], b[part], tolerance, tolerance, equal_nan=True)
+        return ~xp.isclose(a[part], b[part], rounding * eps, rounding * eps, equal_nan=True)
 
     rows = differ("rows", DATA_ROUNDING, np.s_[..., :length]) & is_taken
     # Rounding may tip a discrete draw, or a density in its far tail, at one point. A real change shows at most.
     steps = (differ("steps", MODEL_ROUNDING, np.s_[..., :length, :]).any(axis=-1).sum(axis=0) > 1) & is_taken
-    # Another installation may draw other random numbers from the same key.
-    is_comparable = old.installation == new.installation
+    # Later rows may change a recipe, and another installation may draw other random numbers from the same key.
+    pairs = [(old.recipe, new.recipe), (old.update, new.update)] if old.rows.shape == new.rows.shape else []
+    has_other_numbers, is_doubtful = xp.asarray(False), steps.any()
+    for a, b in filter(all, pairs):
+        if is_alike := a.numbers.shape == b.numbers.shape:
+            is_alike = a.operations == b.operations
+            has_other_numbers |= is_alike & ~xp.isclose(a.numbers, b.numbers, NUMBER_ROUNDING * eps, 0, True).all()
+        is_doubtful |= xp.logical_not(is_alike)
     changes = {
         "It was run with other constraints, or other fixed values": differ("values", MODEL_ROUNDING).any(),
         "Row {} has changed since it was run": rows.any(),
         "The prior, or a fixed parameter, has changed since it was run": differ("prior", MODEL_ROUNDING).sum() > 2,
-        "The model has changed since it was run": steps.any() & is_comparable,
-        "update has changed since it was run": (differ("probed", MODEL_ROUNDING).sum() > 1) & is_comparable,
+        "The model has changed since it was run": steps.any() & (old.installation == new.installation),
+        "A number in the data, the model, the prior or update has changed since it was run": has_other_numbers,
     }
     if is_traced(changes):
-        return new._replace(is_misfit=old.is_misfit | xp.stack(list(changes.values())).any())
+        # The first recipes stay, so that a state keeps its shapes from turn to turn of a caller's loop.
+        is_misfit = old.is_misfit | xp.stack(list(changes.values())).any()
+        return new._replace(recipe=old.recipe, update=old.update or new.update, is_misfit=is_misfit)
     if change := next((text for text, is_found in changes.items() if is_found), None):
         where = " of series ".join(map(str, np.unravel_index(rows.argmax(), rows.shape)[::-1]))
         raise ValueError(f"This run cannot be resumed. {change.format(where)}. {AFRESH}")
-    if steps.any():
-        message = "The model draws other values than when this run began, on another JAX or jaxpf. Is it the same?"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if is_doubtful:
+        warnings.warn(REWRITTEN, RuntimeWarning, stacklevel=2)
     return new._replace(is_misfit=old.is_misfit)
 
 
 def digest(tree: PyTree) -> Array:
     """One number, which any change beyond rounding is all but sure to move. Its terms are positive, so none cancel."""
-    flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(key_bits(x)).real.astype(float) for x in jax.tree.leaves(tree))])
-    squashed = jnp.nan_to_num(jnp.arcsinh(flat), nan=np.e, posinf=np.pi, neginf=-np.pi)
-    return ((jnp.abs(squashed) + squashed / 2) * (1.5 + jnp.sin(jnp.arange(flat.size)) / 2)).sum()
+    xp = array_module(tree)
+    flat = xp.concatenate(
+        [xp.zeros(0), *(xp.asarray(key_bits(x)).ravel().real.astype(float) for x in jax.tree.leaves(tree))]
+    )
+    squashed = xp.nan_to_num(xp.arcsinh(flat), nan=np.e, posinf=np.pi, neginf=-np.pi)
+    return ((xp.abs(squashed) + squashed / 2) * (1.5 + xp.sin(xp.arange(flat.size)) / 2)).sum()
 
 
-def _look(target: Target, probe: Probe | None, position: Params) -> Witness:
+def _checksum(values: Sequence[object]) -> PyTree:
+    return np.int32(zlib.crc32(repr(values).encode()) >> 1)
+
+
+def _look(target: Target, position: Params) -> Witness:
     target, position = lax.stop_gradient((target, position))
     prior = lax.map(lambda offset: target.log_free_prior(_near(position, offset)), PRIOR_OFFSETS).astype(float)
 
@@ -120,13 +150,12 @@ def _look(target: Target, probe: Probe | None, position: Params) -> Witness:
         free = select(jnp.isfinite(target.log_prior(near := _near(position, offset))), near, position)
         model, key = target.model(free), jax.random.fold_in(jax.random.key(0, impl=KEY_KIND), jnp.int32(100 * offset))
         if isinstance(model, Panel):
-            return *lax.map(lambda series: _each_row(key, model[series])[:2], jnp.arange(len(model))), None
-        rows, steps, path = _each_row(key, model)
-        return rows, steps, probe and digest(probe(target.space.natural(free), path))
+            return lax.map(lambda series: _each_row(key, model[series]), jnp.arange(len(model)))
+        return _each_row(key, model)
 
-    rows, steps, probed = lax.map(at, MODEL_OFFSETS)
+    rows, steps = lax.map(at, MODEL_OFFSETS)
     values = ravel_pytree(target.space.natural(_near(position, MODEL_OFFSETS[-1])))[0].astype(float)
-    return lax.stop_gradient(Witness(position, prior, rows[0], values, steps, probed))
+    return lax.stop_gradient(Witness(position, prior, rows[0], values, steps))
 
 
 def _near(position: Params, offset: ArrayLike) -> Params:
@@ -139,7 +168,7 @@ def _near(position: Params, offset: ArrayLike) -> Params:
     return jax.tree.unflatten(structure, [moved(number, x) for number, x in enumerate(leaves)])
 
 
-def _each_row(key: Array, model: FeynmanKac) -> tuple[Array, Array, Path]:
+def _each_row(key: Array, model: FeynmanKac) -> tuple[Array, Array]:
     """One particle takes each row from the same first state, so that no rounding error can grow along the way.
 
     Proposals and twists are left out: they change the filter, and not the likelihood.
@@ -147,14 +176,16 @@ def _each_row(key: Array, model: FeynmanKac) -> tuple[Array, Array, Path]:
     check_model(model)
     model = unadapted(model)
     rows = jax.tree.map(jnp.asarray, model.inputs)
-    traced, (first_key, move_key) = trace_model(model, one_row(rows)), jax.random.split(key)
-    x = traced.initial(first_key, jax.tree.map(lambda column: column[0], rows))
+    step, (first_key, move_key) = trace_model(model, one_row(rows)), jax.random.split(key)
+    x = step.initial(first_key, row(rows, 0))
     like = noise_type(model.noise_shape, x)
-    noise = move_key if model.noise_shape is None else jax.random.normal(move_key, like.shape, like.dtype)
 
-    def take(u: Row) -> tuple[Array, Array, PyTree]:
-        moved = traced.transition(noise, x, u)
-        digests = jnp.stack([digest((x, moved)), digest(traced.log_potential(None, x, moved, u))])
-        return digest(lasting_data(model, u)), digests, moved
+    def take(index: Array) -> tuple[Array, Array]:
+        u, key = row(rows, index), jax.random.fold_in(move_key, index)
+        moved = step.transition(
+            key if model.noise_shape is None else jax.random.normal(key, like.shape, like.dtype), x, u
+        )
+        digests = jnp.stack([digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
+        return digest(lasting_data(model, u)), digests
 
-    return lax.map(take, rows)
+    return lax.map(take, jnp.arange(model.num_steps))

@@ -15,6 +15,7 @@ from jaxpf.io.events import read_events
 from jaxpf.rates.folder import SUFFIXES, fit_in_folder
 from jaxpf.rates.request import Duration, Request, Source, sample
 from jaxpf.rates.result import RateFit
+from jaxpf.rates.run import Run
 from jaxpf.rates.settings import LATENTS, MESHES
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.arguments import check_count
@@ -49,7 +50,7 @@ def fit_rate(
     resampler: str | None = None,
     seed: int = 0,
     out: PathLike | None = None,
-    resume: bool | RateFit | None = False,
+    resume: bool | RateFit | Run | None = False,
     overwrite: bool = False,
     format: str = "png",
     title: str | None = None,
@@ -89,8 +90,8 @@ def fit_rate(
         resampler: A name in `jaxpf.resampling.SCHEMES`.
         seed: The random seed.
         out: A folder for a checkpoint, and then the tables and figures. By default nothing is written.
-        resume: True goes on with the run in `out`, and an earlier result with that. Options that are left out are that
-            run's. `iterations` counts from its start, so a larger number extends it.
+        resume: True goes on with the run in `out`, and an earlier result with that. Other options than `seed` that are
+            left out are that run's. `iterations` counts from its start, so a larger number extends it.
         overwrite: Replace the run in `out`.
         format: That of the figures in `out`: "png", "pdf" or "svg".
         title: The title of the rate's figure in `out`.
@@ -107,9 +108,10 @@ def fit_rate(
     for name, value, allowed in *choices, ("format", format, SUFFIXES):
         if value is not None and value not in list(allowed):
             raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
-    if not isinstance(resume, RateFit | int | np.bool_ | None):
+    if not isinstance(resume, RateFit | Run | int | np.bool_ | None):
         raise TypeError(f"resume is a {type(resume).__name__}; it must be True, or an earlier result of fit_rate.")
-    earlier, resume = (resume.state, False) if isinstance(resume, RateFit) else (None, bool(resume))
+    earlier = RateFit(resume, None) if isinstance(resume, Run) else resume if isinstance(resume, RateFit) else None
+    resume = earlier is None and bool(resume)
     if None not in (out, checkpoint):
         raise ValueError("The folder out has a checkpoint of its own. Give out or checkpoint, and not both.")
     if (resume and overwrite) or ((resume or overwrite) and out is None):
@@ -127,9 +129,11 @@ def fit_rate(
     } | {"latent": latent, "dt": dt, "mesh": mesh, "resampler": resampler}
     settings = pairs | {name: value for name, value in others.items() if value is not None}
     lengths = _count("iterations", iterations, 1), _count("burn_in", burn_in, 0)
-    request = Request(data, reading, settings, paper, *lengths, forecast, verbose, progress, earlier)
+    request = Request(
+        data, reading, settings, paper, *lengths, forecast, verbose, progress, getattr(earlier, "state", None)
+    )
     if checkpoint is not None:
-        with Checkpoint.held(checkpoint, {"method": "fit_rate"}) as file:
+        with Checkpoint.held(checkpoint, {"method": "fit_rate", "setting": settings, "paper": paper}, earlier) as file:
             request = dataclasses.replace(request, earlier=saved.state) if (saved := file.load()) else request
             result = sample(request.announced(request.start()), request, file.save)
     elif out is None:

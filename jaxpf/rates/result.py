@@ -19,8 +19,6 @@ from jaxpf.rates.report import cautions, describe_findings, printable, rate_unit
 from jaxpf.rates.run import Run
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from matplotlib.axes import Axes
     from pandas import DataFrame
 

@@ -22,7 +22,7 @@ from tests.compiles import no_compilation
 from tests.inference.methods import CASES, LENGTH, Problem, Y
 
 # Runs this short do not converge, and say so.
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "error:Your functions")
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.run.__name__, scope="module")
@@ -106,6 +106,8 @@ def test_sigterm_saves_first_and_a_second_writer_is_kept_out(method, tmp_path):
     assert jaxpf.load(path).remaining == part.remaining
     with pytest.raises(ValueError, match="Another run is using"):
         method(checkpoint=path, progress=lambda count: method(checkpoint=path))
+    # The exception says to resume its result, and the checkpoint may stay in that call.
+    assert_same(method.going_on(part, part.remaining, checkpoint=path), unbroken(method))
 
 
 def test_a_full_disk_loses_neither_the_run_nor_the_checkpoint(method, tmp_path, always_saving, monkeypatch):
@@ -126,7 +128,7 @@ def test_another_target_or_call_is_refused_and_the_checkpoint_kept(method, tmp_p
     for other, way in ((other, way) for other in others for way in ({"resume": part}, {"checkpoint": path})):
         with pytest.raises(ValueError, match="resume"):
             method(on=other, **way)
-    with pytest.raises(ValueError, match=r"another key|--seed"):
+    with pytest.raises(ValueError, match=r"another (key|setting)"):
         method(on=Problem(seed=1), checkpoint=path)
     with pytest.raises(ValueError, match=r"at least as many|cannot be 3|has 3 rows"):
         method(3, checkpoint=path)

@@ -171,7 +171,8 @@ def test_of_several_starts_the_one_with_the_highest_objective_is_reported():
 
 def test_a_checkpoint_knows_its_optimiser_and_a_resume_may_change_it(tmp_path):
     first = fit_quadratic(num_steps=3, more=(saving := {"checkpoint": tmp_path / "fit.npz"}))
+    slowing = optax.sgd(optax.piecewise_constant_schedule(0.1, {50: 0.3}), momentum=0.5)
     with pytest.raises(ValueError, match="a call with another optimizer"):
-        fit_quadratic(optimizer=(idle := optax.sgd(0.0, momentum=0.5)), more=saving)
-    later = fit_quadratic(optimizer=idle, num_steps=2, more={"resume": first})
+        fit_quadratic(optimizer=slowing, more=saving)
+    later = fit_quadratic(optimizer=optax.sgd(0.0, momentum=0.5), num_steps=2, more={"resume": first})
     np.testing.assert_allclose(later.trace["a"], np.array(momentum_path(3))[[0, 1, 2, 3, 3]], rtol=1e-6)

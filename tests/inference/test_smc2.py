@@ -145,3 +145,14 @@ def test_a_forecast_has_the_posterior_predictive_law(results):
     assert_unbiased(np.array(errors), precision=0.02)
     with pytest.raises(ValueError, match="has 9 rows"):
         result.forecast(jax.random.key(0), first_rows(9).build, 2)
+
+
+def test_a_run_that_is_stopped_while_n_is_raised_shows_its_rows_but_no_samples(results, monkeypatch):
+    def stop(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxpf.inference.smc2.sampler.advance", stop)
+    with pytest.raises(jaxpf.Interrupted) as stopped:
+        run(LEVEL, **SIZES | {"num_particles": 2 * SIZES["num_particles"]}, resume=results[0])
+    np.testing.assert_array_equal(stopped.value.result.log_evidence, results[0].log_evidence[:-1])
+    assert np.isnan(stopped.value.result.log_weights).all()

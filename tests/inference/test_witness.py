@@ -10,7 +10,7 @@ import pytest
 import jaxpf
 from jaxpf.inference.target import Target
 from jaxpf.inference.witness import compared, witness_of
-from tests.inference.methods import CASES, Problem, Y
+from tests.inference.methods import CASES, INITIAL, Problem, Y
 from tests.released import results as released
 from tests.released.test_pickles import pickled
 
@@ -59,8 +59,8 @@ def test_a_change_that_the_start_would_hide_is_seen():
         with pytest.raises(ValueError, match=what):
             compared(old, at_zero(scale, width))
     # Another installation may draw other numbers, so there a doubt is only a warning.
-    with pytest.warns(RuntimeWarning, match="on another JAX"):
-        compared(old._replace(installation=0), at_zero(2.0, 1.0))
+    with pytest.warns(RuntimeWarning, match="JAX or jaxpf have changed"):
+        compared(old._replace(installation=0, recipe=None), at_zero(2.0, 1.0))
 
 
 def test_another_proposal_is_no_other_model():
@@ -93,3 +93,36 @@ def test_states_from_before_there_were_witnesses_are_checked_too():
         released.pmmh(shifted, resume=stored["pmmh"])
     with pytest.raises(ValueError, match="Row 1 has changed"):
         released.smc2(shifted, resume=stored["smc2"])
+
+
+def switching(chance):
+    move = lambda key, x, u: x ^ jax.random.bernoulli(key, chance)
+    observe = lambda rate: lambda x, y, u: -((y - rate * x) ** 2)
+    first = lambda key, u: jax.random.bernoulli(key)
+    return lambda rate: jaxpf.models.state_space(Y[:2], initial=first, transition=move, log_observation=observe(rate))
+
+
+def test_a_number_that_the_values_do_not_show_is_seen_and_a_rewrite_is_only_doubted():
+    below = lambda bound: lambda rate: jnp.where(rate < bound, 0, -jnp.inf)
+    old = witness(switching(0.3), below(100.0))
+    for chance, bound in (0.299, 100.0), (0.3, 50.0):
+        with pytest.raises(ValueError, match="A number in"):
+            compared(old, witness(switching(chance), below(bound)))
+    with pytest.warns(RuntimeWarning, match="Your functions"):
+        compared(old, witness(switching(0.3), lambda rate: jnp.log(rate < 100.0)))
+
+
+def test_an_update_is_known_by_its_numbers_and_is_never_run_on_a_path_that_is_made_up():
+    def run(mean, **options):
+        def update(key, p, path):
+            jax.debug.callback(lambda path: seen.append(np.ptp(path)), path)
+            return p | {"level": jnp.where(jax.random.uniform(key) < 1e-9, mean, p["level"])}
+
+        options |= {"num_iterations": 2, "num_particles": 2, "resampler": "multinomial", "backward_sampling": False}
+        return jaxpf.particle_gibbs(Problem().key, Problem().build, update, INITIAL, **options)
+
+    seen = []
+    first = run(0.0)
+    assert len(seen) == 2 and all(seen)
+    with pytest.raises(ValueError, match="A number in"):
+        run(3.0, resume=first)

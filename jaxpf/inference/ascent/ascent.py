@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxpf.inference.ascent.diagnostics import Cause, Watch
 from jaxpf.inference.driver import R
-from jaxpf.inference.eager import call_once
+from jaxpf.inference.eager import traced
 from jaxpf.inference.iterative import Iterative
 from jaxpf.inference.target import log_mean_exp, pool, sum_over_series
-from jaxpf.inference.witness import Witness, digest
+from jaxpf.inference.witness import Recipe, Witness
 from jaxpf.protocols import Params, PyTree
-from jaxpf.runtime.trees import frozen_pytree, select, static
+from jaxpf.runtime.trees import frozen_pytree, one_row, select, static
 from jaxpf.twisting.fitting import follow, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist
 
@@ -66,11 +68,10 @@ class Ascent(Iterative[R]):
         return jax.random.split(self.key, self.num_jobs) if self.is_spread else self.key[None]
 
     def options(self) -> dict[str, PyTree]:
-        """An optimiser holds its settings in closures, so it is known by its first steps down a bowl."""
-        bowl = lambda params: sum(((x - 0.37) ** 2).sum() for x in jax.tree.leaves(params))
-        step = lambda now, _: (self._update(jax.grad(bowl)(now[0]), now[0], now[1], bowl(now[0]), bowl)[:2], None)
-        end = lambda params: digest(lax.scan(step, (params, self.optimizer.init(params)), length=10)[0][0])
-        return super().options() | {"optimizer": call_once(end, self.position)}
+        """An optimiser holds its settings in closures, so it is known by the numbers in one of its steps."""
+        step = lambda params, state: self._update(params, params, state, 0.0, lambda x: 0.0 * ravel_pytree(x)[0].sum())
+        numbers = Recipe.of(traced(step, *one_row((self.fresh.params, self.fresh.optimizer_state)))).numbers
+        return super().options() | {"optimizer": np.unique(numbers)}
 
     def first_state(self, params: Params) -> AscentState:
         twist = plain_twist(self.target.model(params)) if self.twist else None

@@ -101,6 +101,8 @@ class Schedule(NamedTuple):
         done = getattr(state_of(resume), "iteration", 0)
         if is_traced(done) and thin > 1:
             raise ValueError("Under jit the number of thinned paths after a resume is unknown. Use thin_paths=1.")
+        if is_traced(done) and isinstance(resume, ChainsResult) and resume._burn_in:
+            raise ValueError("This result was interrupted within its burn-in. Resume it outside jit.")
         origin = 0 if is_traced(done) else max(0, int(np.max(done)))
         first = check_count(burn_in, "burn_in", 0) if burn_in is not None else length // 10 * (resume is None)
         if isinstance(resume, ChainsResult) and not is_traced(done):

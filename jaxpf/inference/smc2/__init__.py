@@ -40,7 +40,7 @@ class SMC2Result(Result):
 
     Attributes:
         samples: The parameter particles after the last row: a pytree like a draw of the prior, with an axis in front.
-        log_weights: Their normalised log weights; NaN after a failure.
+        log_weights: Their normalised log weights; NaN after a failure, or an interruption while N was being raised.
         log_evidence: For each step, the log marginal likelihood of the rows so far.
         means: For each step, the parameters' posterior means given the rows so far.
         sds: Their posterior standard deviations.
@@ -101,7 +101,7 @@ class SMC2Result(Result):
                     "build_model, or resume the run first."
                 )
             own = row(filters, members[index])
-            return own.particles, own.weights.log, self.failed_at >= 0
+            return own.particles, own.weights.log, jnp.isnan(self.log_weights).any()
 
         return forecast_from(key, build_model, row(samples, members), future, filtered)
 
@@ -135,7 +135,7 @@ class SMC2Result(Result):
 class SMC2(Sampler[SMC2Result]):
     def report(self, state: SMC2State, records: None, earlier: SMC2Result | None) -> SMC2Result:
         now, named = state.population, functools.partial(shaped, self.flat.natural)
-        count = self.rows.count if self.is_staged(state) or now.failed_at >= 0 else int(now.done)
+        count = self.rows.count if self.is_staged(state) else self.done(state)
         log_weights, by_row, num_died = jax.device_get(_outputs(now))
         by_row = row(by_row, slice(count))
         by_row = by_row._replace(means=named(by_row.means), sds=named(by_row.sds))
@@ -225,7 +225,9 @@ def smc2(
 @quick_jit
 def _outputs(population: Population) -> tuple[Array, Record, Array]:
     records, has_failed = population.records, population.failed_at >= 0
-    log_weights = jnp.where(has_failed, jnp.nan, jax.nn.log_softmax(population.current_log_weights))
+    # While N is being raised, the new population has yet to reach the rows that are recorded.
+    is_behind = population.done <= population.num_kept
+    log_weights = jnp.where(has_failed | is_behind, jnp.nan, jax.nn.log_softmax(population.current_log_weights))
     is_lost = has_failed & (jnp.arange(records.ess.size) >= population.failed_at)
     lost = jnp.where(population.failures[1] > 0, jnp.nan, -jnp.inf)
     records = records._replace(log_evidence=jnp.where(is_lost, lost, records.log_evidence))

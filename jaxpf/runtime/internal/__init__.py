@@ -15,6 +15,7 @@ from jaxpf.runtime.internal.programs import (
     forget_programs,
     has_forward_mode,
     hoisted,
+    ingredients_of,
     numbers_written_in,
     result_of,
     run_compiled,

@@ -5,7 +5,7 @@ The supported versions of JAX lay a jaxpr out in different ways. The other modul
 
 import functools
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax
@@ -118,10 +118,16 @@ def interpret(
     return read(jaxpr.outvars)
 
 
+def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All that the jaxpr holds, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from operations(inner)
+
+
 def count_primitive(jaxpr: Jaxpr, name: str) -> int:
-    """How many operations of this name the jaxpr holds, at any depth."""
-    inner = (count_primitive(x, name) for equation in jaxpr.eqns for x in jaxprs_in_params(equation.params))
-    return sum(equation.primitive.name == name for equation in jaxpr.eqns) + sum(inner)
+    return sum(equation.primitive.name == name for equation in operations(jaxpr))
 
 
 def optional(module: str, name: str) -> Any:

@@ -13,6 +13,7 @@ import functools
 import sys
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import compress
 from typing import TypeVar, cast
 
 import jax
@@ -24,19 +25,10 @@ from jax.tree_util import Partial, PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxpf.protocols import Function, PyTree
+from jaxpf.runtime.internal import jaxprs
 from jaxpf.runtime.internal.dependence import without_dead_code
 from jaxpf.runtime.internal.fingerprints import Rules, fingerprint
-from jaxpf.runtime.internal.jaxprs import (
-    Atom,
-    Traced,
-    apply_equation,
-    count_primitive,
-    evaluate,
-    examples_of,
-    is_plain_call,
-    trace,
-    types_of,
-)
+from jaxpf.runtime.internal.jaxprs import Atom, Traced, apply_equation, evaluate, examples_of, is_plain_call, trace
 from jaxpf.runtime.internal.shard_maps import as_unvarying, call_on_callers_mesh, with_unvarying_types
 from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
 from jaxpf.runtime.sharding import on_mesh, on_mesh_of, replicated, with_axes_of
@@ -145,9 +137,18 @@ def numbers_written_in(fn: Function) -> list[Array]:
     return [atom.val for atom in atoms if isinstance(atom, Literal)]
 
 
+def ingredients_of(fn: Partial) -> tuple[list[str], list[Array]]:
+    """The names of the operations that a function from `as_data` needs, and all the constants that they use."""
+    jaxpr, used = without_dead_code(jaxpr_of(fn))
+    every = list(jaxprs.operations(jaxpr))
+    written = [atom.val for equation in every for atom in equation.invars if isinstance(atom, Literal)]
+    nested = [x for equation in every for value in equation.params.values() for x in jaxprs.constants_of(value)]
+    return [equation.primitive.name for equation in every], [*compress(fn.args[0], used), *written, *nested]
+
+
 def has_forward_mode(fn: Function) -> bool:
     """Whether `jax.jvp` can differentiate a function from `as_data`. It cannot pass through a `custom_vjp`."""
-    return not count_primitive(jaxpr_of(fn), "custom_vjp_call")
+    return not jaxprs.count_primitive(jaxpr_of(fn), "custom_vjp_call")
 
 
 def stop_sharing(tree: PyTree) -> None:
@@ -244,7 +245,7 @@ def _numbers_as_inputs(traced: Traced) -> Traced:
     jaxpr, numbers = traced.jaxpr, dict[Var, Array]()
 
     def lift(atom: Atom) -> Atom:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(types_of([atom])[0].dtype, jnp.floating):
+        if not isinstance(atom, Literal) or not jnp.issubdtype(jaxprs.types_of([atom])[0].dtype, jnp.floating):
             return atom
         if not np.isfinite(atom.val).all():
             return atom
