@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 import jaxpf
-from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.population import draw_initial, evaluate, move
+from jaxpf.engine.state import NoiseBuffer
 from jaxpf.model import row
 from jaxpf.randomness.noise import Stream
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from jax.tree_util import Partial
 
-from jaxpf.engine import noise_buffer
+from jaxpf.engine import state as engine_state
 from jaxpf.model import FeynmanKac, FilterRow, Guide, Proposal
 from jaxpf.models import adapted, kalman_states, state_spaces
 from jaxpf.protocols import PyTree
@@ -41,5 +41,5 @@ FeynmanKac.__setstate__ = _restore  # type: ignore[attr-defined]
 # The two functions are named only by what `_restore` discards.
 vars(adapted).update(Adapted=_Potential, Row=FilterRow, _in_use=_restore)
 vars(twisted).update(Twisted=_Potential, Row=FilterRow, _on_data=_restore)
-vars(noise_buffer).update(Reserve=noise_buffer.NoiseBuffer)
+vars(engine_state).update(Reserve=engine_state.NoiseBuffer)
 vars(state_spaces).update(ObservationLaw=_Potential)

@@ -9,16 +9,20 @@ import sys
 # Each module, and the paths that it, or a part of it, has had.
 MOVED = {
     "distributions.counts": ["distributions.compound"],
-    "engine.noise_buffer": ["engine.reserve", "reserve"],
+    "engine.state": ["engine.reserve", "reserve"],
     "engine.step": ["step"],
     "inference.ascent.diagnostics": ["inference.optimisation.diagnostics"],
     "inference.evaluation": ["inference.tuning"],
     "inference.gibbs": ["inference.chains.gibbs_kernel", "inference.gibbs_chain"],
     "inference.if2.search": ["inference.searches.driver"],
-    "inference.mcmc.anchors": ["inference.chains.anchors"],
     "inference.mcmc.correlated": ["inference.chains.correlated", "inference.correlated"],
     "inference.mcmc.metropolis_kernel": ["inference.chain", "inference.chains.metropolis_kernel"],
-    "inference.mcmc.proposals": ["inference.adaptation", "inference.chains.adaptation", "inference.chains.mixture"],
+    "inference.mcmc.proposals": [
+        "inference.adaptation",
+        "inference.chains.adaptation",
+        "inference.chains.anchors",
+        "inference.chains.mixture",
+    ],
     "inference.mcmc.students": ["inference.chains.students"],
     "inference.parameters": ["inference.constraints"],
     "inference.smc2": ["inference.sequential"],

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxpf
-from jaxpf.engine.noise_buffer import NoiseBuffer
+from jaxpf.engine.state import NoiseBuffer
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling import SCHEMES
 

@@ -1,16 +1,75 @@
-"""What passes from one step of the filter to the next, and between the stages of a step."""
+"""What passes from one step of the filter to the next, and between the stages of a step.
 
+That includes a buffer of random numbers, drawn for a block of steps at once: with few particles, one step's draws are
+too few to vectorise. The numbers depend only on the key and the step, so the buffer changes the speed and never a draw.
+"""
+
+import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.protocols import Noise, Particles, PyTree
-from jaxpf.randomness.noise import Stream
+from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
 from jaxpf.resampling.weights import Weights
+from jaxpf.runtime.internal import particle_axis, worth_a_branch
 from jaxpf.runtime.reductions import CompensatedSum, total
+
+# A block holds up to this many numbers, which stay in the processor's first cache.
+BLOCK_SIZE = 1024
+# More steps than this gain nothing, and a short run would waste them.
+MAX_STEPS = 32
+
+NoiseShape = tuple[int, ...] | None
+
+
+class NoiseBuffer(NamedTuple):
+    """For each step of a block, the particles' noise and the bits of the uniform that decides on resampling."""
+
+    noise: Array
+    bits: Array
+
+    @classmethod
+    def empty(cls, shape: NoiseShape, stream: Stream, particles: Particles, dtype: DTypeLike) -> "NoiseBuffer":
+        per_step = len(jax.tree.leaves(particles)[0]) * math.prod(shape or ())
+        steps = min(MAX_STEPS, BLOCK_SIZE // max(1, per_step))
+        types = jax.eval_shape(lambda: _draw(shape, particles, dtype, stream, 1))
+        return jax.tree.map(lambda x: jnp.zeros((steps if steps > 1 else 0, *x.shape[1:]), x.dtype), types)
+
+    def use(
+        self, shape: NoiseShape, stream: Stream, particles: Particles, dtype: DTypeLike
+    ) -> tuple["NoiseBuffer", Array, Array]:
+        """The buffer, refilled if it has run out, and the noise and bits of step `stream.step`."""
+        steps, draw = self.bits.size, functools.partial(_draw, shape, particles, dtype)
+
+        def from_block() -> tuple[NoiseBuffer, Array, Array]:
+            index = lax.rem((stream.step - 1).astype(jnp.uint32), jnp.uint32(steps))
+            refill = lambda: draw(stream._replace(step=stream.step - index.astype(jnp.int32)), steps)
+            buffer = lax.cond(worth_a_branch((index == 0) | (self.bits[index] == 0)), refill, lambda: self)
+            return buffer, buffer.noise[index], buffer.bits[index]
+
+        def alone() -> tuple[NoiseBuffer, Array, Array]:
+            noise, bits = draw(stream, 1)
+            # Zero bits mark the buffer as spent, in case the state goes on on a CPU.
+            return self._replace(bits=jnp.zeros_like(self.bits)), noise[0], bits[0]
+
+        # An accelerator would wait at the branch. It draws the same numbers step by step.
+        buffer, noise, bits = alone() if steps <= 1 else lax.platform_dependent(cpu=from_block, default=alone)
+        if particle_axis(noise.shape[1:]):
+            # The numbers are independent, so they may as well be read in the order in which they will be used.
+            noise = jnp.moveaxis(noise.reshape(*noise.shape[1:], len(noise)), -1, 0)
+        return buffer, noise, bits
+
+
+def _draw(shape: NoiseShape, particles: Particles, dtype: DTypeLike, stream: Stream, steps: int) -> NoiseBuffer:
+    size, bits = len(jax.tree.leaves(particles)[0]), stream.bits_ahead(Purpose.DECIDE_AHEAD, steps, 1, dtype)[0, :, 0]
+    if shape is None:
+        return NoiseBuffer(stream.keys_ahead(Purpose.MOVE_AHEAD, steps, size), bits)
+    return NoiseBuffer(stream.normal_ahead(Purpose.MOVE_AHEAD, steps, (size, *shape), noise_dtype(particles)), bits)
 
 
 class State(NamedTuple):

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.population import log_potentials, move
 from jaxpf.engine.settings import Settings
-from jaxpf.engine.state import Parents, Randomness, State
+from jaxpf.engine.state import NoiseBuffer, Parents, Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.protocols import Particles, Row
 from jaxpf.randomness.noise import Stream

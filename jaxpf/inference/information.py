@@ -134,10 +134,8 @@ def estimate_information(key: Array, target: Target, free: Params, step: Array |
         log_zs, derivatives = _by_second_derivatives(each, log_z, position)
     else:
         log_zs, derivatives = _by_differences(each, log_z, position, step)
-    to_natural, (natural, like_params) = (
-        lambda x: ravel_pytree(space.natural(unravel(x)))[0],
-        ravel_pytree(space.natural(free)),
-    )
+    to_natural = lambda x: ravel_pytree(space.natural(unravel(x)))[0]
+    natural, like_params = ravel_pytree(space.natural(free))
     times = lambda *matrices: functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
     if not space.is_identity:
         slopes = jax.jacfwd(to_natural)(position)

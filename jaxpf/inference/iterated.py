@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.driver import check_length, drive
 from jaxpf.inference.evaluation import LogLikelihood
-from jaxpf.inference.if2.roles import Names
-from jaxpf.inference.if2.search import Pass, Perturbation, Search, SearchState, filter_options, mean_of
+from jaxpf.inference.if2.search import Names, Pass, Perturbation, Search, SearchState, filter_options, mean_of
 from jaxpf.inference.parameters import Constraints, Space, short_names_of
 from jaxpf.inference.results import Course, Result, Table, by_parameter, flattened, object_to
 from jaxpf.inference.starts import Starts, stacked_starts
@@ -133,10 +132,8 @@ class IteratedFilter(Search[IteratedResult]):
             ends = jax.vmap(mean_of)(state.space, state.swarm)
         best = array_module(records).nan_to_num(records.log_z[:, -1], nan=-np.inf).argmax() if has_passes else 0
         unknown: Params = np.full(self.num_jobs, np.nan, records.log_z.dtype)
-        likelihood, searches = (
-            LogLikelihood(unknown[0], unknown[0], unknown[:0], None),
-            Searches(ends, unknown, unknown, *records),
-        )
+        likelihood = LogLikelihood(unknown[0], unknown[0], unknown[:0], None)
+        searches = Searches(ends, unknown, unknown, *records)
         return IteratedResult(row(ends, best), likelihood, searches, state, self.initial_only, self.unread)
 
     def finish(self, result: IteratedResult) -> IteratedResult:

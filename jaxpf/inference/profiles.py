@@ -9,8 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf.inference.driver import Records, check_length, drive
-from jaxpf.inference.if2.roles import Names
-from jaxpf.inference.if2.search import Perturbation, Search, SearchState, filter_options, mean_of
+from jaxpf.inference.if2.search import Names, Perturbation, Search, SearchState, filter_options, mean_of
 from jaxpf.inference.parameters import REAL, Between, Constraints, Space, as_real_parameters, check_names
 from jaxpf.inference.results import Floats, Result, Table, by_parameter, object_to
 from jaxpf.inference.starts import Starts, stacked_starts

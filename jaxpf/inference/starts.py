@@ -87,9 +87,8 @@ def _as_leaf(value: Params, like: Params) -> Params:
 
 
 def _has_rows(starts: Params, initial: list[Params]) -> bool:
-    return len(starts) == len(initial) and all(
-        hasattr(x, "ndim") and x.ndim == np.ndim(like) + 1 for x, like in zip(starts, initial, strict=True)
-    )
+    is_column = lambda x, like: hasattr(x, "ndim") and x.ndim == np.ndim(like) + 1
+    return len(starts) == len(initial) and all(map(is_column, starts, initial))
 
 
 def _shapes(tree: PyTree) -> dict[str, tuple[int, ...]]:

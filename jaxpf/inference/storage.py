@@ -38,7 +38,7 @@ SHORT_NAMES = {
     "walk": "inference.mcmc.proposals.RandomWalk",
     "mixture": "inference.mcmc.proposals.Mixture",
     "students": "inference.mcmc.students.Students",
-    "anchors": "inference.mcmc.anchors.Anchors",
+    "anchors": "inference.mcmc.proposals.Anchors",
     "auxiliary": "inference.mcmc.correlated.Auxiliary",
     "twist": "twisting.twisted.Twist",
     "tilt": "twisting.twisted.Tilt",

@@ -73,9 +73,8 @@ class Witness(NamedTuple):
 def witness_of(target: Target, position: Params) -> Witness:
     program = traced(Partial(_look, target), position)
     installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION])
-    return call_quickly(program, position)._replace(
-        recipe=Recipe.of(program), installation=installation, is_misfit=np.False_
-    )
+    values = call_quickly(program, position)
+    return values._replace(recipe=Recipe.of(program), installation=installation, is_misfit=np.False_)
 
 
 def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> Witness:
@@ -130,9 +129,8 @@ def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> 
 def digest(tree: PyTree) -> Array:
     """One number, which any change beyond rounding is all but sure to move. Its terms are positive, so none cancel."""
     xp = array_module(tree)
-    flat = xp.concatenate(
-        [xp.zeros(0), *(xp.asarray(key_bits(x)).ravel().real.astype(float) for x in jax.tree.leaves(tree))]
-    )
+    parts = [xp.asarray(key_bits(x)).ravel().real.astype(float) for x in jax.tree.leaves(tree)]
+    flat = xp.concatenate([xp.zeros(0), *parts])
     squashed = xp.nan_to_num(xp.arcsinh(flat), nan=np.e, posinf=np.pi, neginf=-np.pi)
     return ((xp.abs(squashed) + squashed / 2) * (1.5 + xp.sin(xp.arange(flat.size)) / 2)).sum()
 
@@ -182,9 +180,8 @@ def _each_row(key: Array, model: FeynmanKac) -> tuple[Array, Array]:
 
     def take(index: Array) -> tuple[Array, Array]:
         u, key = row(rows, index), jax.random.fold_in(move_key, index)
-        moved = step.transition(
-            key if model.noise_shape is None else jax.random.normal(key, like.shape, like.dtype), x, u
-        )
+        noise = key if model.noise_shape is None else jax.random.normal(key, like.shape, like.dtype)
+        moved = step.transition(noise, x, u)
         digests = jnp.stack([digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
         return digest(lasting_data(model, u)), digests
 

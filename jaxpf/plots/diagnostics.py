@@ -1,14 +1,9 @@
 """Plots that show whether chains have mixed and whether an intensity fits its events."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.plots.figure import DARK, MIDDLE, PALE, axes_or_new
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxpf.plots.figure import DARK, MIDDLE, PALE, Axes, axes_or_new
 
 # About what a figure's width can show.
 MAX_POINTS = 2000

@@ -4,16 +4,18 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from jaxpf.runtime.system.files import replacing
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import matplotlib.axes
     from matplotlib.figure import Figure
 
+# matplotlib is slow to import, so annotations only name it.
+Axes: TypeAlias = "matplotlib.axes.Axes"
 DARK, MIDDLE, PALE, ACCENT = "#08306b", "#85b8dc", "#d3e4f3", "#d95f02"
 
 

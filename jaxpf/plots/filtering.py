@@ -1,17 +1,13 @@
 """Plots that show whether a model can explain its data, and where it cannot."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpf.filter import FilterResult
-from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new, panels_or_new
+from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, Axes, axes_or_new, panels_or_new
 from jaxpf.runtime.conversion import as_numbers
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 NUM_PATHS = 5
 

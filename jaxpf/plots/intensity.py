@@ -1,15 +1,12 @@
 """The posterior intensity of a point process, over its events."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, Axes, axes_or_new
 
 # More marks than this would merge into a solid bar, and swell a PDF.
 MAX_MARKS = 2000

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +9,8 @@ from jaxpf.inference.parameters import short_names_of
 from jaxpf.inference.profiles import Profile
 from jaxpf.inference.results import Floats, Result, flattened
 from jaxpf.plots.diagnostics import spaced
-from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, axes_or_new, panels_or_new
+from jaxpf.plots.figure import ACCENT, DARK, MIDDLE, PALE, Axes, axes_or_new, panels_or_new
 from jaxpf.protocols import Params
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_PARAMETERS = 8
 
@@ -82,8 +78,5 @@ def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _by_name(params: Params) -> dict[str, Floats]:
-    return (
-        {}
-        if params is None
-        else dict(zip(short_names_of(params, 2), np.moveaxis(flattened(params, 2), -1, 0), strict=True))
-    )
+    columns = () if params is None else np.moveaxis(flattened(params, 2), -1, 0)
+    return dict(zip(short_names_of(params, 2), columns, strict=True))

@@ -1,13 +1,14 @@
 """The filter's random numbers. Each is a pure function of the key, the step and what it is for.
 
 They come from a counter-based generator, so no state passes from one draw to the next. A step's numbers are therefore
-the same whether they are drawn alone, in bulk for several steps ahead, or again in a backward pass.
+the same whether they are drawn alone, in bulk for several steps ahead, or again in a backward pass. The generator is
+Threefry-4x32-20 (Salmon, Moraes, Dror and Shaw, 2011), written as array operations that XLA fuses into one loop.
 """
 
 import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpf.protocols import Particle, Particles
-from jaxpf.randomness.threefry import threefry4x32
 from jaxpf.runtime.internal import Reparameterised, computed_once
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
@@ -184,3 +184,27 @@ class OpenDraws(Reparameterised):
 
     def __init__(self, fn: Callable[[Array], Particle]) -> None:
         super().__init__(fn, key_type())
+
+
+ROUNDS = 20
+ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
+KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry4x32(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
+    """Four random words from four words of key and four of counter, all uint32 and broadcast together."""
+    schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ KEY_PARITY]
+    a, b, c, d = jnp.broadcast_arrays(*(counter[i] + schedule[i] for i in range(4)))
+    for index in range(ROUNDS):
+        first, second = ROTATIONS[index % 8]
+        a, c = lax.add(a, b), lax.add(c, d)
+        d, b = lax.bitwise_xor(_rotate(b, first), a), lax.bitwise_xor(_rotate(d, second), c)
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            a, b, c, d = (lax.add(word, schedule[(injection + i) % 5]) for i, word in enumerate((a, b, c, d)))
+            d = lax.add(d, np.uint32(injection))
+    return [a, b, c, d]
+
+
+def _rotate(word: Array, bits: int) -> Array:
+    return lax.bitwise_or(lax.shift_left(word, np.uint32(bits)), lax.shift_right_logical(word, np.uint32(32 - bits)))

@@ -3,25 +3,19 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.inference.results import Result, object_to
+from jaxpf.inference.results import Result, Table, object_to
 from jaxpf.io.events import Events
 from jaxpf.plots import plot_intensity, plot_rescaled_gaps, plot_trace
-from jaxpf.plots.figure import panels_or_new
+from jaxpf.plots.figure import Axes, panels_or_new
 from jaxpf.protocols import Numbers
 from jaxpf.rates.data import QUANTILES, Floats, offsets
 from jaxpf.rates.findings import Findings
 from jaxpf.rates.report import cautions, describe_findings, printable, rate_unit
 from jaxpf.rates.run import Run
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from pandas import DataFrame
-
 
 # The axis is logarithmic if the median rate spans more than this factor.
 WIDE_RANGE = 100
@@ -56,24 +50,24 @@ class RateFit(Result):
         """The report's warnings."""
         return list(cautions(self._run, self._found))
 
-    def summary(self) -> "DataFrame":
+    def summary(self) -> Table:
         """Each parameter's posterior, with its ESS and R-hat."""
         return self._table(self._found.summary).set_index("parameter")
 
-    def samples(self) -> "DataFrame":
+    def samples(self) -> Table:
         """Every draw of the parameters after the burn-in."""
         samples = self._run.samples()
         chain, draw = np.indices(samples.shape[:2]).reshape(2, -1)
         columns = dict(zip(self._run.settings.parameters, np.concatenate(samples).T, strict=True))
         return self._table({"chain": chain, "draw": draw, **columns})
 
-    def intensity(self) -> "DataFrame":
+    def intensity(self) -> Table:
         """The rate's mean and quantiles at each mesh point, and on through any forecast."""
         times, rates = self._rates()
         bands = dict(zip(QUANTILES, np.quantile(rates, list(QUANTILES.values()), axis=0), strict=True))
         return self._table({"time": times, "mean": rates.mean(axis=0), **bands})
 
-    def cycles(self) -> "DataFrame":
+    def cycles(self) -> Table:
         """For each cycle, quantiles of its peak's rate over its trough's, and of the time of its first peak."""
         effects, levels = self._found.effects, ("q05", "q50", "q95")
         table: dict[str, object] = {"period": [x.period for x in effects], "clear": [x.is_clear for x in effects]}
@@ -81,7 +75,7 @@ class RateFit(Result):
         peaks = {f"peak_{level}": np.array([x.peak[k] for x in effects]) for k, level in enumerate(levels)}
         return self._table(table | {name: self._on_axis(x) for name, x in peaks.items()})
 
-    def forecast(self) -> "DataFrame":
+    def forecast(self) -> Table:
         """One row: the start and end of the forecast, and the mean and quantiles of its number of events."""
         if (future := self._found.future) is None:
             raise ValueError("This fit has no forecast. Give fit_rate a forecast=, with resume=True if it has an out=.")
@@ -187,7 +181,7 @@ class RateFit(Result):
         times = np.where(since_start == end - start, end, start + since_start)
         return times if self.events.origin is None else self.events.to_dates(times)
 
-    def _table(self, columns: Mapping[str, object]) -> "DataFrame":
+    def _table(self, columns: Mapping[str, object]) -> Table:
         """With any dates in UTC, if the events have a zone."""
         import pandas as pd
 

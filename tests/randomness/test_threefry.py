@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.randomness.threefry import threefry4x32
+from jaxpf.randomness.noise import threefry4x32
 
 ONES = 0xFFFFFFFF
 

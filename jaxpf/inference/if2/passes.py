@@ -65,9 +65,8 @@ def _with_walking_parameters(
     )
     size, unravel = len(ravel_pytree(params)[0]), ravel_pytree(params)[1]
     dtype = ravel_pytree(params)[0].dtype
-    walk = lambda params, sd, normals: jax.tree.map(
-        lambda x, sd, z: x + sd * z, params, sd, unravel(normals.astype(dtype))
-    )
+    stepped = lambda x, sd, z: x + sd * z
+    walk = lambda params, sd, normals: jax.tree.map(stepped, params, sd, unravel(normals.astype(dtype)))
 
     def start(key: Array, params: Params) -> Extended:
         walk_key, own_key = jax.random.split(key)

@@ -155,9 +155,8 @@ class Chains(Iterative[C]):
 
     def advance(self, state: State, begin: int, stop: int) -> tuple[State, Records]:
         state, records = super().advance(state, begin, stop)
-        is_due = not is_traced(state) and self.schedule.origin + begin < min(RECOVERY, self.schedule.end) <= self.done(
-            state
-        )
+        due = min(RECOVERY, self.schedule.end)
+        is_due = not is_traced(state) and self.schedule.origin + begin < due <= self.done(state)
         if is_due and (problem := self.start_problem(state)):
             warnings.warn(problem, RuntimeWarning, stacklevel=1)
         return state, records

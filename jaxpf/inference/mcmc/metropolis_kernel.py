@@ -16,10 +16,9 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings
 from jaxpf.inference.driver import state_of
-from jaxpf.inference.mcmc.anchors import Anchors
 from jaxpf.inference.mcmc.chains import C, Chains, ChainsResult
 from jaxpf.inference.mcmc.correlated import Auxiliary, draw_auxiliary, filter_with, perturb
-from jaxpf.inference.mcmc.proposals import HOPELESS_LOG_RATIO, Mixture, Move, RandomWalk
+from jaxpf.inference.mcmc.proposals import HOPELESS_LOG_RATIO, Anchors, Mixture, Move, RandomWalk
 from jaxpf.inference.mcmc.steered import trace_path
 from jaxpf.inference.witness import AFRESH, Witness
 from jaxpf.model import row

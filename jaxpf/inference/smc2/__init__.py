@@ -67,12 +67,8 @@ class SMC2Result(Result):
     state: SMC2State
 
     def __repr__(self) -> str:
-        has_failed = (
-            isinstance(self.failed_at, Array | np.ndarray)
-            and not is_traced(self)
-            and not self._batch_shape()
-            and self.failed_at >= 0
-        )
+        is_one = isinstance(self.failed_at, Array | np.ndarray) and not is_traced(self) and not self._batch_shape()
+        has_failed = is_one and self.failed_at >= 0
         return f"SMC2Result: failed at step {self.failed_at}" if has_failed else super().__repr__()
 
     def summary(self) -> Table:
@@ -139,14 +135,8 @@ class SMC2(Sampler[SMC2Result]):
         log_weights, by_row, num_died = jax.device_get(_outputs(now))
         by_row = row(by_row, slice(count))
         by_row = by_row._replace(means=named(by_row.means), sds=named(by_row.sds))
-        return SMC2Result(
-            named(now.members.values),
-            log_weights,
-            **by_row._asdict(),
-            num_died=num_died,
-            failed_at=now.failed_at,
-            state=state,
-        )
+        others = {"num_died": num_died, "failed_at": now.failed_at, "state": state}
+        return SMC2Result(named(now.members.values), log_weights, **by_row._asdict() | others)
 
 
 @own_modes()

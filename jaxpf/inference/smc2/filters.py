@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, trace_model
-from jaxpf.engine.noise_buffer import NoiseBuffer
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
+from jaxpf.engine.state import NoiseBuffer
 from jaxpf.engine.tracing import cast_like
 from jaxpf.inference import eager
 from jaxpf.inference.eager import call, quick_jit

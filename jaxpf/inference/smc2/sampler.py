@@ -58,14 +58,14 @@ class Sampler(Method[R]):
     def start(self, earlier: R | SMC2State | None) -> SMC2State:
         size, old = self.target.num_particles, state_of(earlier)
         if old is None:
-            population, is_misfit = self._unstarted(size, self.positions), jnp.asarray(np.False_)
+            population = self._unstarted(size, self.positions)
             witness = witness_of(self.target, shaped(self.flat.free, self.rows.position))
         else:
-            population, witness, is_misfit = self._resumed(old)
+            population, witness = self._resumed(old)
             if size > _size_of(population):
                 population = self._again(size, population, jnp.minimum(population.done, self.rows.count - 1))
         judged = np.asarray(self.min_acceptance, self.positions.dtype), np.asarray(self.tuning.num_moves is not None)
-        state = SMC2State(population, witness, is_misfit, *judged, self.kind)  # type: ignore[arg-type]
+        state = SMC2State(population, witness, witness.is_misfit, *judged, self.kind)  # type: ignore[arg-type]
         if self.max_particles not in (None, size) and self.is_staged(state):
             raise TypeError(
                 "max_particles lets N grow, which changes the size of arrays, so it cannot work under jit or vmap. "
@@ -124,8 +124,8 @@ class Sampler(Method[R]):
         # With a variance under 1, it is not the filters that hold the moves back.
         return next_size(doublings(filters.size, most), filters.size, float(variance), LONGEST_LEAP)
 
-    def _resumed(self, state: SMC2State) -> tuple[Population, Witness, Array]:
-        """An earlier population with room for the new rows; its witness; and whether it is a misfit, under `jit`."""
+    def _resumed(self, state: SMC2State) -> tuple[Population, Witness]:
+        """An earlier population with room for the new rows, and its witness."""
         if not isinstance(state, SMC2State):
             raise TypeError(f"resume is a {type(state).__name__}; pass an earlier result of smc2, or its state.")
         for (name, before), (_, now) in zip(state.options, self.kind, strict=True):
@@ -150,21 +150,17 @@ class Sampler(Method[R]):
             )
 
         before, is_legacy = state.witness, state.witness.values is None
-        position = (
-            shaped(self.flat.free, before.position) if is_legacy else arranged_like(before.position, self.flat.free)
-        )
+        like = self.flat.free
+        position = shaped(like, before.position) if is_legacy else arranged_like(before.position, like)
         witness = witness_of(self.target, position)
         if is_legacy:
             # That of release a05e8b3 holds the rows themselves, and ends its `prior` with one log density.
             prior = witness.prior + (before.prior[-1] - witness.prior[0])
-            before = Witness(position, prior, jax.vmap(digest)(before.rows), installation=0, is_misfit=False)
+            before = Witness(position, prior, jax.vmap(digest)(before.rows), installation=0, is_misfit=state.is_misfit)
         witness = compared(before, witness, count)
         records, twist = _overlaid((blank.records, blank.twist), (old.records, old.twist))
-        return (
-            old._replace(records=records, twist=twist),
-            witness,
-            state.is_misfit | witness.is_misfit | (count > rows.count),
-        )
+        is_misfit = witness.is_misfit | (count > rows.count)
+        return old._replace(records=records, twist=twist), witness._replace(is_misfit=is_misfit)
 
 
 def _size_of(population: Population) -> int:
