@@ -111,7 +111,7 @@ class Ascent(Iterative[R]):
         }
         cause = jnp.select(list(failures.values()), [jnp.int8(cause) for cause in failures], jnp.int8(Cause.NONE))
         record = Record(target.space.natural(params) if self.keep_trace else None, log_z, cause)
-        watch = state.watch.after(cause, gradient, updates, is_late=2 * index >= self.total)
+        watch = state.watch.after(cause, gradient, updates, index - (self.total + 1) // 2)
         params, optimizer_state = select(cause == Cause.NONE, after, before)
         return AscentState(index + 1, params, optimizer_state, watch, target.twist), record
 

@@ -66,12 +66,13 @@ class Watch(NamedTuple):
         zeros = jnp.zeros(ravel_pytree(params)[0].shape, jnp.float32)
         return cls(zeros > 0, zeros > 0, zeros, zeros, jnp.zeros((), bool), jnp.int32(0), zeros, zeros, zeros)
 
-    def after(self, cause: Array, gradient: Params, update: Params, is_late: Array) -> "Watch":
+    def after(self, cause: Array, gradient: Params, update: Params, past_half: Array) -> "Watch":
+        """`past_half` is the step's number, counted from the first of the second half."""
         gradient, update = jax.lax.stop_gradient([ravel_pytree(x)[0].astype(jnp.float32) for x in (gradient, update)])
         taken = cause == Cause.NONE
-        counts = taken & self.has_previous & is_late
+        counts = taken & self.has_previous & (past_half >= 0)
         # The sums start afresh if a resumed fit has moved the halfway point on.
-        add = lambda total, term: jnp.where(is_late, total, 0) + jnp.where(counts, term, 0)
+        add = lambda total, term: jnp.where(past_half > 0, total, 0) + jnp.where(counts, term, 0)
         return Watch(
             self.was_not_finite | ((cause == Cause.GRADIENT) & ~jnp.isfinite(gradient)),
             self.was_not_zero | (gradient != 0),
