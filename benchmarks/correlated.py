@@ -35,6 +35,8 @@ class Run:
     def __init__(self, key: jax.Array, build_model: Any, setting: Setting) -> None:
         self.setting, self.arguments = setting, (key, build_model, log_prior, jnp.zeros(3))
         self.state = self.sample(BURN_IN, None).state
+        # Under jit, since a plain call would trace the model again in each of its short turns.
+        self.turn = jax.jit(lambda state: self.sample(TURN, state)).lower(self.state).compile()
 
     def forget(self) -> None:
         self.start, self.seconds, self.parts = self.state, 0.0, []
@@ -45,7 +47,7 @@ class Run:
 
     def extend(self) -> None:
         start = time.process_time()
-        result = jax.block_until_ready(self.sample(TURN, self.state))
+        result = jax.block_until_ready(self.turn(self.state))
         self.seconds += time.process_time() - start
         self.state = result.state
         self.parts.append(result.samples)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import ordinary as models
 from jax import Array
-from timing import race, table
+from timing import race, table, timed
 from workloads import COX_PARAMETERS, batch, cox_events
 
 import jaxpf
@@ -108,9 +108,11 @@ def twisted_pmmh(options: argparse.Namespace) -> None:
     ]:
         state = tuned.state if twist else tuned.state._replace(twist=None)
         state = run(num_iterations=2, num_particles=n, twist=twist, resume=state).state
-        start = time.perf_counter()
-        result = jax.block_until_ready(run(num_iterations=iterations, num_particles=n, twist=twist, resume=state))
-        seconds = time.perf_counter() - start
+        go_on = functools.partial(run, num_particles=n, twist=twist, resume=state)
+        # Every call traces the model, which is no part of an iteration's cost.
+        tracing, start = timed(functools.partial(go_on, num_iterations=1)), time.perf_counter()
+        result = jax.block_until_ready(go_on(num_iterations=iterations))
+        seconds = time.perf_counter() - start - tracing
         ess = float(array_stats.ess(np.asarray(result.samples), chain_axis=0, draw_axis=1, method="mean"))
         figures = f"{1e3 * seconds / iterations:.1f}", f"{ess:.0f}", f"{ess / seconds:.2f}"
         rows.append(["twisted" if twist else "plain", f"{n:,}", f"{iterations:,}", *figures])

@@ -7,7 +7,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import table
+from timing import table, timed
 from workloads import cox_events
 
 import jaxpf
@@ -22,7 +22,7 @@ SAMPLERS = {
 
 
 def mixing(options: argparse.Namespace) -> None:
-    """The samplers take turns, a chain at a time. Burn-in and adaptation are timed, and compiling is not."""
+    """The samplers take turns, a chain at a time. Burn-in is timed, and tracing and compiling are not."""
     events = cox_events(options.events)
     build = lambda log: jaxpf.models.cox(events, window=(0, 200), **jax.tree.map(jnp.exp, log))
     prior = lambda log: -0.2 * sum(x**2 for x in log.values())
@@ -32,9 +32,9 @@ def mixing(options: argparse.Namespace) -> None:
         for name, settings in SAMPLERS.items():
             run = functools.partial(jaxpf.pmmh, jax.random.key(seed), build, prior, start, **settings)
             run(num_iterations=2)
-            began = time.perf_counter()
+            tracing, began = timed(functools.partial(run, num_iterations=2)), time.perf_counter()
             result = jax.block_until_ready(run(num_iterations=ITERATIONS, burn_in=BURN_IN))
-            seconds = time.perf_counter() - began
+            seconds = time.perf_counter() - began - tracing
             found[name].append((seconds, result.summary().ess_bulk.mean(), float(result.acceptance_rate[0])))
     rows, base = [], None
     for name, chains in found.items():

@@ -128,20 +128,23 @@ def repeated_call(options: argparse.Namespace) -> None:
 
 
 def pmmh(options: argparse.Namespace) -> None:
-    events, key, iterations = cox_events(options.events), jax.random.key(0), 1000
+    events, key, iterations = cox_events(options.events), jax.random.key(0), 10_000
     build = lambda log: jaxpf.models.cox(events, window=(0, 200), **jax.tree.map(jnp.exp, log))
     prior = lambda log: -0.2 * sum(x**2 for x in log.values())
     start = {name: np.log(COX_PARAMETERS[name]) for name in ("sigma", "alpha", "beta")}
     # The cost of a filter depends on the parameters, so the chain's are scaled down until both rivals run the same one.
     fixed = lambda log: build(jax.tree.map(lambda x, held: held + 1e-30 * x, log, start))
-    chain = lambda: jaxpf.pmmh(key, fixed, prior, start, num_iterations=iterations, num_particles=32).samples
-    times = race({"pmmh": chain, "filter": batch(ours(32), build(start), iterations, "replicate")}, 3)
-    cells = [f"{1e3 * times[name] / iterations:.3f}" for name in ("pmmh", "filter")]
-    table(
-        "PMMH on Cox, N = 32",
-        ["iteration, ms", "filter, ms", "cost / filter"],
-        [[*cells, f"{times['pmmh'] / times['filter']:.2f}"]],
-    )
+    chain = lambda key, count: jaxpf.pmmh(key, fixed, prior, start, num_iterations=count, num_particles=32).samples
+    rivals = {
+        "filter": batch(ours(32), build(start), iterations, "replicate"),
+        "jit": functools.partial(jax.jit(chain, static_argnums=1), key, iterations),
+        "chunks": functools.partial(chain, key, iterations),
+        "call": functools.partial(chain, key, 1),
+    }
+    times = race(rivals, 3)
+    ratios = times["jit"] / times["filter"], (times["chunks"] - times["call"]) / times["jit"]
+    cells = [f"{x:.3f}" for x in (1e3 * times["jit"] / iterations, *ratios, times["call"])]
+    table("PMMH on Cox, N = 32", ["iteration under jit, ms", "cost / filter", "in chunks / jit", "a call, s"], [cells])
 
 
 def devices(options: argparse.Namespace) -> None:

@@ -50,7 +50,7 @@ class AscentState(NamedTuple):
 class Ascent(Iterative[R]):
     """The steps of `fit`, whose arguments its fields are. `total` is the number of steps, resumed ones included."""
 
-    total: ArrayLike = dataclasses.field(compare=False)
+    total: Array | np.int32 = dataclasses.field(compare=False)
     optimizer: Any = static(compare=False)
     num_replicates: int = static()
     keep_trace: bool = static()
