@@ -22,8 +22,8 @@ from jaxpf.resampling.cumulative import take
 from jaxpf.resampling.ordering import rough_order
 from jaxpf.resampling.protocol import Resampler, Scheme
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
+from jaxpf.runtime.choices import chosen_slots
 from jaxpf.runtime.internal import computed_once, particle_axes, take_turned, turned, turned_back
-from jaxpf.runtime.tangents import chosen_slots
 
 
 def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:

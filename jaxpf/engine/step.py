@@ -12,10 +12,10 @@ from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.weights import log_product, weigh
+from jaxpf.runtime.choices import chosen_flag
 from jaxpf.runtime.internal import map_constant
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
-from jaxpf.runtime.tangents import chosen_flag
 
 
 def start_from(

@@ -18,8 +18,8 @@ from jaxpf.protocols import Particles
 from jaxpf.randomness.noise import Purpose, Stream, key_type, uniform
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.batching import member_by_member
+from jaxpf.runtime.choices import chosen_flag, chosen_slots
 from jaxpf.runtime.internal import as_data, either, particle_axes, take_turned, turned, turned_back, worth_a_branch
-from jaxpf.runtime.tangents import chosen_flag, chosen_slots
 from jaxpf.runtime.trees import frozen_pytree
 
 

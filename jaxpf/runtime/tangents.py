@@ -1,7 +1,7 @@
-"""What derivatives must leave out, and what they must remember.
+"""Derivatives that leave out what does not count, such as a particle of zero weight, even if it is NaN.
 
 A particle is "alive" if its weight is not zero. A dead one may lie where the model's functions are undefined. It adds
-nothing to an estimate, and must add nothing to the estimate's derivative, even if it is NaN.
+nothing to an estimate, and must add nothing to the estimate's derivative.
 """
 
 import functools
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.protocols import Particle, Particles, PyTree
-from jaxpf.runtime.internal import as_data, differentiate_as, in_derivative, named, of_some_leaves, varied_part
+from jaxpf.runtime.internal import as_data, differentiate_as, in_derivative, of_some_leaves, varied_part
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.reductions import last_index
 from jaxpf.runtime.trees import one_row
@@ -76,22 +76,3 @@ def _map_borrowed(fn: Callable[[Particle], PyTree], alive: Array, particles: Par
 
 def _by_row(flags: Array, x: Array) -> Array:
     return flags.reshape(-1, *[1] * (x.ndim - 1))
-
-
-# Discrete choices must be remembered by a backward pass, and not made again. XLA may round a second copy of a step
-# differently. One changed ancestor soon changes them all, and the derivative would be pieced from unrelated runs.
-_NAME = "jaxpf_choice"
-
-KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names(_NAME)
-"""The policy for recomputing some of a run's steps."""
-
-
-def chosen_flag(flag: Array) -> Array:
-    """A decision, such as whether to resample."""
-    return named(flag, _NAME)
-
-
-def chosen_slots(slots: Array) -> Array:
-    """N integers from 0 to N, stored in as few bytes as hold them."""
-    narrow = jnp.uint8 if slots.size < 2**8 else jnp.uint16 if slots.size < 2**16 else slots.dtype
-    return named(slots.astype(narrow), _NAME).astype(slots.dtype)

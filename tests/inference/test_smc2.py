@@ -153,6 +153,6 @@ def test_a_run_that_is_stopped_while_n_is_raised_shows_its_rows_but_no_samples(r
 
     monkeypatch.setattr("jaxpf.inference.smc2.sampler.advance", stop)
     with pytest.raises(jaxpf.Interrupted) as stopped:
-        run(LEVEL, **SIZES | {"num_particles": 2 * SIZES["num_particles"]}, resume=results[0])
+        run(LEVEL, **SIZES | dict.fromkeys(["num_particles", "max_particles"], 64), resume=results[0])
     np.testing.assert_array_equal(stopped.value.result.log_evidence, results[0].log_evidence[:-1])
     assert np.isnan(stopped.value.result.log_weights).all()

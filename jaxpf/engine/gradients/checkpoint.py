@@ -13,8 +13,8 @@ from jax import lax
 
 from jaxpf.engine.state import State
 from jaxpf.protocols import PyTree, Row
+from jaxpf.runtime.choices import KEEP_CHOICES
 from jaxpf.runtime.internal import closure_converted, recomputed, unless_differentiated
-from jaxpf.runtime.tangents import KEEP_CHOICES
 from jaxpf.runtime.trees import one_row
 
 Step = Callable[[PyTree, Row], tuple[PyTree, PyTree]]
