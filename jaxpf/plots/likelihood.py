@@ -35,7 +35,8 @@ def plot_result(
     course = result._course()
     traces, sds = _by_name(course.params), _by_name(course.sds)
     if names is None:
-        moving = [name for name, trace in traces.items() if (trace != trace[:, :1]).any()]
+        # A weighted mean of a fixed parameter wavers in its last digits.
+        moving = [name for name, trace in traces.items() if not np.allclose(trace, trace[:, :1], 1e-5, 0)]
         names = sorted(moving or traces, key=lambda name: name.endswith("]"))[:MAX_PARAMETERS]
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in traces]:

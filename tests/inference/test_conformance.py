@@ -148,8 +148,9 @@ def test_a_result_prints_as_its_summary_and_is_drawn(method):
     result, table = unbroken(method), unbroken(method).summary()
     assert table.index.name == "parameter" and all(name in repr(result) for name in table.index)
     assert isinstance(result, jaxpf.RateFit) or repr(result).endswith(as_text(table))
-    count = 1 if isinstance(result, jaxpf.RateFit | jaxpf.Profile | jaxpf.GibbsResult) else 2
-    panels = jaxpf.plots.plot_result(result, names="level", axes=Figure().subplots(count))
+    # The others have a panel for log Z, the level and the sd, and none for the fixed noise.
+    count = 1 if isinstance(result, jaxpf.RateFit | jaxpf.Profile | jaxpf.GibbsResult) else 3
+    panels = jaxpf.plots.plot_result(result, axes=Figure().subplots(count))
     assert len(panels) == count and all(np.isfinite(ax.lines[0].get_ydata()).any() for ax in panels)
 
 
