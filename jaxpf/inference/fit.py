@@ -116,7 +116,8 @@ class Fit(Ascent[FitResult]):
             raise ValueError(f"resume does not fit this call: it was run with keep_trace={not self.keep_trace}.")
         if self.information_replicates:
             # A model that refuses second derivatives should say so before the fit, not after it.
-            jax.eval_shape(lambda: self._information(row(self.fresh, 0)))
+            first = row(self.fresh, 0)
+            jax.eval_shape(lambda: self._information(first))
         return super().start(earlier)
 
     def report(self, state: AscentState, records: Record, earlier: FitResult | None) -> FitResult:

@@ -78,6 +78,13 @@ def test_a_bad_step_is_refused(step):
         estimate(KEY, step=step)
 
 
+def test_a_fit_can_end_with_its_information(unoptimised):
+    """The prior's curvature is known, and is all but the whole."""
+    options = dict(optimizer=optax.sgd(0.0), num_steps=1, num_particles=4, information_replicates=2)
+    result = jaxpf.fit(KEY, Partial(local_level, Y[:2]), PARAMS, log_prior=Partial(prior, 1e4), **options)
+    np.testing.assert_allclose(result.information.standard_errors, 0.01, rtol=1e-2)
+
+
 @pytest.mark.slow
 def test_fit_gives_standard_errors_for_a_pytree():
     y = like_the_nile()
