@@ -32,6 +32,7 @@ from jaxpf.model import FeynmanKac, Panel
 from jaxpf.rates.fit import fit_rate
 from jaxpf.rates.result import RateFit
 from jaxpf.replicates import replicate
+from jaxpf.runtime.configuration import configure
 from jaxpf.smoothing.paths import SmoothResult, smooth
 from jaxpf.twisting import twist
 from jaxpf.variance import VarianceResult, log_z_variance
@@ -61,6 +62,7 @@ __all__ = [
     "choose_particles",
     "compare_gradients",
     "conditional_filter",
+    "configure",
     "distributions",
     "exact",
     "fit",

@@ -5,28 +5,42 @@ It gives an unbiased estimate of Z and, if asked, the filtering means, each row'
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, prepend, trace_model
+from jaxpf.engine import (
+    Settings,
+    State,
+    TracedModel,
+    before_start,
+    first_step,
+    next_from_origin,
+    next_step,
+    over_rows,
+    prepend,
+    trace_model,
+)
 from jaxpf.engine.adaptation import tilt_of
 from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.origin import origin_of, with_one_transition
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, untwisted
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, padded, room_for, row, untwisted, with_children
 from jaxpf.panels import each_series, keys_for
-from jaxpf.protocols import Function, Particles, PyTree, Row, Statistic
+from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic
+from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_run, check_states
-from jaxpf.runtime.internal import as_data, under_vmap
+from jaxpf.runtime.internal import as_data, is_plain_call, map_constant, under_vmap, unless_differentiated
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.tangents import map_living
@@ -104,21 +118,55 @@ def particle_filter(
             dimensions its variance falls far faster with N. The default resampler then keeps the particles' order, and
             so is plain systematic resampling.
     """
+    options = {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
     keeps = {"keep_ess": keep_ess, "keep_history": keep_history, "keep_increments": keep_increments, "quasi": quasi}
+    given: dict[str, Any] = {"num_particles": num_particles, "keep_means": keep_means, **options, **keeps}
+    if isinstance(model, Panel) or keep_history or not is_plain_call():
+        return run_filter(key, model, **given)
+    result, count = run_filter(key, model, is_padded=True, **given), model.num_steps
+    cut = lambda tree: jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:count]), tree)
+    return dataclasses.replace(result, **{name: cut(getattr(result, name)) for name in _BY_ROW})
+
+
+_BY_ROW = "ess", "means", "log_increments"
+
+
+def run_filter(
+    key: Array,
+    model: Model,
+    num_particles: int,
+    *,
+    is_padded: bool = False,
+    resampler: ResamplerLike = "systematic_partition",
+    ess_threshold: ArrayLike | None = None,
+    gradient: str = "pathwise",
+    discount: ArrayLike = 1.0,
+    keep_means: Statistic | None = None,
+    **flags: bool,
+) -> FilterResult:
+    """`particle_filter`. If it `is_padded`, one program serves many numbers of rows, but it has no derivative.
+
+    What it keeps of each row then has further rows, which mean nothing.
+    """
     if isinstance(model, Panel):
         options = {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
-        run: Function = functools.partial(particle_filter, keep_means=keep_means)
-        one = lambda series, key: run(key, series, num_particles, **options, **keeps)
+        given: dict[str, Any] = {"keep_means": keep_means, **options, **flags}
+        one = lambda series, key: run_filter(key, series, num_particles, **given)
         runs = each_series(one, model, keys_for(model, check_key(key)))
         return dataclasses.replace(runs, log_z=runs.log_z.sum(), series_log_z=runs.log_z)
-    check_model(model)
+    num_rows, has_origin = check_model(model), origin_of(model) is not None
+    size = check_count(num_particles, "num_particles")
+    plan = _Plan(size, under_vmap(), has_origin, **{name: bool(on) for name, on in flags.items()})
     keep_means = check_function_of_state(keep_means, "keep_means")
-    resampler = quasi_resampler(model, resampler) if quasi else resampler
+    resampler = quasi_resampler(model, resampler) if plan.quasi else resampler
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
-    if keep_history:
+    if plan.keep_history:
         settings.resampler.require_parents("Tracing paths")
-    size, flags = check_count(num_particles, "num_particles"), {name: bool(on) for name, on in keeps.items()}
-    return _filter(check_key(key), model, settings, keep_means, plan=_Plan(size, under_vmap(), **flags))
+    # A loop whose length is data would make an accelerator wait for the host at every step.
+    if not is_padded or jax.default_backend() != "cpu":
+        return _filter(check_key(key), model, None, settings, keep_means, plan=plan)
+    model = with_children(model, inputs=padded(model.inputs, room_for(num_rows)), clock=None)
+    return _filter(check_key(key), model, np.array([num_rows], np.int32), settings, keep_means, plan=plan)
 
 
 def weighted_mean(log_weights: Array, values: PyTree) -> PyTree:
@@ -137,23 +185,29 @@ class _Plan(NamedTuple):
 
     size: int
     is_batched: bool
-    keep_ess: bool
-    keep_history: bool
-    keep_increments: bool
-    quasi: bool
+    has_origin: bool
+    keep_ess: bool = False
+    keep_history: bool = False
+    keep_increments: bool = False
+    quasi: bool = False
 
 
 @compiled_afresh
-def _filter(key: Array, model: FeynmanKac, settings: Settings, statistic: PyTree, *, plan: _Plan) -> FilterResult:
+def _filter(
+    key: Array, model: FeynmanKac, num_rows: Numbers | None, settings: Settings, statistic: PyTree, *, plan: _Plan
+) -> FilterResult:
+    """`num_rows` holds how many of the rows count, if not all. As a plain number, it would be part of the program."""
+    model, stop = with_one_transition(model) if plan.has_origin else model, None if num_rows is None else num_rows[0]
     needs_filtering_law = statistic is not None or plan.keep_increments
 
     def traced_run(model: FeynmanKac) -> FilterResult:
         """If the user's functions trace to programs seen before, the filter around them is not traced again."""
         u, tilt = one_row(model.inputs), tilt_of(model) if needs_filtering_law else None
-        traced = trace_model(model, u, settings.uses_densities)
+        traced = trace_model(model, u, settings.uses_densities, with_origin=plan.has_origin and not plan.quasi)
         x, ready = traced.initial.result, settings.traced(plan.size, traced.weight_dtype)
         kept = None if statistic is None else as_data(statistic, x), None if tilt is None else as_data(tilt, x, u)
-        return with_automatic_axes(functools.partial(_run, plan=plan), key, traced, model.inputs, ready, kept)
+        run = functools.partial(_run_from_origin if traced.origin and stop is None else _run, plan)
+        return with_automatic_axes(run, key, traced, model.inputs, stop, ready, kept)
 
     run = traced_run(model)
     means, ess = run.means or (None, None)
@@ -163,12 +217,28 @@ def _filter(key: Array, model: FeynmanKac, settings: Settings, statistic: PyTree
         plain = traced_run(untwisted(model))
         run = dataclasses.replace(run, log_increments=plain.log_increments)
         if statistic is not None:
-            means = jax.vmap(select)((plain.means[1] > ess).at[-1].set(False), plain.means[0], means)
+            is_plain = (plain.means[1] > ess).at[-1 if stop is None else stop - 1].set(False)
+            means = jax.vmap(select)(is_plain, plain.means[0], means)
     return dataclasses.replace(run, means=means)
 
 
-@jax.jit(static_argnames="plan")
-def _run(key: Array, model: TracedModel, inputs: Row, settings: Settings, kept: PyTree, plan: _Plan) -> FilterResult:
+def _run_from_origin(plan: _Plan, *arguments: PyTree) -> FilterResult:
+    """A loop that begins at an origin has no derivative, so that is the ordinary loop's."""
+    return unless_differentiated(functools.partial(_run, plan), _Ordinary(plan), *arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ordinary:
+    plan: _Plan
+
+    def __call__(self, key: Array, model: TracedModel, *others: PyTree) -> FilterResult:
+        return _run(self.plan, key, dataclasses.replace(model, origin=None), *others)
+
+
+@jax.jit(static_argnums=0)
+def _run(
+    plan: _Plan, key: Array, model: TracedModel, inputs: Row, stop: Array | None, settings: Settings, kept: PyTree
+) -> FilterResult:
     """`kept` is the function `keep_means` and the model's tilt. Each mean comes with its effective sample size."""
     keep_means, tilt = kept
     start, advance = (first_quasi_step, next_quasi_step) if plan.quasi else (first_step, next_step)
@@ -194,16 +264,29 @@ def _run(key: Array, model: TracedModel, inputs: Row, settings: Settings, kept: 
         return state.ess if plan.keep_ess else None, means(state, log_weights), history, log_z
 
     def step(state: State, u: Row) -> tuple[State, PyTree]:
-        state, ancestors = advance(settings, model, state, u)
+        if model.origin is None:
+            state, ancestors = advance(settings, model, state, u)
+        else:
+            own = select(state.stream.step < 0, model.origin.first_row(u), u)
+            state, ancestors = next_from_origin(settings, model, state, own, first_noise)
         return state, keep(state, ancestors, u)
 
     first_row = row(inputs, 0)
-    first = start(settings, model, key, plan.size, first_row)
-    # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
-    is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not plan.is_batched
-    is_small = is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0]))
-    last, kept = over_rows(step, first, row(inputs, slice(1, None)), in_segments=not is_small)
-    ess, kept_means, history, log_zs = prepend(keep(first, identity(plan.size), first_row), kept)
+    if model.origin is not None:
+        stream = Stream.start(key)
+        origin = map_constant(lambda key: model.origin.origin(key, first_row))
+        first_noise, particles = origin(stream.keys(Purpose.MOVE, plan.size))
+        span = None if stop is None else (0, stop)
+        last, kept = over_rows(step, before_start(model, stream, particles), inputs, span=span)
+    else:
+        first = start(settings, model, key, plan.size, first_row)
+        # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
+        is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not plan.is_batched
+        is_small = is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0]))
+        span = None if stop is None else (0, stop - 1)
+        last, kept = over_rows(step, first, row(inputs, slice(1, None)), span=span, in_segments=not is_small)
+        kept = prepend(keep(first, identity(plan.size), first_row), kept)
+    ess, kept_means, history, log_zs = kept
     increments = log_zs and _increments(last, *log_zs)
     return FilterResult(
         last.log_z, last.particles, last.log_weights, last.failed_at, ess, kept_means, history, increments

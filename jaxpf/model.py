@@ -23,6 +23,8 @@ from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 
+LEAST_ROOM = 64
+
 _FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
 _ADAPTATIONS = "proposal", "look_ahead", "steering"
 _CHILDREN = *_FUNCTIONS[:3], "observation", "clock", "inputs", *_FUNCTIONS[3:], "collapsed", *_ADAPTATIONS
@@ -332,3 +334,20 @@ def takes_no_time(u: Row) -> Array | bool:
 def row(inputs: PyTree, index: Any) -> PyTree:
     """One row of `inputs`, or a slice of them."""
     return jax.tree.map(lambda leaf: leaf[index], inputs)
+
+
+def room_for(num_rows: int) -> int:
+    """The number of rows to pad to. Padding takes memory but no time, so few sizes serve."""
+    return max(LEAST_ROOM, 1 << (num_rows - 1).bit_length())
+
+
+def padded(inputs: Row, room: int) -> Row:
+    """The rows, with the last repeated until there are `room`."""
+
+    def pad(x: Numbers) -> Numbers:
+        indices = np.arange(room, dtype=np.int32).clip(max=len(x) - 1)
+        if is_traced(x) or jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return x[indices]
+        return np.asarray(x)[indices]
+
+    return jax.tree.map(pad, inputs)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpf.model import row
@@ -49,7 +50,7 @@ def map_in_chunks(
     for start in range(0, n, size):
         # The last chunk is padded, so that one program serves them all.
         done = min(size, n - start)
-        chunk = map_on_devices(fn, row(jobs, jnp.arange(start, start + size).clip(max=n - 1)), batch_size, done)
+        chunk = map_on_devices(fn, row(jobs, np.arange(start, start + size).clip(max=n - 1)), batch_size, done)
         chunks.append(jax.block_until_ready(chunk))
         report(done)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:n], *chunks)

@@ -1,4 +1,5 @@
 import contextlib
+from unittest import mock
 
 import jax.monitoring
 
@@ -17,4 +18,19 @@ def no_compilation():
         yield
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+    assert not seen, seen
+
+
+@contextlib.contextmanager
+def no_large_compilation():
+    """Fails if the block builds a program with a loop, as every filter has. Laying out data needs none."""
+    seen, original = [], jax._src.compiler.compile_or_get_cached
+
+    def noting(backend, module, *arguments, **options):
+        if "stablehlo.while" in (text := str(module)):
+            seen.append(text[:80])
+        return original(backend, module, *arguments, **options)
+
+    with mock.patch.object(jax._src.compiler, "compile_or_get_cached", noting):
+        yield
     assert not seen, seen

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from jaxpf.distributions.arguments import FINITE, POSITIVE, PROBABILITY, WHOLE, as_reals, with_normals
 from jaxpf.distributions.gamma_quantile import gamma
 from jaxpf.distributions.masses import LARGEST_SIZE
+from jaxpf.protocols import Numbers
 from jaxpf.runtime.modes import own_modes
 
 # Counts below this are found by summing their masses.
@@ -50,31 +51,39 @@ def binomial_quantile(z: Array, n: Array, p: Array, q: Array) -> Array:
     """The binomial quantile at Φ(z). q = 1 − p is passed as well, since it has more digits when p is near 1."""
     is_flipped, rare = p > q, jnp.minimum(p, q)
     odds = rare / (1 - rare)
-    scale = (n + 1) * odds
-    ratios = [scale * (1 / k) - odds for k in range(1, TERMS + 2)]
-    count = jnp.minimum(_quantile(jnp.where(is_flipped, -z, z), n * rare, rare, n * jnp.log1p(-rare), ratios), n)
+    count = _quantile(jnp.where(is_flipped, -z, z), n * rare, rare, n * jnp.log1p(-rare), (n + 1) * odds, odds)
+    count = jnp.minimum(count, n)
     return _once(WHOLE.holds(n) & PROBABILITY.holds(p) & ~jnp.isnan(z), jnp.where(is_flipped, n - count, count))
 
 
 @jax.jit
 def _poisson(z: Array, mean: Array) -> Array:
-    count = _quantile(z, mean, 0.0, -mean, [mean * (1 / k) for k in range(1, TERMS + 2)])
+    count = _quantile(z, mean, 0.0, -mean, mean, 0.0)
     return _once(FINITE.holds(mean) & ~jnp.isnan(z), count)
 
 
-def _quantile(z: Array, mean: Array, p: Array | float, log_first: Array, ratios: list[Array]) -> Array:
-    """The quantile at Φ(z), given the log mass at 0 and the ratio of each later mass to the one before."""
-    tail, is_summed = lax.erfc(jnp.abs(z) * math.sqrt(0.5)) / 2, mean < LARGE_MEAN
-    first = jnp.exp(jnp.where(is_summed, log_first, -jnp.inf))
-    *masses, next_mass = itertools.accumulate(ratios[:-1], operator.mul, initial=first)
+def _quantile(z: Array, mean: Array, p: Numbers, log_first: Array, scale: Array, odds: Numbers) -> Array:
+    """The quantile at Φ(z), given the log mass at 0. The mass at k is scale / k − odds times that at k − 1."""
+    is_summed = mean < LARGE_MEAN
+    # Small counts need no more than float32. Apart from any float64, XLA fits twice as many in a register.
+    apart = lambda x: x if z.dtype == jnp.float32 else lax.optimization_barrier(x)
+    given = z, mean, jnp.where(is_summed, log_first, -jnp.inf), scale, odds
+    summed = apart(_summed(*apart([jnp.asarray(x, jnp.float32) for x in given]))).astype(z.dtype)
+    expanded = _cornish_fisher(z, mean, p)
+    return jnp.where(is_summed & (summed < TERMS), summed, jnp.maximum(expanded, jnp.where(is_summed, TERMS, 0)))
+
+
+def _summed(z: Array, mean: Array, log_first: Array, scale: Array, odds: Array) -> Array:
+    """The quantile if it is less than TERMS."""
+    tail, ratios = lax.erfc(jnp.abs(z) * math.sqrt(0.5)) / 2, [scale * (1 / k) - odds for k in range(1, TERMS + 2)]
+    *masses, next_mass = itertools.accumulate(ratios[:-1], operator.mul, initial=jnp.exp(log_first))
     # Where the masses beyond these matter to the sum from above, they fall off like a geometric series.
     beyond = jnp.where(mean < 0.75 * TERMS, next_mass / (1 - 0.96 * ratios[-1]), 1)
     how_many = lambda flags: functools.reduce(operator.add, (flag.astype(z.dtype) for flag in flags))
     level = jnp.where(z < 0, tail, 1 - tail)
     from_below = how_many(below < level for below in itertools.accumulate(masses))
     from_above = how_many(above > tail for above in itertools.accumulate(masses[:0:-1], initial=beyond))
-    summed, expanded = jnp.where(z > FAR, from_above, from_below), _cornish_fisher(z, mean, p)
-    return jnp.where(is_summed & (summed < TERMS), summed, jnp.maximum(expanded, jnp.where(is_summed, TERMS, 0)))
+    return jnp.where(z > FAR, from_above, from_below)
 
 
 def _cornish_fisher(z: Array, mean: Array, p: Array | float) -> Array:

@@ -4,7 +4,14 @@
 """
 
 # ruff: noqa: F401
-from jaxpf.engine.gradients.attach import first_step, first_step_from, next_step, start_from
+from jaxpf.engine.gradients.attach import (
+    before_start,
+    first_step,
+    first_step_from,
+    next_from_origin,
+    next_step,
+    start_from,
+)
 from jaxpf.engine.loop import over_rows, prepend
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State

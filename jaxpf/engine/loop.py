@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.state import State
-from jaxpf.model import row
 from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.runtime.internal import particle_axes, turned, turned_back
 from jaxpf.runtime.trees import one_row
@@ -60,8 +59,11 @@ def over_rows(
         return (now[0] < span[1]) & (state.failed_at < 0 if stops_at_failure else True)
 
     def take_row(now: tuple[Array, Carry, PyTree]) -> tuple[Array, Carry, PyTree]:
-        carry, kept = once(now[1], row(rows, now[0]))
-        return now[0] + 1, carry, jax.tree.map(lambda stack, x: stack.at[now[0]].set(x), now[2], kept)
+        # An unsigned index spares XLA a test for negative ones.
+        index = now[0].astype(jnp.uint32)
+        carry, kept = once(now[1], jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), rows))
+        put = lambda stack, x: lax.dynamic_update_index_in_dim(stack, x, index, 0)
+        return now[0] + 1, carry, jax.tree.map(put, now[2], kept)
 
     # Under jit the step is traced once, for its shapes and for the loop.
     once, carry = jax.jit(advance), laid_out(turned, carry)

@@ -54,6 +54,8 @@ class NoiseBuffer(NamedTuple):
 
         def alone() -> tuple[NoiseBuffer, Array, Array]:
             noise, bits = draw(stream, 1)
+            # XLA would run the generator again for each use of the bits.
+            bits = lax.optimization_barrier(bits)
             # Zero bits mark the buffer as spent, in case the state goes on on a CPU.
             return self._replace(bits=jnp.zeros_like(self.bits)), noise[0], bits[0]
 

@@ -1,5 +1,6 @@
 """The one filter step, the paper's Algorithm 1: resample, move, weight. Everything that filters is built on it."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,15 +8,16 @@ from jaxpf.engine.population import log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import NoiseBuffer, Parents, Randomness, State
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.protocols import Particles, Row
+from jaxpf.protocols import Noise, Particles, Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
-from jaxpf.resampling.weights import log_product, weigh
+from jaxpf.resampling.weights import Weights, log_product, weigh
 from jaxpf.runtime.choices import chosen_flag
-from jaxpf.runtime.internal import map_constant
+from jaxpf.runtime.internal import either, map_constant
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
+from jaxpf.runtime.trees import select
 
 
 def start_from(
@@ -24,10 +26,19 @@ def start_from(
     """Step 0, given its particles and any weights that they were drawn with."""
     log_g = log_potentials(model, None, particles, particles, u, map_constant)
     weights = weigh(log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
+    return on_mesh(_state_of(model, stream, particles, weights).noting_failure())
+
+
+def before_start(model: TracedModel, stream: Stream, particles: Particles) -> State:
+    """Equally weighted particles at the model's origin, one step before step 0."""
+    weights = Weights.equal(len(jax.tree.leaves(particles)[0]), model.weight_dtype)
+    return on_mesh(_state_of(model, stream._replace(step=stream.step - 1), particles, weights))
+
+
+def _state_of(model: TracedModel, stream: Stream, particles: Particles, weights: Weights) -> State:
     zero = jnp.zeros_like(weights.log_mean)
     buffer = NoiseBuffer.empty(model.noise_shape, stream, particles, zero.dtype)
-    state = State(particles, weights, CompensatedSum(zero, zero), stream, buffer, jnp.int32(-1), zero)
-    return on_mesh(state.noting_failure())
+    return State(particles, weights, CompensatedSum(zero, zero), stream, buffer, jnp.int32(-1), zero)
 
 
 def next_step(
@@ -41,6 +52,23 @@ def next_step(
     return reweight(settings, state, parents, particles, log_g), parents, drawn
 
 
+def next_from_origin(
+    settings: Settings, model: TracedModel, state: State, u: Row, first_noise: Noise = None
+) -> tuple[State, Array]:
+    """The next state and its ancestors, in a loop that begins `before_start`. It has no derivative.
+
+    The step to step 0 does not resample, takes any `first_noise`, and shows its potential no parent.
+    """
+    state, drawn = draw(model, state, None)
+    is_first = state.stream.step == 0
+    noise = drawn.noise if first_noise is None else either(is_first, lambda: first_noise, lambda: drawn.noise)
+    parents = resample(settings, state, drawn, ~is_first)
+    particles = move(model, noise, parents.particles, u, map_constant)
+    log_g = log_potentials(model, None, select(is_first, particles, parents.particles), particles, u, map_constant)
+    parents = parents._replace(log_weights=jnp.where(is_first, 0, parents.log_weights))
+    return reweight(settings, state, parents, particles, log_g), parents.ancestors
+
+
 def draw(model: TracedModel, state: State, supplied: Randomness | None) -> tuple[State, Randomness]:
     """The state with its random stream one step on, and that step's randomness."""
     stream = state.stream.advance()
@@ -50,10 +78,10 @@ def draw(model: TracedModel, state: State, supplied: Randomness | None) -> tuple
     return state._replace(stream=stream, buffer=buffer), Randomness(noise, bits)
 
 
-def resample(settings: Settings, state: State, drawn: Randomness) -> Parents:
+def resample(settings: Settings, state: State, drawn: Randomness, is_allowed: Array | bool = True) -> Parents:
     """New parents with equal weights or, while the ESS is above its threshold, the particles with their own."""
     weights, threshold = state.weights, settings.ess_threshold
-    due = state.failed_at < 0
+    due = (state.failed_at < 0) & is_allowed
     if threshold is not None:
         due &= chosen_flag(weights.relative_variance * threshold > 1 - threshold)  # ESS < threshold · N
     resampler = settings.resampler if drawn.order is None else InOrder(settings.resampler, drawn.order)

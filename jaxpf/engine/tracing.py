@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxpf.engine.adaptation import as_filtered
+from jaxpf.engine.origin import MovedOn, origin_of
 from jaxpf.model import FeynmanKac, Steering, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
@@ -128,6 +129,8 @@ class TracedModel:
     steering: PyTree = None
     """A twisted model's `Steering`, for step 0. `transition` and `log_potential` already apply it to the moves."""
     untwisted: "TracedModel | None" = None
+    origin: PyTree = None
+    """The parts of `initial` but for its transition, if they were asked for and it has an origin."""
 
     @property
     def as_written(self) -> "TracedModel":
@@ -135,14 +138,16 @@ class TracedModel:
         return self if self.untwisted is None else self.untwisted
 
 
-def trace_model(model: FeynmanKac, u: Row, densities: bool = False, particles: Particles = None) -> TracedModel:
+def trace_model(
+    model: FeynmanKac, u: Row, densities: bool = False, particles: Particles = None, with_origin: bool = False
+) -> TracedModel:
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
     declared, steering, model = model, model.steering, as_filtered(model)
     if particles is None:
-        initial, transition = trace_dynamics(model, u)
+        initial, transition, origin = trace_dynamics(model, u)
         x = initial.result
     else:
-        initial, x = None, one_row(particles)
+        initial, origin, x = None, None, one_row(particles)
         transition = trace_move(model.transition, model.noise_shape, x, u)
     potential = as_data(model.log_potential, x, x, u)
     weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
@@ -151,7 +156,7 @@ def trace_model(model: FeynmanKac, u: Row, densities: bool = False, particles: P
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
     traced = TracedModel(*functions, model.noise_shape, weight_dtype)
     if steering is None:
-        return traced
+        return dataclasses.replace(traced, origin=origin if with_origin else None)
     own = as_data(as_filtered(with_children(declared, steering=None)).log_potential, x, x, u)
     return dataclasses.replace(
         traced,
@@ -162,15 +167,21 @@ def trace_model(model: FeynmanKac, u: Row, densities: bool = False, particles: P
     )
 
 
-def trace_dynamics(model: FeynmanKac, u: Row) -> tuple[Start, Partial]:
-    """The model's `initial` and its `transition`."""
+def trace_dynamics(model: FeynmanKac, u: Row) -> tuple[Start, Partial, MovedOn | None]:
+    """The model's `initial`, its `transition`, and any parts of the first that the second is not."""
     model = as_filtered(model)
+    if (parts := origin_of(model)) is not None:
+        origin = as_data(parts.origin, key_type(), u)
+        transition = as_data(model.transition, *result_of(origin), u)
+        initial = as_data(MovedOn(origin, parts.first_row, transition), key_type(), u)
+        types = tuple(leaf.dtype for leaf in jax.tree.leaves(result_of(initial)))
+        return Start(initial, types), transition, MovedOn(origin, parts.first_row, None)  # type: ignore[arg-type]
     initial = as_data(model.initial, key_type(), u)
     if not jax.tree.leaves(result_of(initial)):
         raise ValueError("initial returned no arrays; it must return the state of one particle.")
     x, transition = settle_types(result_of(initial), lambda x: trace_move(model.transition, model.noise_shape, x, u))
     warn_if_rounded(initial, x, key_type(), u)
-    return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition
+    return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition, None
 
 
 def trace_move(

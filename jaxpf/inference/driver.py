@@ -19,8 +19,9 @@ from jaxpf.inference.results import Result
 from jaxpf.inference.storage import Checkpoint, PathLike
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.system.progress import Progress, reporting
+from jaxpf.runtime.system.progress import Progress, announcing, reporting
 from jaxpf.runtime.system.signals import noting_signals
 from jaxpf.runtime.trees import is_traced, joined
 
@@ -96,7 +97,8 @@ def drive(
 ) -> R:
     """Runs `length` more iterations than `resume` has."""
     try:
-        is_staged = method.is_staged(state := method.start(resume))
+        with announcing(progress if is_plain_call() else None, method.name):
+            is_staged = method.is_staged(state := method.start(resume))
     except KeyboardInterrupt:
         raise Interrupted("interrupted before the first iteration.", _as_result(resume)) from None
     if is_staged:

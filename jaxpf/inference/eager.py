@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.devices import trace_job
-from jaxpf.runtime.internal import is_plain_call
+from jaxpf.runtime.internal import hoisted, is_plain_call, limited_jit
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import as_pytree, is_traced, type_of
 
@@ -38,8 +38,8 @@ def choose(flag: ArrayLike, if_true: Callable[[], Carry], if_false: Callable[[],
 
 def quick_jit(fn: Function, **options: Any) -> Function:
     """`jax.jit` for the work between filters, which would take far longer to optimise than it ever runs."""
-    nested = jax.jit(fn, **options)
-    alone = jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    nested = limited_jit(fn, **options)
+    alone = limited_jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
     call: Any = lambda *arguments: (alone if is_plain_call() else nested)(*arguments)
     return functools.wraps(fn)(call)  # type: ignore[return-value]
 
@@ -52,6 +52,12 @@ def call_once(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def traced(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
     """One of our functions that refers to a user's, as a program. JAX's checking modes are for the user's alone."""
     return trace_job(Partial(_in_own_modes, as_pytree(fn)), *jax.tree.map(type_of, examples))
+
+
+def prepared(fn: Callable[..., PyTree], *examples: PyTree) -> Partial:
+    """`traced`, for a function that builds a model. Outside `jit` its data are laid out now, apart from the program."""
+    program = traced(fn, *examples)
+    return hoisted(program, *jax.tree.map(type_of, examples)) if is_plain_call() else program
 
 
 @own_modes()

@@ -4,6 +4,8 @@ The variance of log Z falls about like 1 / N, and PMMH wants it near 1.
 """
 
 import dataclasses
+import functools
+import inspect
 import math
 import warnings
 from collections.abc import Sequence
@@ -14,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.filter import FilterResult, particle_filter
+from jaxpf.filter import FilterResult, particle_filter, run_filter
 from jaxpf.model import Model
+from jaxpf.protocols import Function
 from jaxpf.replicates import replicate
 from jaxpf.runtime.arguments import check_count, check_key, check_positive
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.system.progress import Progress, reporting
 from jaxpf.runtime.trees import frozen_pytree, is_traced
 
@@ -90,8 +94,15 @@ def log_likelihood(
         progress: As in `replicate`.
         **options: Those of `particle_filter`, such as `resampler` and `quasi`.
     """
-    one = lambda key: terms_of(particle_filter(key, model, num_particles, **options))
+    run = _filter_for(options)
+    one = lambda key: terms_of(run(key, model, num_particles))
     return LogLikelihood.of(replicate(one, key, check_count(num_replicates, "num_replicates", 2), progress=progress))
+
+
+def _filter_for(options: dict[str, Any]) -> Function:
+    """`particle_filter` with these options. Outside `jit` and `grad`, one program serves many numbers of rows."""
+    inspect.signature(particle_filter).bind(None, None, None, **options)
+    return functools.partial(run_filter, is_padded=is_plain_call(), **options)
 
 
 def terms_of(run: FilterResult) -> Array:
@@ -166,9 +177,10 @@ def choose_particles(
     check_positive(target_variance=target_variance)
     most, count = check_count(max_particles, "max_particles"), check_count(num_replicates, "num_replicates", 2)
     ladder = sorted({*doublings(FEWEST, most), *doublings(3 * FEWEST // 2, most)})
+    with_options = _filter_for(options)
 
     def variance_with(size: int) -> float:
-        run = lambda key: particle_filter(key, model, size, **options).log_z
+        run = lambda key: with_options(key, model, size).log_z
         log_z = replicate(run, jax.random.fold_in(check_key(key), size), count, progress=progress and report)
         if is_traced(log_z):
             raise TypeError("choose_particles picks an array's size, so it cannot run under jit or vmap.")

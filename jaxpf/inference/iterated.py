@@ -137,9 +137,11 @@ class IteratedFilter(Search[IteratedResult]):
         return IteratedResult(row(ends, best), likelihood, searches, state, self.initial_only, self.unread)
 
     def finish(self, result: IteratedResult) -> IteratedResult:
-        each, best, fresh = self.judge(ends := jax.tree.map(jax.numpy.asarray, result.searches.params), self.num_jobs)
+        each, best, fresh = self.judge(ends := result.searches.params, self.num_jobs)
         searches = result.searches._replace(log_z=each.log_z, standard_error=each.standard_error)
-        return dataclasses.replace(result, params=row(ends, best[0]), likelihood=row(fresh, 0), searches=searches)
+        return dataclasses.replace(
+            result, params=row(ends, best[0]), likelihood=row(jax.device_get(fresh), 0), searches=searches
+        )
 
 
 def _doubt(ends: np.ndarray, errors: np.ndarray, passes: np.ndarray) -> str | None:

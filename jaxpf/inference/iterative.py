@@ -7,7 +7,7 @@ is traced once in a call, serves every chunk of a run of any length.
 import abc
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,17 @@ from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.internal import closure_converted, result_of
-from jaxpf.runtime.trees import arranged_like, array_module, frozen_pytree, is_traced, joined, layout, one_row, repeated
+from jaxpf.runtime.trees import (
+    arranged_like,
+    array_module,
+    frozen_pytree,
+    is_traced,
+    joined,
+    layout,
+    one_row,
+    repeated,
+    static,
+)
 
 # A chunk has room for this many iterations, or for fewer if its records would hold more than this many numbers.
 MAX_CHUNK, MAX_NUMBERS = 2**14, 2**22
@@ -97,8 +107,13 @@ class Iterative(Method[R]):
         return True
 
     @functools.cached_property
+    def for_compiling(self) -> Self:
+        """The method as `first_state` and `step` get it. If it holds no user's function, they are traced only once."""
+        return self
+
+    @functools.cached_property
     def fresh(self) -> State:
-        return jax.device_get(call_once(Partial(_first_states, self)))
+        return jax.device_get(call_once(Partial(_first_states, self.for_compiling)))
 
     def start(self, earlier: R | State | None) -> State:
         state = self.fresh if earlier is None else self.fitting(state_of(earlier))
@@ -163,7 +178,7 @@ class Iterative(Method[R]):
         return self._traced(None)
 
     def _traced(self, length: int | None) -> Partial:
-        index, loop = jax.ShapeDtypeStruct((), np.int32), Partial(functools.partial(_loop, length=length), self)
+        index, loop = jax.ShapeDtypeStruct((), np.int32), _Loop(self.for_compiling, length)
         examples = jax.tree.map(lambda _: index, self.kept), (*one_row((self.keys, self.fresh)), index)
         return (traced if self.is_spread else closure_converted)(loop, *examples)
 
@@ -176,6 +191,15 @@ def group_size(num_jobs: int) -> int:
 
 def _first_states(method: Iterative[R]) -> State:
     return lax.map(method.first_state, method.starts)
+
+
+@frozen_pytree
+class _Loop:
+    method: Iterative[Any]
+    length: int | None = static()
+
+    def __call__(self, firsts: PyTree, job: tuple[Array, State, Array]) -> PyTree:
+        return _loop(self.method, firsts, job, self.length)
 
 
 def _loop(method: Iterative[R], firsts: PyTree, job: tuple[Array, State, Array], length: int | None) -> PyTree:

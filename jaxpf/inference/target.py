@@ -16,7 +16,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxpf.filter import FilterResult, particle_filter, weighted_mean
+from jaxpf.filter import FilterResult, run_filter, weighted_mean
+from jaxpf.inference.eager import prepared
 from jaxpf.inference.parameters import Constraints, Space, check_names, require_free
 from jaxpf.model import Model
 from jaxpf.panels import count_series, one_series
@@ -25,6 +26,7 @@ from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.internal import as_data
 from jaxpf.runtime.modes import callers_modes, in_modes
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 from jaxpf.twisting.twisted import Twist, with_twist
@@ -108,7 +110,9 @@ class Target:
 
     def log_prior(self, free: Params) -> Array:
         """On the natural scale, as an optimiser wants it."""
-        value = jnp.asarray(0.0 if self.prior is None else call_users(self.prior, self.space.natural(free)))
+        params = self.space.natural(free)
+        # As a program, so that other numbers in it need no compile.
+        value = jnp.asarray(0.0 if self.prior is None else as_data(self.prior, params)(params))
         if value.shape != ():
             raise ValueError(f"log_prior returned shape {value.shape}; it must return a scalar. Sum the components.")
         return 1.0 * value
@@ -122,10 +126,15 @@ class Target:
         model = self.model(free) if self.twist is None else with_twist(self.model(free), self.twist)
         return self.filter(key, model if series is None else one_series(model, series), keep_history)
 
-    def filter(self, key: Array, model: Model, keep_history: bool = False) -> FilterResult:
+    def filter(self, key: Array, model: Model, keep_history: bool = False, is_padded: bool = False) -> FilterResult:
         options: dict[str, Any] = {"resampler": self.resampler, "ess_threshold": self.ess_threshold}
         options |= {"gradient": self.gradient, "discount": 1.0 if self.discount is None else self.discount}
-        return particle_filter(key, model, self.num_particles, keep_history=keep_history, quasi=self.quasi, **options)
+        options |= {"keep_history": keep_history, "quasi": self.quasi, "is_padded": is_padded}
+        return run_filter(key, model, self.num_particles, **options)
+
+    def estimator(self, key: Array, free: Params) -> Partial:
+        """`(key, free) -> log Z` for arguments like these, with no derivative. It serves many numbers of rows."""
+        return prepared(lambda key, free: self.filter(key, self.model(free), is_padded=True).log_z, key, free)
 
     def log_z(self, free: Params, key: Array, series: Array | None = None) -> Array:
         return self.run(key, free, series).log_z

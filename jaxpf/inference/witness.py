@@ -6,9 +6,10 @@ points show most changes, however the functions are written. Their *recipe* show
 even one that matters only far from those points. Both allow for rounding, so a run can move to another machine.
 """
 
+import functools
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,16 +19,17 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from jaxpf.engine import trace_model
 from jaxpf.inference.eager import call_quickly, traced
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, Panel, check_model, row, unadapted
+from jaxpf.model import FeynmanKac, Panel, check_model, padded, room_for, row, unadapted
 from jaxpf.models.arrivals import lasting_data
-from jaxpf.protocols import Params, PyTree
-from jaxpf.randomness.noise import KEY_KIND, STREAM_VERSION, noise_type
-from jaxpf.runtime.internal import ingredients_of
-from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, select
+from jaxpf.protocols import Params, PyTree, Row
+from jaxpf.randomness.noise import KEY_KIND, KEY_STRIDE, STREAM_VERSION, noise_type
+from jaxpf.runtime.internal import hoisted, ingredients_of, is_plain_call
+from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, repeated, select
 
 AFRESH = "Start again, without resume or with another checkpoint."
 MISFIT = f"The run was resumed with other data, or another model or prior. {AFRESH}"
@@ -71,10 +73,17 @@ class Witness(NamedTuple):
 
 
 def witness_of(target: Target, position: Params) -> Witness:
-    program = traced(Partial(_look, target), position)
+    counts: list[int] = []
+    points = _near(position, np.r_[PRIOR_OFFSETS, MODEL_OFFSETS])
+    program = traced(functools.partial(_at_point, target, counts.append), position, one_row(points), np.uint32(0))
+    recipe = Recipe.of(program)
+    if is_plain_call():
+        program = hoisted(program, position, one_row(points), np.uint32(0))
+    prior, values, rows, steps = jax.device_get(call_quickly(Partial(_at_points, program), position, points))
+    rows, steps = rows[0, ..., : counts[0]], steps[..., : counts[0], :]
     installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION])
-    values = call_quickly(program, position)
-    return values._replace(recipe=Recipe.of(program), installation=installation, is_misfit=np.False_)
+    found = Witness(position, prior, rows, values, steps, recipe, None, installation, np.False_)
+    return lax.stop_gradient(found) if is_traced(found) else found
 
 
 def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> Witness:
@@ -139,50 +148,66 @@ def _checksum(values: Sequence[object]) -> PyTree:
     return np.int32(zlib.crc32(repr(values).encode()) >> 1)
 
 
-def _look(target: Target, position: Params) -> Witness:
-    target, position = lax.stop_gradient((target, position))
-    prior = lax.map(lambda offset: target.log_free_prior(_near(position, offset)), PRIOR_OFFSETS).astype(float)
+def _near(position: Params, offsets: NDArray[np.float64]) -> Params:
+    """A point for each offset."""
 
-    def at(offset: Array) -> PyTree:
-        # The model need not be defined where the prior is zero.
-        free = select(jnp.isfinite(target.log_prior(near := _near(position, offset))), near, position)
-        model, key = target.model(free), jax.random.fold_in(jax.random.key(0, impl=KEY_KIND), jnp.int32(100 * offset))
-        if isinstance(model, Panel):
-            return lax.map(lambda series: _each_row(key, model[series]), jnp.arange(len(model)))
-        return _each_row(key, model)
-
-    rows, steps = lax.map(at, MODEL_OFFSETS)
-    values = ravel_pytree(target.space.natural(_near(position, MODEL_OFFSETS[-1])))[0].astype(float)
-    return lax.stop_gradient(Witness(position, prior, rows[0], values, steps))
-
-
-def _near(position: Params, offset: ArrayLike) -> Params:
     def moved(number: int, x: Array) -> Array:
-        direction = jnp.sin(1 + number + 100 * offset + 2.4 * jnp.arange(x.size)).reshape(x.shape)
-        step = offset * jnp.where(x == 0, 1, jnp.abs(x)) * direction
-        return (x + step).astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        xp, column = array_module(x), offsets.reshape(-1, *[1] * x.ndim)
+        direction = np.sin(1 + number + 100 * column + 2.4 * np.arange(x.size).reshape(x.shape))
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return repeated(x, offsets.size)
+        return (x + xp.where(x == 0, 1, xp.abs(x)) * (column * direction).astype(x.dtype)).astype(x.dtype)
 
-    leaves, structure = jax.tree.flatten(position)
+    leaves, structure = jax.tree.flatten(jax.device_get(position))
     return jax.tree.unflatten(structure, [moved(number, x) for number, x in enumerate(leaves)])
 
 
-def _each_row(key: Array, model: FeynmanKac) -> tuple[Array, Array]:
+def _at_points(at_point: Partial, position: Params, points: Params) -> tuple[Array, ...]:
+    """The prior at the first of the `points`, and the model at the rest. What is not wanted is never compiled."""
+    near, numbers = row(points, slice(PRIOR_OFFSETS.size, None)), np.arange(MODEL_OFFSETS.size, dtype=np.uint32)
+    prior = lax.map(lambda x: at_point(position, x, np.uint32(0))[0], row(points, slice(PRIOR_OFFSETS.size)))
+    values, rows, steps = lax.map(lambda x: at_point(position, *x)[1:], (near, numbers))
+    return prior, values[-1], rows, steps
+
+
+def _at_point(target: Target, note: Callable[[int], None], position: Params, point: Params, number: Array) -> PyTree:
+    """The prior, the natural parameters, and the digests of the rows. The number of those goes to `note`."""
+    target, position, point = lax.stop_gradient((target, position, point))
+    prior, values = target.log_free_prior(point).astype(float), ravel_pytree(target.space.natural(point))[0]
+    # The model need not be defined where the prior is zero.
+    model = target.model(select(jnp.isfinite(prior), point, position))
+    each_row = functools.partial(_each_row, number, note)
+    digests = (
+        lax.map(lambda k: each_row(model[k]), jnp.arange(len(model))) if isinstance(model, Panel) else each_row(model)
+    )
+    return prior, values.astype(float), *digests
+
+
+def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> tuple[Array, Array]:
     """One particle takes each row from the same first state, so that no rounding error can grow along the way.
 
     Proposals and twists are left out: they change the filter, and not the likelihood.
     """
-    check_model(model)
+    note(count := check_model(model))
     model = unadapted(model)
-    rows = jax.tree.map(jnp.asarray, model.inputs)
-    step, (first_key, move_key) = trace_model(model, one_row(rows)), jax.random.split(key)
-    x = step.initial(first_key, row(rows, 0))
+    rows = padded(jax.tree.map(jnp.asarray, model.inputs), room_for(count))
+    step = trace_model(model, one_row(rows), with_origin=True)
+    key = lambda index: jax.random.wrap_key_data(jnp.stack([number, index]), impl=KEY_KIND)
+    first = key(np.uint32(2**32 - 1)), row(rows, 0)
+    x = step.initial(*first) if step.origin is None else step.origin.origin(*first)[1]
     like = noise_type(model.noise_shape, x)
 
-    def take(index: Array) -> tuple[Array, Array]:
-        u, key = row(rows, index), jax.random.fold_in(move_key, index)
-        noise = key if model.noise_shape is None else jax.random.normal(key, like.shape, like.dtype)
+    def take(at: tuple[Array, Row]) -> tuple[Array, Array]:
+        index, u = at
+        noise = key(index) if model.noise_shape is None else _scattered(3 * index + number, like)
         moved = step.transition(noise, x, u)
         digests = jnp.stack([digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
         return digest(lasting_data(model, u)), digests
 
-    return lax.map(take, jnp.arange(model.num_steps))
+    return lax.map(take, (jnp.arange(room_for(count), dtype=jnp.uint32), rows))
+
+
+def _scattered(seed: Array, like: jax.ShapeDtypeStruct) -> Array:
+    """Numbers between −2 and 2 that serve as noise. A real generator would take as long to compile as the model."""
+    words = (seed * np.uint32(like.size) + lax.iota(jnp.uint32, like.size) + 1) * KEY_STRIDE
+    return ((words >> 8).astype(like.dtype) * 2.0**-22 - 2).reshape(like.shape)

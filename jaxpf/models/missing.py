@@ -12,7 +12,7 @@ from jaxpf.protocols import LogObservation, Numbers, Particle, PyTree, Row
 from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, has_forward_mode, result_of
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.tangents import in_forward_mode
-from jaxpf.runtime.trees import frozen_pytree, static
+from jaxpf.runtime.trees import array_module, frozen_pytree, static
 
 
 def where_observed(y: Array, log_density: Callable[[Array], Array], stand_in: Numbers = 0) -> Array:
@@ -97,8 +97,9 @@ def _only_read(arguments: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [jnp.zeros_like(x) if is_idle(i, x) else x for i, x in enumerate(leaves)])
 
 
-@jax.jit
-def _stand_in(y: Array) -> Array:
+def _stand_in(y: Numbers) -> Array:
     """A value that each component has been seen to take, and so lies in its support; one if there is none."""
-    first = jnp.take_along_axis(y, jnp.isnan(y).argmin(axis=0, keepdims=True), axis=0)[0]
-    return lax.stop_gradient(jnp.where(jnp.isnan(first), jnp.ones_like(first), first))
+    xp = array_module(y)
+    first = xp.take_along_axis(y, xp.isnan(y).argmin(axis=0, keepdims=True), axis=0)[0]
+    first = xp.where(xp.isnan(first), xp.ones_like(first), first)
+    return lax.stop_gradient(first) if xp is jnp else jax.device_put(first)

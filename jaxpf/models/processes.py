@@ -10,14 +10,26 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxpf.engine.origin import MovedOn
 from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_rounded
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.clock import Interval, as_times, schedule
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.path_integrals import warn_if_time_is_rounded
-from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
-from jaxpf.protocols import Initial, LogObservation, Numbers, Observation, Particle, Row, SubStep, Table
+from jaxpf.models.state_spaces import check_functions, check_optional, observing
+from jaxpf.protocols import (
+    Function,
+    Initial,
+    LogObservation,
+    Numbers,
+    Observation,
+    Particle,
+    PyTree,
+    Row,
+    SubStep,
+    Table,
+)
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
 from jaxpf.runtime.internal import as_data, as_unvarying, branch, result_of
@@ -82,9 +94,11 @@ def markov_process(
         names,
         clock=clock,
     )
-    chain = {"initial": Partial(Process.first_state, process), "transition": Partial(Process.advance, process)}
+    transition = Partial(_on_interval, Partial(Process.advance, process))
+    initial = MovedOn(Partial(_on_interval, Partial(Process.origin, process)), Partial(_without_reset), transition)
+    rows = jax.tree.map(jnp.asarray, (y, intervals))
     all_noise = None if noise_shape is None else (clock.size, *noise_shape)
-    model = bootstrap(y, jax.tree.map(jnp.asarray, intervals), law, all_noise, **chain)
+    model = FeynmanKac(initial, transition, inputs=rows, noise_shape=all_noise, **law)
     if not is_traced(intervals.step_times):
         warn_if_time_is_rounded(np.unique(intervals.step_times), model, Interval, ("step_times",), share=0.1)
     return model
@@ -101,18 +115,22 @@ class Process:
     is_even: bool = static()
     """Whether so few sub-steps are left out that it is quicker to compute them, and drop them, than to branch."""
 
-    @own_modes()
     def first_state(self, key: Array, interval: Interval) -> Particle:
-        """The state at the first observation."""
+        """The `initial` of a model that release a05e8b3 pickled."""
+        return self.advance(*self.origin(key, interval), interval._replace(resets=False))
+
+    @own_modes()
+    def origin(self, key: Array, interval: Interval) -> tuple[Array, Particle]:
+        """The noise for the way to the first observation, and the state at `start`."""
         (start_key, noise), u = jax.random.split(key), row(interval.during, 0)
         initial = as_data(self.initial, start_key, u)
         self._check_accumulators(result_of(initial))
-        settled, step = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
+        settled, _ = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
         warn_if_rounded(initial, settled, *jax.tree.map(type_of, (start_key, u)))
         x = cast_like(initial(start_key, u), settled)
         if self.noise_shape is not None:
             noise = jax.random.normal(noise, (len(interval.step_times), *self.noise_shape), noise_dtype(x))
-        return self._without_functions()._sub_steps(step, *as_unvarying((noise, x, interval._replace(resets=False))))
+        return noise, x
 
     @own_modes()
     def advance(self, noise: Array, x: Particle, interval: Interval) -> Particle:
@@ -152,6 +170,15 @@ class Process:
                 f"The accumulator {unknown[0]!r} is not among the state's keys, {known}. initial must return a dict "
                 "that holds each accumulator, usually as 0."
             )
+
+
+def _on_interval(fn: Function, *arguments: PyTree) -> PyTree:
+    return fn(*arguments[:-1], arguments[-1][1])
+
+
+def _without_reset(data: tuple[Row, Interval]) -> tuple[Row, Interval]:
+    """The accumulators begin as `initial` gives them."""
+    return data[0], data[1]._replace(resets=jnp.zeros_like(data[1].resets))
 
 
 def _marking_untimed(intervals: Interval, y: Numbers) -> Interval:

@@ -132,7 +132,7 @@ def _simulate(key: Array, model: FeynmanKac) -> Simulation:
         model = joint(model)
     start_key, move_key, observation_key = jax.random.split(key, 3)
     first_row = row(model.inputs, 0)
-    initial, transition = trace_dynamics(model, first_row)
+    initial, transition, _ = trace_dynamics(model, first_row)
     first = draw_initial(initial, Stream.start(start_key), 1, first_row)
     later = dataclasses.replace(model, transition=transition, inputs=row(model.inputs, slice(1, None)))
     states = prepend(first, _propagate(move_key, later, first))

@@ -4,6 +4,7 @@ Slot i takes the ancestor F⁻¹((i + U) / N), where F is the cumulative weight 
 symmetrised scheme, with probability p, replaces one light particle by a copy of a heavy one, chosen independently.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +24,15 @@ def spaced_from(start: Array, surplus: Array) -> Array:
     """Ancestors where j has an offspring for each integer that start + N·w₀ + … + N·wⱼ passes at its last term."""
     whole, fraction = to_fixed(surplus)
     return evenly_spaced(1 + whole, [fraction], [start])
+
+
+def systematic_by_search(key: Array, log_weights: Array) -> Array:
+    """For normalised weights, outside the loop over time. It is slower than the scheme, and far quicker to compile."""
+    size, running = log_weights.size, jnp.cumsum(jnp.exp(log_weights))
+    levels = (jnp.arange(size) + jax.random.uniform(key)) / size * running[-1]
+    ancestors = jnp.searchsorted(running, levels, side="right").clip(max=size - 1)
+    # Rounding must not pick a particle that has no weight.
+    return jnp.where(log_weights[ancestors] > -jnp.inf, ancestors, log_weights.argmax())
 
 
 def near_an_edge(draws: Draws, weights: Weights) -> Array:

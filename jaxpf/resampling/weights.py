@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxpf.runtime.internal import derivative_only, recomputed, worth_a_branch
 from jaxpf.runtime.modes import own_modes
@@ -28,6 +29,11 @@ class Weights(NamedTuple):
     excess: Array
     mean_excess: Array
     """g / c − 1 for some constant c, and its mean. They have no derivative, and are 0 if `log_mean` is not finite."""
+
+    @classmethod
+    def equal(cls, size: int, dtype: DTypeLike) -> "Weights":
+        zeros, zero = jnp.zeros(size, dtype), jnp.zeros((), dtype)
+        return cls(zeros, zero, zeros, zero)
 
     @property
     def size(self) -> int:

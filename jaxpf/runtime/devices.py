@@ -22,6 +22,7 @@ from jaxpf.runtime.internal import (
     as_data,
     call_on_callers_mesh,
     for_running,
+    limited_jit,
     recomputed,
     result_of,
     unless_differentiated,
@@ -67,7 +68,7 @@ def map_on_devices(
     return _restore_keys(results, result_of(program))
 
 
-@jax.jit(static_argnames="batching")
+@functools.partial(limited_jit, static_argnames="batching")
 @own_modes()
 def _map_here(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching) -> PyTree:
     return unless_differentiated(_map, _map_for_derivative, batching, program, jobs, num_jobs)
@@ -113,14 +114,14 @@ def _map_apart(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Ba
     return jax.device_put(_unfold(multihost_utils.process_allgather(shares, tiled=True), _length(jobs)))
 
 
-@jax.jit(static_argnums=(3, 4))
+@functools.partial(limited_jit, static_argnums=(3, 4))
 def _shares(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Batching, mesh: Mesh) -> PyTree:
     share = functools.partial(_own_share, batching=batching)
     whole, dealt = PartitionSpec(), PartitionSpec(None, "jobs")
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=dealt, check_vma=False)(program, jobs, num_jobs)
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(limited_jit, static_argnums=(2, 3))
 def _map_in_step(program: Partial, jobs: PyTree, batching: Batching, mesh: Mesh) -> PyTree:
     """The devices swap their results in rounds. One with no job of its own repeats another's, and so keeps pace."""
     length = _length(jobs)

@@ -4,6 +4,7 @@ import pytest
 
 from jaxpf.cli import main
 from jaxpf.cli.runtime import prepare_jax
+from jaxpf.runtime import configuration
 from jaxpf.runtime.system.files import locked
 
 SMALL = ["ou", "--schemes", "multinomial", "systematic_partition", "--particles", "64", "--replicates", "400"]
@@ -61,8 +62,8 @@ def test_a_folder_in_use_is_refused(tmp_path, capsys):
 
 
 def test_a_cluster_loads_no_cached_programs(monkeypatch):
-    settings = {}
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    folders = []
+    monkeypatch.setattr(configuration, "keep_programs_in", lambda folder, max_bytes: folders.append(folder))
     monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
     prepare_jax(distributed=True)
-    assert settings["jax_enable_compilation_cache"] is False
+    assert folders == [None]

@@ -18,7 +18,7 @@ import jaxpf
 from jaxpf import models
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.entry import call_compiled
-from jaxpf.runtime.internal import as_data, hoisted, programs, pruned
+from jaxpf.runtime.internal import as_data, hoisted, programs
 from jaxpf.runtime.trees import as_pytree
 from tests.compiles import no_compilation
 
@@ -228,11 +228,12 @@ def test_a_users_rule_costs_no_compile_where_nothing_is_differentiated():
     chex.assert_trees_all_equal(found, (2, np.float32([1])))
 
 
-def test_pruning_drops_the_arrays_that_a_result_does_not_need():
-    unused = jnp.ones(5)
-    fn = lambda x: pruned(lambda x: (jnp.cos(unused * x), {"sine": jnp.sin(x)})[1], x)
-    assert not jax.make_jaxpr(fn)(1.0).consts
-    chex.assert_trees_all_equal(fn(1.0), {"sine": jnp.sin(1.0)})
+def test_hoisting_drops_the_arrays_that_only_work_done_once_needs():
+    def program(data):
+        return hoisted(lambda x: (jnp.cos(data * x), x * jnp.sum(data))[1], np.float32(1))
+
+    short, long = program(jnp.ones(5)), program(jnp.ones(9))
+    assert short.func is long.func and (short(np.float32(2)), long(np.float32(2))) == (10, 18)
 
 
 def test_a_change_of_precision_is_seen():

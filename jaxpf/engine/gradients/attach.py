@@ -64,6 +64,10 @@ def next_step(
     return state._replace(particles=particles, weights=weights), parents.ancestors
 
 
+# These have no derivative. A filter that may need one takes `first_step` and `next_step` for it.
+before_start, next_from_origin = step.before_start, step.next_from_origin
+
+
 def _next_recomputed(*arguments: PyTree) -> PyTree:
     """Reverse mode stores what the model's functions were given, and none of what they computed."""
     return recomputed(next_surrogate)(*arguments)

@@ -7,6 +7,7 @@ series' own go only through that series, so that the others' weights cannot thin
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,17 +16,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine import Settings, State, next_step, over_rows, start_from, trace_model
+from jaxpf.engine import (
+    Settings,
+    State,
+    before_start,
+    next_from_origin,
+    next_step,
+    over_rows,
+    prepend,
+    start_from,
+    trace_model,
+)
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.tracing import cast_like, trace_dynamics
 from jaxpf.inference.target import Target
 from jaxpf.model import FeynmanKac, row, untwisted
 from jaxpf.models.arrivals import observed_rows
 from jaxpf.panels import one_series
-from jaxpf.protocols import Params, Particle, PyTree
+from jaxpf.protocols import Function, Params, Particle, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type
-from jaxpf.resampling import systematic
-from jaxpf.resampling.weights import weigh
+from jaxpf.resampling._systematic import systematic_by_search
+from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import as_data, hoisted
 from jaxpf.runtime.trees import one_row, select, type_of
 
@@ -42,24 +53,28 @@ class Step(NamedTuple):
 
 def _with_walking_parameters(
     model_at: Callable[[Params], FeynmanKac], params: Params, first_sd: Params, later_sd: Params
-) -> tuple[FeynmanKac, Callable[[Array, Params], Extended]]:
-    """The model, and a function `(key, params)` that starts one particle. `params` is any one point."""
+) -> tuple[FeynmanKac, Callable[[Array, Params], Extended], bool]:
+    """The model; a function `(key, params)` that starts one particle; and whether it starts at the model's origin.
+
+    `params` is any one point.
+    """
     model, index = model_at(params), jnp.int32(0)
-    x = trace_dynamics(model, one_row(model.inputs))[0].result
-    noise = noise_type(model.noise_shape, x)
+    first, _, origin = trace_dynamics(model, one_row(model.inputs))
+    noise = noise_type(model.noise_shape, x := first.result)
 
     def rebuilt(name: str, *examples: PyTree) -> Callable[..., PyTree]:
         """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
 
         def call(params: Params, index: Array, *arguments: PyTree) -> PyTree:
             model = as_filtered(model_at(params))
-            arguments = *arguments, row(jax.tree.map(jnp.asarray, model.inputs), index)
-            return as_data(getattr(model, name), *jax.tree.map(type_of, arguments))(*arguments)
+            u = row(jax.tree.map(jnp.asarray, model.inputs), index)
+            arguments = *arguments, u if origin is None else select(index == 0, origin.first_row(u), u)
+            return as_data(operator.attrgetter(name)(model), *jax.tree.map(type_of, arguments))(*arguments)
 
         return hoisted(call, params, index, *examples)
 
     initial, move, weigh = (
-        rebuilt("initial", key_type()),
+        rebuilt("initial" if origin is None else "initial.origin", key_type()),
         rebuilt("transition", noise, x),
         rebuilt("log_potential", x, x),
     )
@@ -71,7 +86,8 @@ def _with_walking_parameters(
     def start(key: Array, params: Params) -> Extended:
         walk_key, own_key = jax.random.split(key)
         params = walk(params, first_sd, jax.random.normal(walk_key, (size,)))
-        return Extended(params, cast_like(initial(params, index, own_key), x))
+        drawn = initial(params, index, own_key)
+        return Extended(params, cast_like(drawn if origin is None else drawn[1], x))
 
     def transition(given: Array, particle: Extended, u: Step) -> Extended:
         if model.noise_shape is None:
@@ -89,13 +105,17 @@ def _with_walking_parameters(
 
     rows = Step(jnp.arange(model.num_steps, dtype=jnp.int32), _perturbed_rows(model))
     shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
-    return FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape), start
+    return (
+        FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape),
+        start,
+        origin is not None,
+    )
 
 
 def _perturbed_rows(model: FeynmanKac) -> Array:
     """The first row on the way to each observation. The rest are a diffusion's sub-steps, gaps and padding."""
     is_seen = observed_rows(model)
-    return jnp.roll(is_seen, 1) & (jnp.cumsum(is_seen[::-1])[::-1] > 0)
+    return jnp.pad(is_seen[:-1], (1, 0)) & (jnp.cumsum(is_seen[::-1])[::-1] > 0)
 
 
 def one_pass(
@@ -124,8 +144,8 @@ def one_pass(
             return untwisted(one_series(target.model(free), series))
 
         params, own_sds = choose(own, shared), (on_own(lambda x: x[series], jax.tree.leaves(sd)) for sd in sds)
-        model, start = _with_walking_parameters(model_at, row(params, 0), *own_sds)
-        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, model, start, params)
+        walking = _with_walking_parameters(model_at, row(params, 0), *own_sds)
+        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, params, *walking)
         return choose(nothing, params), (choose(params, nothing), log_z, failures)
 
     turn = lambda leaves: on_own(lambda x: x.swapaxes(0, 1), leaves)
@@ -135,7 +155,7 @@ def one_pass(
 
 
 def _filter(
-    key: Array, target: Target, model: FeynmanKac, start: Callable[[Array, Params], Particle], params: Params
+    key: Array, target: Target, params: Params, model: FeynmanKac, start: Function, is_at_origin: bool
 ) -> tuple[Params, Array, Array]:
     """The particles' parameters at the end, equally weighted; log Z; and the number of rows that failed."""
     stream, traced, size = Stream.start(key), trace_model(model, one_row(model.inputs)), target.num_particles
@@ -145,12 +165,17 @@ def _filter(
     def revived(state: State) -> tuple[State, Array]:
         """A poor start may be unable to explain some row. The search passes over it, and may yet move on."""
         failed = state.failed_at >= 0
-        weights = select(failed, weigh(jnp.zeros_like(state.weights.log)), state.weights)
+        weights = select(failed, Weights.equal(size, state.weights.log.dtype), state.weights)
         return state._replace(weights=weights, failed_at=jnp.full_like(state.failed_at, -1)), failed
 
-    step = lambda state, u: revived(next_step(settings, traced, state, u)[0])
-    first, first_failed = revived(start_from(settings, traced, stream, particles, row(model.inputs, 0)))
-    last, failed = over_rows(step, first, row(model.inputs, slice(1, None)))
-    failures = first_failed + failed.sum(dtype=jnp.int32)
-    survivors = systematic(jax.random.fold_in(key, 1), last.log_weights)
+    if is_at_origin:
+        step = lambda state, u: revived(next_from_origin(settings, traced, state, u)[0])
+        last, failed = over_rows(step, before_start(traced, stream, particles), model.inputs)
+    else:
+        step = lambda state, u: revived(next_step(settings, traced, state, u)[0])
+        first, first_failed = revived(start_from(settings, traced, stream, particles, row(model.inputs, 0)))
+        last, failed = over_rows(step, first, row(model.inputs, slice(1, None)))
+        failed = prepend(first_failed, failed)
+    failures = failed.sum(dtype=jnp.int32)
+    survivors = systematic_by_search(jax.random.fold_in(key, 1), last.log_weights)
     return row(last.particles.params, survivors), jnp.where(failures > 0, -jnp.inf, last.log_z), failures

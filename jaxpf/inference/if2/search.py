@@ -28,13 +28,13 @@ from jaxpf.inference.target import Target
 from jaxpf.inference.witness import Witness
 from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, untwisted
 from jaxpf.panels import one_series
-from jaxpf.protocols import Params, Particle, PyTree
+from jaxpf.protocols import Numbers, Params, Particle, PyTree
 from jaxpf.randomness.noise import KEY_KIND, noise_type
 from jaxpf.replicates import map_in_chunks
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
-from jaxpf.runtime.internal import influences, numbered, union
+from jaxpf.runtime.internal import influences, is_plain_call, numbered, union
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, repeated, static
 
@@ -175,6 +175,7 @@ class Perturbation:
         roles = roles_of(target.model, free).overruled(free, *told) if sizes else Roles(1, (), [], [])
         if told[1] is None:
             _warn_of_lost_ownership(free, roles)
+        sizes = jax.device_get(sizes)
         first = [sd * (a | b) for sd, a, b in zip(sizes, roles.at_start, roles.later, strict=True)]
         later = [sd * flags for sd, flags in zip(sizes, roles.later, strict=True)]
         sds = jax.tree.unflatten(structure, first), jax.tree.unflatten(structure, later)
@@ -182,6 +183,8 @@ class Perturbation:
 
     def scattered(self, key: Array, free: Params, sd: Params, count: int) -> Params:
         """`free` itself, and then normal draws about it. What is never perturbed stays where it is."""
+        if count == 1:
+            return repeated(free, 1)
         (position, unravel), moves = ravel_pytree(free), ravel_pytree(self.step_sd[0])[0] > 0
         normals = jax.random.normal(key, (count, position.size), position.dtype).at[0].set(0)
         return jax.vmap(unravel)(position + moves * ravel_pytree(sd)[0] * normals)
@@ -228,17 +231,17 @@ class Search(Iterative[R]):
         """
         # The ends are natural parameters, and one size of chunk lets one program serve.
         one = Partial(_terms_at, dataclasses.replace(self.target, space=Space()))
-        size = group_size(self.num_jobs * self.num_replicates)
+        size, xp = group_size(self.num_jobs * self.num_replicates), np if is_plain_call() else jnp
 
-        def evaluate(key: Array, points: Array) -> LogLikelihood:
-            chosen = jnp.repeat(points, self.num_replicates)
+        def evaluate(key: Array, points: Numbers) -> LogLikelihood:
+            chosen = xp.repeat(points, self.num_replicates)
             terms = map_in_chunks(one, (jax.random.split(key, chosen.size), row(ends, chosen)), size)
             return jax.vmap(LogLikelihood.of)(terms.reshape(points.size, self.num_replicates, *terms.shape[1:]))
 
         first_key, second_key = jax.random.split(self.judge_key)
-        each = evaluate(first_key, jnp.arange(self.num_jobs))
-        best = jnp.nan_to_num(each.log_z, nan=-jnp.inf).reshape(-1, group).argmax(axis=1)
-        best += jnp.arange(0, self.num_jobs, group)
+        each = evaluate(first_key, np.arange(self.num_jobs))
+        best = xp.nan_to_num(each.log_z, nan=-np.inf).reshape(-1, group).argmax(axis=1)
+        best += np.arange(0, self.num_jobs, group)
         return each, best, each if group == 1 else evaluate(second_key, best)
 
 

@@ -42,7 +42,7 @@ def draw_auxiliary(key: Array, model: FeynmanKac, num_particles: int) -> Auxilia
         )
     stream = Stream.start(key)
     first_row = row(model.inputs, 0)
-    initial, _ = trace_dynamics(model, first_row)
+    initial, *_ = trace_dynamics(model, first_row)
     particles = jax.eval_shape(lambda: draw_initial(initial, stream, num_particles, first_row))
     moves = draw_noise(model.noise_shape, stream, particles, batch=(num_moves,))
     seeds = stream.bits(Purpose.EVENTS, 2 * num_particles).reshape(num_particles, 2)

@@ -4,14 +4,17 @@ It is Metropolis–Hastings with a filter's unbiased estimate in place of the li
 its point was accepted with, and so has the exact posterior as its law, for any number of particles.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings
@@ -26,6 +29,7 @@ from jaxpf.protocols import Params, Path, PyTree
 from jaxpf.runtime.batching import any_in_batch
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.failure import on_host
+from jaxpf.runtime.internal import as_data, is_plain_call
 from jaxpf.runtime.trees import frozen_pytree, select, static, zeros_like_result
 from jaxpf.twisting.fitting import follow_or_drop, plain_twist, refit_if
 from jaxpf.twisting.twisted import Twist, with_twist
@@ -74,14 +78,26 @@ class Metropolis(Chains[C]):
     correlation: ArrayLike | None
     twist: bool = static()
     proposal: str = static()
+    estimator: Partial | None = dataclasses.field(default=None, compare=False, kw_only=True)
+    """The target's, in the place of its model."""
 
     name = "pmmh"
     same = "parameters, num_chains, keep_paths, proposal, twist and precision; with correlation, num_particles too"
 
+    @functools.cached_property
+    def for_compiling(self) -> Self:
+        if self.twist or self.keep_paths or self.correlation is not None or not is_plain_call():
+            return self
+        prior = self.target.prior and as_data(
+            self.target.prior, jax.eval_shape(self.target.space.natural, self.position)
+        )
+        target: Any = dataclasses.replace(self.target, build_model=None, prior=prior)  # type: ignore[arg-type]
+        return dataclasses.replace(self, target=target, estimator=self.target.estimator(self.key, self.position))
+
     def first_state(self, params: Params) -> ChainState:
         position, _ = ravel_pytree(params)
         twist = plain_twist(self.target.model(params)) if self.twist else None
-        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, jax.random.key(0), params, twist)
+        log_z, path, auxiliary = zeros_like_result(_first_estimate, self, self.key, params, twist)
         zero, walk, no = jnp.int32(0), RandomWalk.start(position), jnp.zeros((), bool)
         state = ChainState(zero - 1, params, log_z, log_z, path, walk, zero, zero, no, auxiliary)
         if self.proposal != "mixture":
@@ -96,6 +112,8 @@ class Metropolis(Chains[C]):
         With a correlation, those are a perturbation of `near`, unless `afresh`.
         """
         filter_key, path_key = jax.random.split(key)
+        if self.estimator is not None:
+            return self.estimator(filter_key, params), lambda: (None, None)
         model: Any = self.target.model(params)
         auxiliary = None
         if twist is not None:

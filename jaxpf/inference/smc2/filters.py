@@ -20,13 +20,13 @@ from jaxpf.engine.state import NoiseBuffer
 from jaxpf.engine.tracing import cast_like
 from jaxpf.inference import eager
 from jaxpf.inference.eager import call, quick_jit
-from jaxpf.inference.smc2.target import FlatTarget, Rows, padded
+from jaxpf.inference.smc2.target import FlatTarget, Rows, padded_data
 from jaxpf.model import FeynmanKac, row, untwisted, without_inputs
 from jaxpf.models.arrivals import ending_at, latest_row, look_ahead
 from jaxpf.protocols import Row
 from jaxpf.randomness.noise import Stream
 from jaxpf.runtime.devices import map_on_devices
-from jaxpf.runtime.internal import pruned, result_of
+from jaxpf.runtime.internal import limited_jit, result_of
 from jaxpf.runtime.trees import type_of
 from jaxpf.twisting.fitting import fit_twist, follow_or_drop, plain_twist
 from jaxpf.twisting.twisted import Twist, with_twist
@@ -72,12 +72,11 @@ class Filters:
         """Traces the programs. One that was traced inside a compiled loop could not be used after it."""
         position, index = type_of(self.rows.position), jax.ShapeDtypeStruct((), np.int32)
         self.held_type, self.twist_type = result_of(eager.traced(self._examples, position))
-        trace = lambda fn, *examples: eager.traced(functools.partial(pruned, fn), *examples)
         span, job = Span(index, index, index), (type_of(self.key), position, self.held_type)
-        self.programs = {"plain": trace(self._job, span, job)}
+        self.programs = {"plain": eager.prepared(self._job, span, job)}
         if self.is_twisted:
-            self.programs["twisted"] = trace(self._job, span._replace(twist=self.twist_type), job)
-            self.programs["fit"] = trace(self._fit, span, position)
+            self.programs["twisted"] = eager.prepared(self._job, span._replace(twist=self.twist_type), job)
+            self.programs["fit"] = eager.prepared(self._fit, span, position)
 
     @property
     def quasi(self) -> bool:
@@ -103,7 +102,9 @@ class Filters:
 
     def _model(self, position: Array) -> tuple[FeynmanKac, Row]:
         model = untwisted(self.target.model(position))
-        return without_inputs(model), padded(model, self.rows.room) if self.rows.shared is None else self.rows.shared
+        return without_inputs(model), padded_data(
+            model, self.rows.room
+        ) if self.rows.shared is None else self.rows.shared
 
     def _so_far(self, position: Array, stop: Array) -> FeynmanKac:
         return ending_at(*self._model(position), stop)
@@ -176,4 +177,4 @@ def _keys(key: Array, draw: Array, count: int) -> Array:
     return jax.random.split(jax.random.fold_in(key, draw), count)
 
 
-_call_compiled = jax.jit(call)
+_call_compiled = limited_jit(call)

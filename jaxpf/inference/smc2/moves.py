@@ -16,6 +16,7 @@ from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.smc2.filters import Run
 from jaxpf.inference.smc2.state import Members, Population, ess_of
 from jaxpf.model import row
+from jaxpf.resampling._systematic import systematic_by_search
 from jaxpf.runtime.trees import select
 
 Estimate = Callable[[Population, Array], tuple[Run, Array]]
@@ -89,15 +90,10 @@ def rejuvenate(key: Array, population: Population, power: Array, estimate: Estim
 
 @quick_jit
 def _resample(key: Array, population: Population) -> Sweeps:
-    """Systematic. It is written out because the filter's resamplers take longer to compile than this ever runs."""
     members, log_weights = population.members, population.log_weights
-    size, running = log_weights.size, jnp.cumsum(jnp.exp(log_weights))
-    levels = (jnp.arange(size) + jax.random.uniform(jax.random.fold_in(key, population.draw))) / size * running[-1]
-    ancestors = jnp.searchsorted(running, levels, side="right").clip(max=size - 1)
-    # Rounding must not pick a particle that has no weight.
-    ancestors = jnp.where(log_weights[ancestors] > -jnp.inf, ancestors, log_weights.argmax())
+    ancestors = systematic_by_search(jax.random.fold_in(key, population.draw), log_weights)
     shape, members, zero = Shape.of(members.positions, log_weights), row(members, ancestors), jnp.zeros((), float)
-    equal = jnp.full_like(log_weights, -jnp.log(size))
+    equal = jnp.full_like(log_weights, -jnp.log(log_weights.size))
     population = population._replace(members=members, log_weights=equal, draw=population.draw + 1)
     return Sweeps(population, shape, members.positions, jnp.int32(0), zero, jnp.zeros(2, float), jnp.ones((), bool))
 

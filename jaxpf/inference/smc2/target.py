@@ -15,15 +15,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.inference.eager import call_once
+from jaxpf.inference.eager import call_once, call_quickly, prepared
 from jaxpf.inference.parameters import Constraints, Space, as_real_parameters, require_free, short_names_of
 from jaxpf.inference.target import BuildModel, Prior, Target, as_prior, call_users, sampler_of
-from jaxpf.model import FeynmanKac, Panel, check_model, data_of, row
+from jaxpf.model import FeynmanKac, Panel, check_model, data_of, padded, room_for, row
 from jaxpf.protocols import Params, Row
 from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.trees import array_module, is_traced, one_row, select
 
-LEAST_ROOM = 16
 DrawPrior = Callable[[Array], Params]
 
 
@@ -135,16 +134,15 @@ class Rows:
         if is_twisted:
             message = "build_model returns a twisted model, which sees later rows. smc2 drops that: pass twist=True."
             warnings.warn(message, RuntimeWarning, stacklevel=4)
-        room = max(LEAST_ROOM, 1 << (count - 1).bit_length())
+        room = room_for(count)
 
         def look(positions: Array) -> tuple[Row, Array]:
             position = positions[jnp.isfinite(jax.vmap(target.log_prior)(positions)).argmax()]
-            return padded(target.model(position), room) if are_shared else None, position
+            return padded_data(target.model(position), room) if are_shared else None, position
 
-        return cls(count, room, *call_once(look, positions))
+        return cls(count, room, *call_quickly(prepared(look, positions), positions))
 
 
-def padded(model: FeynmanKac, room: int) -> Row:
+def padded_data(model: FeynmanKac, room: int) -> Row:
     """The rows of the model's bootstrap form, with the last repeated."""
-    indices = jnp.minimum(jnp.arange(room), model.num_steps - 1)
-    return row(jax.tree.map(jnp.asarray, data_of(model.inputs)), indices)
+    return jax.tree.map(jnp.asarray, padded(data_of(model.inputs), room))

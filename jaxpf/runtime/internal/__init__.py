@@ -1,7 +1,9 @@
 """All that touches jaxprs, primitives or JAX's private names. The rest of the package uses only the names here."""
 
 from jaxpf.runtime.internal.branches import computed_once, either, worth_a_branch
-from jaxpf.runtime.internal.dependence import Dependence, in_derivative, pruned
+from jaxpf.runtime.internal.budget import forget_programs, limited_jit
+from jaxpf.runtime.internal.dependence import Dependence, in_derivative
+from jaxpf.runtime.internal.disk_cache import keep_programs_in, warn_of_unwritable
 from jaxpf.runtime.internal.draws import Reparameterised
 from jaxpf.runtime.internal.influence import influences, numbered, union
 from jaxpf.runtime.internal.jaxprs import is_plain_call, under_vmap
@@ -12,7 +14,6 @@ from jaxpf.runtime.internal.programs import (
     as_data,
     closure_converted,
     for_running,
-    forget_programs,
     has_forward_mode,
     hoisted,
     ingredients_of,

@@ -41,13 +41,6 @@ def in_derivative(fn: Callable[[PyTree], PyTree], values: PyTree) -> set[int]:
     return Dependence(lambda tangents: jax.jvp(fn, (values,), (tangents,))[1], values).inputs_of()
 
 
-def pruned(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`fn(*arguments)`, leaving in the enclosing trace no operation and no array that the result does not need."""
-    whole, constants, outputs = trace(fn, *arguments)
-    jaxpr, used = without_dead_code(whole)
-    return outputs.unflatten(evaluate(jaxpr, *compress([*constants, *jax.tree.leaves(arguments)], used)))
-
-
 def without_dead_code(
     jaxpr: Jaxpr, outputs: Sequence[int] | None = None, keep_inputs: bool = False
 ) -> tuple[Jaxpr, list[bool]]:

@@ -100,7 +100,12 @@ def apply_equation(equation: JaxprEqn, *inputs: Array) -> list[Array]:
     """One operation of a jaxpr, on other inputs."""
     variables = [Var(x.aval) for x in equation.invars]
     alone = equation.replace(invars=[*variables])
-    return evaluate(trace(lambda: None).jaxpr.replace(invars=variables, outvars=alone.outvars, eqns=[alone]), *inputs)
+    return evaluate(_empty().replace(invars=variables, outvars=alone.outvars, eqns=[alone]), *inputs)
+
+
+@functools.cache
+def _empty() -> Jaxpr:
+    return trace(lambda: None).jaxpr
 
 
 def interpret(

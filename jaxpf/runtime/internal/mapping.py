@@ -31,6 +31,10 @@ from jaxpf.runtime.internal.layout import particle_axes, particle_axis, turned
 from jaxpf.runtime.trees import one_row
 
 _ELEMENTWISE = {"add", "sub", "mul", "div", "max", "min", "select_n"}
+# These take vectors as they take numbers, alone or mixed. They are most of a model, and `vmap` is slow to trace.
+_POINTWISE = {"add", "sub", "mul", "div", "max", "min", "neg", "abs", "exp", "log", "log1p", "integer_pow", "floor"}
+_POINTWISE |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "xor", "not", "shift_left", "shift_right_logical"}
+_POINTWISE |= {"convert_element_type"}
 _COSTLY = "while", "scan", "pure_callback", "ffi_call"
 
 
@@ -71,6 +75,8 @@ def _apply(equation: JaxprEqn, inputs: list[_Value], size: int) -> list[_Value]:
     if is_shared:
         return [_Value(x, None) for x in operation(*(x.array for x in inputs))]
     name, out_axes = equation.primitive.name, list(map(particle_axis, shapes_of(equation.outvars)))
+    if name in _POINTWISE and not any(shapes_of(equation.outvars)):
+        return [_Value(x, 0) for x in operation(*(x.array for x in inputs))]
     if name == "cond" and inputs[0].axis is None and not equation.params.get("branches_platforms"):
         return list(map(_Value, _switch(equation.params["branches"], inputs, out_axes, size), out_axes))
     if name == "scan":

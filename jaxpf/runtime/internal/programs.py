@@ -20,15 +20,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import Partial, PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxpf.protocols import Function, PyTree
 from jaxpf.runtime.internal import jaxprs
+from jaxpf.runtime.internal.budget import limited_jit, on_release
 from jaxpf.runtime.internal.dependence import without_dead_code
 from jaxpf.runtime.internal.fingerprints import Rules, fingerprint
-from jaxpf.runtime.internal.jaxprs import Atom, Traced, apply_equation, evaluate, examples_of, is_plain_call, trace
+from jaxpf.runtime.internal.jaxprs import Atom, Traced, evaluate, examples_of, is_plain_call, trace
 from jaxpf.runtime.internal.shard_maps import as_unvarying, call_on_callers_mesh, with_unvarying_types
 from jaxpf.runtime.modes import Modes, callers_modes, in_modes, own_modes
 from jaxpf.runtime.sharding import on_mesh, on_mesh_of, replicated, with_axes_of
@@ -36,7 +37,7 @@ from jaxpf.runtime.trees import as_pytree, is_traced, type_of
 
 Entry = TypeVar("Entry")
 
-# This many programs keep their compiled code, and as many traces are remembered.
+# This many programs are shared, and as many traces are remembered.
 CAPACITY = 512
 
 
@@ -50,10 +51,10 @@ class Program:
         inputs = *as_unvarying(held), *jax.tree.leaves(arguments)
         return self.outputs.unflatten(with_axes_of(self.mesh, functools.partial(evaluate, self.jaxpr), *inputs))
 
-    @functools.cached_property
-    def compiled(self) -> Callable[..., list[Array]]:
-        """The program under a `jit` of its own, on flat arrays."""
-        return jax.jit(functools.partial(evaluate, self.jaxpr))
+
+@functools.partial(limited_jit, static_argnums=0)
+def _compiled(program: Program, *inputs: Array) -> list[Array]:
+    return evaluate(program.jaxpr, *inputs)
 
 
 class _Stepwise(Program):
@@ -90,19 +91,26 @@ def closure_converted(fn: Function, *examples: PyTree) -> Partial:
 
 
 def hoisted(fn: Function, *examples: PyTree) -> Partial:
-    """`closure_converted`, where all that does not depend on the arguments is computed now, and once."""
+    """`closure_converted`, where all that does not depend on the arguments is computed now, and once.
+
+    Arrays that only such work reads are dropped, so their shapes are no part of the program.
+    """
     traced = _trace(fn, *examples)
     jaxpr, _ = without_dead_code(traced.jaxpr, keep_inputs=True)
-    known, left = dict(zip(jaxpr.invars, traced.constants, strict=False)), []
+    given, arguments = jaxpr.invars[: len(traced.constants)], jaxpr.invars[len(traced.constants) :]
+    known, is_known = dict(zip(given, traced.constants, strict=True)), set(given)
+    now, left = list[JaxprEqn](), list[JaxprEqn]()
     for equation in jaxpr.eqns:
-        if equation.effects or any(isinstance(x, Var) and x not in known for x in equation.invars):
-            left.append(equation)
-        else:
-            operands = (x.val if isinstance(x, Literal) else known[x] for x in equation.invars)
-            known.update(zip(equation.outvars, apply_equation(equation, *operands), strict=True))
+        is_later = equation.effects or any(isinstance(x, Var) and x not in is_known for x in equation.invars)
+        (left if is_later else now).append(equation)
+        is_known.update(() if is_later else equation.outvars)
     needed = {x for atoms in (jaxpr.outvars, *(e.invars for e in left)) for x in atoms if isinstance(x, Var)}
+    if made := [x for equation in now for x in equation.outvars if x in needed]:
+        work, used = without_dead_code(jaxpr.replace(invars=given, eqns=now, outvars=made, effects=frozenset()))
+        program = Partial(_share(work, jax.tree.structure([0] * len(made))), list(compress(traced.constants, used)))
+        known.update(zip(made, run_compiled(program) if is_plain_call() else program(), strict=True))
     known = {variable: value for variable, value in known.items() if variable in needed}
-    rest = jaxpr.replace(invars=[*known, *jaxpr.invars[len(traced.constants) :]], eqns=left)
+    rest = jaxpr.replace(invars=[*known, *arguments], eqns=left)
     return Partial(_share(rest, traced.outputs), list(known.values()))
 
 
@@ -111,7 +119,8 @@ def run_compiled(fn: Callable[[], PyTree]) -> PyTree:
     leaves, structure = jax.tree.flatten(fn)
     with on_mesh_of(leaves):
         program, constants = _program_of(structure, leaves, (), rules="ignored" if is_plain_call() else "traced")
-        return program.outputs.unflatten(call_on_callers_mesh(program.compiled, [*constants, *leaves]))
+        results = call_on_callers_mesh(functools.partial(_compiled, program), [*constants, *leaves])
+        return program.outputs.unflatten(results)
 
 
 def for_running(fn: Partial) -> Partial:
@@ -158,14 +167,10 @@ def stop_sharing(tree: PyTree) -> None:
             _SHARED.pop((fingerprint(part.jaxpr), part.outputs), None)
 
 
-def forget_programs() -> None:
-    """Empties the tables of programs, as `jax.clear_caches` empties JAX's own."""
-    _SHARED.clear()
-    _REMEMBERED.clear()
-
-
 _SHARED: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 _REMEMBERED: collections.OrderedDict[Hashable, tuple[Program, list[Array]]] = collections.OrderedDict()
+on_release(_SHARED.clear)
+on_release(_REMEMBERED.clear)
 
 
 def _program_in(fn: Function) -> Program:

@@ -120,7 +120,7 @@ class _Flat:
         return fn(*operands)
 
     def __repr__(self) -> str:
-        return self.surrogate.__name__
+        return getattr(self.surrogate, "__name__", type(self.surrogate).__name__)
 
 
 @own_modes()
