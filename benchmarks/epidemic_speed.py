@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from pathlib import Path
 from typing import Any
 
 import epidemics as models
@@ -44,14 +45,17 @@ def draws(options: argparse.Namespace) -> None:
     table("One draw, ns", ["law", "NumPy", "jax.random", "jaxpf", "ratio to NumPy"], rows)
 
 
+def consett_cases(data: Path | None) -> Any:
+    """The first 42 weeks of consett_measles_1948.csv, or the largest of twenty simulated epidemics."""
+    if data:
+        return pd.read_csv(data / "consett_measles_1948.csv")["cases"].to_numpy()[:42]
+    blank = models.measles(models.MEASLES, np.zeros(42))
+    runs = np.asarray(jaxpf.replicate(lambda key: jaxpf.models.simulate(key, blank).observations, KEY, 20))
+    return runs[runs.sum(axis=1).argmax()]
+
+
 def measles(options: argparse.Namespace) -> None:
-    n, rng = 2000, np.random.default_rng(0)
-    if options.data:
-        cases = pd.read_csv(options.data / "consett_measles_1948.csv")["cases"].to_numpy()[:42]
-    else:
-        blank = models.measles(models.MEASLES, np.zeros(42))
-        runs = np.asarray(jaxpf.replicate(lambda key: jaxpf.models.simulate(key, blank).observations, KEY, 20))
-        cases = runs[runs.sum(axis=1).argmax()]
+    n, rng, cases = 2000, np.random.default_rng(0), consett_cases(options.data)
     one = jax.jit(lambda key, p: jaxpf.particle_filter(key, models.measles(p, cases), n).log_z)
     rivals = {
         "NumPy": lambda: measles_in_numpy(rng, cases, n, **models.MEASLES),

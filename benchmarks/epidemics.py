@@ -1,4 +1,8 @@
-"""Two standard mechanistic models: measles in Consett (King and Ionides), and cholera in Dacca (King et al., 2008)."""
+"""Three standard mechanistic models.
+
+They are measles in Consett (King and Ionides), measles in London (He, Ionides and King, 2010), and cholera in Dacca
+(King et al., 2008).
+"""
 
 import functools
 from typing import Any
@@ -11,11 +15,19 @@ from jax.scipy.stats import norm
 from scipy.interpolate import BSpline, CubicSpline
 
 import jaxpf
-from jaxpf.distributions import binomial, log_negative_binomial, negative_binomial
+from jaxpf.distributions import binomial, euler_multinomial, gamma, log_negative_binomial, negative_binomial, poisson
 
 MEASLES_GUESS = {"beta": 15.0, "mu": 2.0, "rho": 0.5, "eta": 0.06}
 MEASLES_CONSTRAINTS = {"beta": "positive", "mu": "fixed", "rho": "unit_interval", "eta": "unit_interval"}
 MEASLES = {"beta": 31.376582, "mu": 2.0, "rho": 0.3605690, "eta": 0.0756195}
+LONDON = {"mu": 0.02, "sigma": 28.9, "gamma": 30.4, "rho": 0.488, "R0": 56.8, "amplitude": 0.554, "alpha": 0.976} | {
+    "iota": 2.9,
+    "cohort": 0.557,
+    "psi": 0.116,
+    "sigmaSE": 0.0878,
+    "shares": np.array([0.0297, 5.17e-5, 5.14e-5, 0.97]),
+}
+SCHOOL_TERMS = (7, 100), (115, 199), (252, 300), (308, 356)
 CHOLERA = {"gamma": 20.8, "epsilon": 19.1, "delta": 0.02, "m": 0.06, "sigma": 3.13, "tau": 0.23, "trend": -0.00498} | {
     "log_beta": np.array([0.747, 6.38, -3.44, 4.23, 3.33, 4.55]),
     "log_omega": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]),
@@ -42,6 +54,56 @@ def measles(p: dict[str, Any], cases: Any, population: int = 38_000) -> jaxpf.Fe
         accumulators=["H"],
         log_observation=lambda x, y, u: log_negative_binomial(y, p["rho"] * x["H"], 10),
         observation=lambda key, x, u: negative_binomial(key, p["rho"] * x["H"], 10),
+    )
+
+
+def london(p: dict[str, Any], times: Any, cases: Any, covariates: Any) -> jaxpf.FeynmanKac:
+    """Weekly reports. Time is in years, and `covariates` is `(times, {"pop": …, "births": …})`."""
+
+    def initial(key: Array, u: Any) -> Any:
+        susceptible, exposed, infectious, _ = jnp.round(u["pop"] * p["shares"] / p["shares"].sum())
+        return {"S": susceptible, "E": exposed, "I": infectious, "C": 0.0}
+
+    def step(noise: Array, x: Any, u: Any, t: Array, dt: Array) -> Any:
+        day = 365.25 * (t % 1)
+        is_entry = jnp.abs(t % 1 - 251 / 365) < dt / 2
+        births = poisson(noise[0], u["births"] * ((1 - p["cohort"]) * dt + p["cohort"] * is_entry))
+        is_term = functools.reduce(jnp.logical_or, ((first <= day) & (day <= last) for first, last in SCHOOL_TERMS))
+        season = jnp.where(is_term, 1 + p["amplitude"] * 0.2411 / 0.7589, 1 - p["amplitude"])
+        beta = p["R0"] * season * -jnp.expm1(-(p["gamma"] + p["mu"]) * dt) / dt
+        white = gamma(noise[1], dt / p["sigmaSE"] ** 2) * p["sigmaSE"] ** 2 / dt
+        rates = beta * (x["I"] + p["iota"]) ** p["alpha"] / u["pop"] * white, p["sigma"], p["gamma"]
+        exits = [
+            euler_multinomial(noise[2 + 2 * k : 4 + 2 * k], x[name], [rate, p["mu"]], dt)
+            for k, (name, rate) in enumerate(zip("SEI", rates, strict=True))
+        ]
+        arrivals = births, exits[0][0], exits[1][0]
+        moved = {name: x[name] + come - go.sum() for name, come, go in zip("SEI", arrivals, exits, strict=True)}
+        return moved | {"C": x["C"] + exits[2][0]}
+
+    def spread(x: Any) -> tuple[Array, Array]:
+        mean = p["rho"] * x["C"]
+        return mean, jnp.sqrt(mean * (1 - p["rho"] + p["psi"] ** 2 * mean)) + 1e-18
+
+    def log_observation(x: Any, y: Array, u: Any) -> Array:
+        mean, sd = spread(x)
+        # The nearer tail keeps its digits.
+        side = jnp.where(y > mean, -1, 1)
+        below, above = jnp.where(y > 0, (y - 0.5 - mean) / sd, -jnp.inf), (y + 0.5 - mean) / sd
+        return jnp.log(jnp.abs(norm.cdf(side * above) - norm.cdf(side * below)) + 1e-18)
+
+    return jaxpf.models.markov_process(
+        times,
+        cases,
+        start=times[0] - 7 / 365.25,
+        dt=1.001 / 365.25,
+        initial=initial,
+        step=step,
+        noise_shape=(8,),
+        covariates=covariates,
+        accumulators=["C"],
+        log_observation=log_observation,
+        observation=lambda key, x, u: jnp.round(spread(x)[0] + spread(x)[1] * jax.random.normal(key)).clip(0),
     )
 
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from accuracy import accuracy  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
+from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from mixing import mixing  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility, volatility_with_keys  # noqa: E402
@@ -164,7 +165,8 @@ def devices(options: argparse.Namespace) -> None:
 
 
 SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, schemes, scaling, pmmh, devices
-EPIDEMICS = draws, measles, cholera
+SPEED += first_answer, lengths
+EPIDEMICS = draws, measles, cholera, precision
 SECTIONS = {
     fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)
 }
@@ -174,6 +176,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--events", type=Path, help="event times in (0, 200) for the Cox model (default: simulated)")
     parser.add_argument("--data", type=Path, help="a folder with the data that docs/measurements/speed.md names")
+    parser.add_argument("--baseline", type=Path, help="a checkout of an earlier release, for first_answer and lengths")
     parser.add_argument("--particles-python", type=Path, help="a Python that has the particles package")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()
