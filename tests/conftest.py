@@ -9,6 +9,7 @@ import pytest
 from hypothesis.internal.conjecture import providers
 
 from jaxpf.cli.runtime import prepare_jax
+from jaxpf.runtime.internal import budget
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -48,6 +49,13 @@ def small_collections():
     """Sets aside what earlier tests left in JAX's caches, which every full collection would otherwise walk through."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """No test should see its programs dropped because of those that the tests before it left."""
+    if budget._spent > budget.MAX_OPERATIONS / 2:
+        budget.forget_programs()
 
 
 @pytest.fixture

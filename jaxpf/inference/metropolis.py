@@ -65,7 +65,7 @@ class PMMHResult(ChainsResult):
         return f"{super()._heading()}, acceptance rate {np.mean(self.acceptance_rate):.2f}"
 
     def _batch_shape(self) -> tuple[int, ...]:
-        return self.log_z.shape[:-2]
+        return super()._batch_shape() if self.log_z is None else self.log_z.shape[:-2]
 
     def _course(self) -> Course:
         return Course("draw", self.samples, ("log Z", self.log_z))

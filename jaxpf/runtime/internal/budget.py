@@ -1,6 +1,6 @@
 """A limit on the compiled code that jaxpf keeps in memory.
 
-JAX keeps thousands of programs for each function under `jit`. A filter takes some 200 of the 65,530 memory maps that
+JAX keeps thousands of programs for each function under `jit`. A filter takes over 100 of the 65,530 memory maps that
 Linux allows a process, and LLVM aborts the process when they run out. So once the programs reach a budget they are all
 dropped, and those still in use are compiled again. The caches of a user's own functions are left alone.
 """
@@ -15,8 +15,11 @@ from jaxpf.runtime.internal.jaxprs import bare, operations
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The budget, in operations: about a hundred plain filters. The least program counts as this many more than it has.
-MAX_OPERATIONS, OVERHEAD = 400_000, 200
+# The budget, in operations: about 80 plain filters, or 800 MB.
+# Each program counts as OVERHEAD more than it has.
+MAX_OPERATIONS, OVERHEAD = 200_000, 200
+# The most that one counts as. A method whose own programs overran the budget would compile them for every chunk.
+LARGEST = 12_000
 
 _on_release: list[Callable[[], None]] = []
 _spent = 0
@@ -65,6 +68,6 @@ def forget_programs() -> None:
 
 def _spend(size: int) -> None:
     global _spent
-    _spent += size
+    _spent += min(size, LARGEST)
     if _spent > MAX_OPERATIONS:
         forget_programs()
