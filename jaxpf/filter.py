@@ -165,7 +165,7 @@ def run_filter(
     # A loop whose length is data would make an accelerator wait for the host at every step.
     if not is_padded or jax.default_backend() != "cpu":
         return _filter(check_key(key), model, None, settings, keep_means, plan=plan)
-    model = with_children(model, inputs=padded(model.inputs, room_for(num_rows)), clock=None)
+    model = with_children(model, inputs=padded(model.inputs, room_for(model)), clock=None)
     return _filter(check_key(key), model, np.array([num_rows], np.int32), settings, keep_means, plan=plan)
 
 

@@ -6,6 +6,7 @@ the functions changes the model and nothing else, and dropping one of those part
 """
 
 import dataclasses
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -23,7 +24,8 @@ from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 
-LEAST_ROOM = 64
+# Inputs are padded to at least this many rows, and to at most this many numbers.
+LEAST_ROOM, MAX_PADDED = 64, 2**22
 
 _FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
 _ADAPTATIONS = "proposal", "look_ahead", "steering"
@@ -336,9 +338,11 @@ def row(inputs: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], inputs)
 
 
-def room_for(num_rows: int) -> int:
-    """The number of rows to pad to. Padding takes memory but no time, so few sizes serve."""
-    return max(LEAST_ROOM, 1 << (num_rows - 1).bit_length())
+def room_for(model: FeynmanKac) -> int:
+    """The number of rows to pad to. Padding takes memory but no time, so few sizes serve, unless the data are large."""
+    room = max(LEAST_ROOM, 1 << (model.num_steps - 1).bit_length())
+    row_size = sum(math.prod(jnp.shape(x)[1:]) for x in jax.tree.leaves(model.inputs))
+    return room if room * row_size <= MAX_PADDED else model.num_steps
 
 
 def padded(inputs: Row, room: int) -> Row:

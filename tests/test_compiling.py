@@ -134,3 +134,20 @@ def test_a_bar_says_that_it_is_compiling_and_never_stands_at_zero(capsys):
     jaxpf.replicate(lambda key: jax.random.normal(key) ** 7, KEY, 3, progress=True)
     shown = capsys.readouterr().err
     assert 0 <= shown.index("replicate: compiling") < shown.index("3/3") and "0/3" not in shown
+
+
+def test_large_data_are_not_padded():
+    assert [models.room_for(walk(np.zeros(shape))) for shape in [(3, 5), (65, 5), (3, 10**5)]] == [64, 128, 3]
+
+
+def test_a_model_that_was_built_outside_a_trace_can_be_adapted_inside_it():
+    model = walk(Y)
+    adapted = lambda: jaxpf.models.auxiliary(model, log_look_ahead=lambda x, y, u: norm.logpdf(y, x))
+    assert jax.eval_shape(lambda: jaxpf.particle_filter(KEY, adapted(), 2).log_z).shape == ()
+
+
+def test_a_process_whose_initial_returns_nothing_is_told_so():
+    nothing = lambda *arguments: None
+    model = jaxpf.models.markov_process([1], [1], start=0, dt=1, initial=nothing, step=nothing, log_observation=nothing)
+    with pytest.raises(ValueError, match="initial returned no arrays"):
+        jaxpf.particle_filter(KEY, model, 2)

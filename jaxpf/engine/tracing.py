@@ -172,16 +172,21 @@ def trace_dynamics(model: FeynmanKac, u: Row) -> tuple[Start, Partial, MovedOn |
     model = as_filtered(model)
     if (parts := origin_of(model)) is not None:
         origin = as_data(parts.origin, key_type(), u)
+        _require_state(result_of(origin)[1])
         transition = as_data(model.transition, *result_of(origin), u)
         initial = as_data(MovedOn(origin, parts.first_row, transition), key_type(), u)
         types = tuple(leaf.dtype for leaf in jax.tree.leaves(result_of(initial)))
         return Start(initial, types), transition, MovedOn(origin, parts.first_row, None)  # type: ignore[arg-type]
     initial = as_data(model.initial, key_type(), u)
-    if not jax.tree.leaves(result_of(initial)):
-        raise ValueError("initial returned no arrays; it must return the state of one particle.")
+    _require_state(result_of(initial))
     x, transition = settle_types(result_of(initial), lambda x: trace_move(model.transition, model.noise_shape, x, u))
     warn_if_rounded(initial, x, key_type(), u)
     return Start(initial, tuple(leaf.dtype for leaf in jax.tree.leaves(x))), transition, None
+
+
+def _require_state(x: Particle) -> None:
+    if not jax.tree.leaves(x):
+        raise ValueError("initial returned no arrays; it must return the state of one particle.")
 
 
 def trace_move(

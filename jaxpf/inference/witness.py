@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxpf.engine import trace_model
-from jaxpf.inference.eager import call_quickly, traced
+from jaxpf.inference.eager import call_quickly, prepared, traced
 from jaxpf.inference.target import Target
 from jaxpf.model import FeynmanKac, Panel, check_model, padded, room_for, row, unadapted
 from jaxpf.models.arrivals import lasting_data
@@ -36,6 +36,8 @@ MISFIT = f"The run was resumed with other data, or another model or prior. {AFRE
 REWRITTEN = "Your functions, JAX or jaxpf have changed since this run began. If its target has too, start again."
 # How far from the witness's position the prior and the model are probed, as shares of each parameter.
 PRIOR_OFFSETS, MODEL_OFFSETS = np.r_[0, np.geomspace(0.01, 8, 15)], np.array([0, 0.03, 0.1])
+# It goes up whenever the noise or the keys of those probes change.
+PROBE_VERSION = 2
 # In units of the precision. Data and constants are rounded a few times, and a model's values many.
 DATA_ROUNDING, NUMBER_ROUNDING, MODEL_ROUNDING = 16, 64, 1000
 
@@ -74,14 +76,14 @@ class Witness(NamedTuple):
 
 def witness_of(target: Target, position: Params) -> Witness:
     counts: list[int] = []
-    points = _near(position, np.r_[PRIOR_OFFSETS, MODEL_OFFSETS])
-    program = traced(functools.partial(_at_point, target, counts.append), position, one_row(points), np.uint32(0))
-    recipe = Recipe.of(program)
-    if is_plain_call():
-        program = hoisted(program, position, one_row(points), np.uint32(0))
-    prior, values, rows, steps = jax.device_get(call_quickly(Partial(_at_points, program), position, points))
+    points, number = (_near(position, PRIOR_OFFSETS), _near(position, MODEL_OFFSETS)), np.uint32(0)
+    at_point = Partial(lambda target, *arguments: _at_point(target, counts.append, *arguments), target)
+    model = traced(at_point, position, position, number)
+    recipe, prior = Recipe.of(model), prepared(Partial(_log_prior, target), position)
+    model = hoisted(model, position, position, number) if is_plain_call() else model
+    prior, values, rows, steps = jax.device_get(call_quickly(Partial(_at_points, prior, model), position, *points))
     rows, steps = rows[0, ..., : counts[0]], steps[..., : counts[0], :]
-    installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION])
+    installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION, PROBE_VERSION])
     found = Witness(position, prior, rows, values, steps, recipe, None, installation, np.False_)
     return lax.stop_gradient(found) if is_traced(found) else found
 
@@ -162,10 +164,13 @@ def _near(position: Params, offsets: NDArray[np.float64]) -> Params:
     return jax.tree.unflatten(structure, [moved(number, x) for number, x in enumerate(leaves)])
 
 
-def _at_points(at_point: Partial, position: Params, points: Params) -> tuple[Array, ...]:
-    """The prior at the first of the `points`, and the model at the rest. What is not wanted is never compiled."""
-    near, numbers = row(points, slice(PRIOR_OFFSETS.size, None)), np.arange(MODEL_OFFSETS.size, dtype=np.uint32)
-    prior = lax.map(lambda x: at_point(position, x, np.uint32(0))[0], row(points, slice(PRIOR_OFFSETS.size)))
+def _log_prior(target: Target, point: Params) -> Array:
+    target, point = lax.stop_gradient((target, point))
+    return target.log_free_prior(point).astype(float)
+
+
+def _at_points(log_prior: Partial, at_point: Partial, position: Params, far: Params, near: Params) -> tuple[Array, ...]:
+    prior, numbers = lax.map(lambda x: log_prior(x), far), np.arange(MODEL_OFFSETS.size, dtype=np.uint32)
     values, rows, steps = lax.map(lambda x: at_point(position, *x)[1:], (near, numbers))
     return prior, values[-1], rows, steps
 
@@ -190,7 +195,7 @@ def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> 
     """
     note(count := check_model(model))
     model = unadapted(model)
-    rows = padded(jax.tree.map(jnp.asarray, model.inputs), room_for(count))
+    rows = jax.tree.map(jnp.asarray, padded(model.inputs, room := room_for(model)))
     step = trace_model(model, one_row(rows), with_origin=True)
     key = lambda index: jax.random.wrap_key_data(jnp.stack([number, index]), impl=KEY_KIND)
     first = key(np.uint32(2**32 - 1)), row(rows, 0)
@@ -204,7 +209,10 @@ def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> 
         digests = jnp.stack([digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
         return digest(lasting_data(model, u)), digests
 
-    return lax.map(take, (jnp.arange(room_for(count), dtype=jnp.uint32), rows))
+    # A function that prints, or asserts, should not meet the padding.
+    nothing = lambda at: (jnp.zeros((), float), jnp.zeros(2, float))
+    unless_padding = lambda at: lax.cond(at[0], take, nothing, at[1:])
+    return lax.map(unless_padding, (np.arange(room) < count, jnp.arange(room, dtype=jnp.uint32), rows))
 
 
 def _scattered(seed: Array, like: jax.ShapeDtypeStruct) -> Array:

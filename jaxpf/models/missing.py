@@ -99,7 +99,7 @@ def _only_read(arguments: PyTree) -> PyTree:
 
 def _stand_in(y: Numbers) -> Array:
     """A value that each component has been seen to take, and so lies in its support; one if there is none."""
-    xp = array_module(y)
+    y = (xp := array_module(y)).asarray(y)
     first = xp.take_along_axis(y, xp.isnan(y).argmin(axis=0, keepdims=True), axis=0)[0]
     first = xp.where(xp.isnan(first), xp.ones_like(first), first)
     return lax.stop_gradient(first) if xp is jnp else jax.device_put(first)

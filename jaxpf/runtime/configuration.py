@@ -11,6 +11,8 @@ from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.internal import keep_programs_in, warn_of_unwritable
 
 CACHE_BYTES = 2**30
+# By default JAX keeps no program that took less than this to compile.
+JAXS_LEAST_SECONDS = 1
 
 
 def configure(*, cache: str | os.PathLike[str] | bool = True, cache_bytes: int = CACHE_BYTES) -> None:
@@ -24,7 +26,7 @@ def configure(*, cache: str | os.PathLike[str] | bool = True, cache_bytes: int =
             `~/.cache/jaxpf`. It holds machine code, so use one that only you can write. A cluster's job uses none.
         cache_bytes: The most that it may hold. The programs that were used longest ago make room.
     """
-    if not isinstance(cache, str | os.PathLike | bool):
+    if not isinstance(cache, str | os.PathLike | bool) or cache == "":
         raise TypeError(f"cache is {cache!r}; it must be a folder, True for the usual one, or False for none.")
     keep_programs(cache, check_count(cache_bytes, "cache_bytes"))
     if not use_every_core():
@@ -52,7 +54,6 @@ def use_every_core() -> bool:
 
 
 def keep_programs(cache: str | os.PathLike[str] | bool = True, max_bytes: int = CACHE_BYTES) -> None:
-    # Processes that load a program from the cache wait for each other for ever (seen on CPUs with JAX 0.12.1).
     if cache is False or jax.distributed.is_initialized():
         keep_programs_in(None, max_bytes)
         return
@@ -68,7 +69,8 @@ def keep_programs(cache: str | os.PathLike[str] | bool = True, max_bytes: int = 
         return
     _OWN_FOLDERS.add(str(folder))
     # Even the least program loads several times as fast as it compiles.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_persistent_cache_min_compile_time_secs == JAXS_LEAST_SECONDS:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     keep_programs_in(folder, max_bytes)
 
 

@@ -126,3 +126,18 @@ def test_an_update_is_known_by_its_numbers_and_is_never_run_on_a_path_that_is_ma
     assert len(seen) == 2 and all(seen)
     with pytest.raises(ValueError, match="A number in"):
         run(3.0, resume=first)
+
+
+def test_a_number_that_becomes_an_argument_of_jit_is_the_same_number():
+    scaled = lambda scale: witness(jax.tree_util.Partial(lambda a, x: released.build(a * x + 0.3), scale))
+    assert not compared(scaled(0.7), jax.jit(scaled)(0.7)).is_misfit
+
+
+def test_the_model_is_probed_only_near_its_start_and_on_its_own_rows():
+    def build(rate):
+        move = lambda key, x, u: (jax.debug.callback(seen.append, rate), x)[1]
+        return jaxpf.models.state_space(COUNTS, transition=move, **SEEN)
+
+    seen = []
+    witness(build)
+    assert len(seen) == 3 * len(COUNTS) and np.abs(np.array(seen) - 1).max() <= 0.1

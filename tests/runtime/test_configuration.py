@@ -75,17 +75,20 @@ def test_a_users_folder_stays_and_none_is_used_on_request_or_in_a_cluster(chosen
         jaxpf.configure(cache=3)
 
 
-def test_the_programs_used_longest_ago_make_room(tmp_path):
-    entry = compress_executable(os.urandom(1000))
+def test_the_programs_used_longest_ago_make_room_and_a_cluster_loads_none(tmp_path, monkeypatch):
+    entry, key = compress_executable(os.urandom(1000)), lambda letter: f"{letter}-{'0' * 64}"
     store = disk_cache.Store(tmp_path, 4 * len(entry))
-    (tmp_path / "notes.txt").write_bytes(entry)
-    for age, key in enumerate("abcd"):
-        store.put(key, entry)
-        os.utime(tmp_path / f"{key}-cache", (age, age))
-    assert store.get("a") == entry
-    store.put("e", entry)
-    store.put("too large", 5 * entry)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "d-cache", "e-cache", "notes.txt"]
+    (tmp_path / "users-cache").write_bytes(entry)
+    os.utime(tmp_path / "users-cache", (0, 0))
+    for age, letter in enumerate("abcd"):
+        store.put(key(letter), entry)
+        os.utime(tmp_path / f"{key(letter)}-cache", (age, age))
+    assert store.get(key("a")) == entry
+    store.put(key("e"), entry)
+    store.put(key("f"), 5 * entry)
+    assert sorted(path.name[0] for path in tmp_path.iterdir()) == list("adeu")
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    assert store.get(key("a")) is None
 
 
 def test_a_disk_that_fills_is_told_of_once(tmp_path, monkeypatch):

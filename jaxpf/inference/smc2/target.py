@@ -18,11 +18,12 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.inference.eager import call_once, call_quickly, prepared
 from jaxpf.inference.parameters import Constraints, Space, as_real_parameters, require_free, short_names_of
 from jaxpf.inference.target import BuildModel, Prior, Target, as_prior, call_users, sampler_of
-from jaxpf.model import FeynmanKac, Panel, check_model, data_of, padded, room_for, row
+from jaxpf.model import FeynmanKac, Panel, check_model, data_of, padded, row
 from jaxpf.protocols import Params, Row
 from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.trees import array_module, is_traced, one_row, select
 
+LEAST_ROOM = 16
 DrawPrior = Callable[[Array], Params]
 
 
@@ -134,7 +135,7 @@ class Rows:
         if is_twisted:
             message = "build_model returns a twisted model, which sees later rows. smc2 drops that: pass twist=True."
             warnings.warn(message, RuntimeWarning, stacklevel=4)
-        room = room_for(count)
+        room = max(LEAST_ROOM, 1 << (count - 1).bit_length())
 
         def look(positions: Array) -> tuple[Row, Array]:
             position = positions[jnp.isfinite(jax.vmap(target.log_prior)(positions)).argmax()]

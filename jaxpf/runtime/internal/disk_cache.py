@@ -6,6 +6,7 @@ every process must wait for. This one takes its place if it can.
 
 import contextlib
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from jaxpf.runtime.internal.jaxprs import optional
 from jaxpf.runtime.system.files import replacing
 
 _MODULE = "jax._src.compilation_cache"
+# The folder may hold other files too.
+_OWN_NAME = re.compile(r".*-[0-9a-f]{64}-cache(\.[0-9a-f]{8}\.partial)?")
 # A store that is full is cut to this share of its limit, so that it is seldom listed.
 _ROOM = 0.8
 
@@ -36,6 +39,9 @@ class Store:
         self.size: int | None = None
 
     def get(self, key: str) -> bytes | None:
+        # Processes that load a program wait for each other for ever (seen on CPUs with JAX 0.12.1).
+        if jax.distributed.is_initialized():
+            return None
         path = self._path / f"{key}-cache"
         try:
             entry = path.read_bytes()
@@ -48,7 +54,7 @@ class Store:
         return entry
 
     def put(self, key: str, value: bytes) -> None:
-        if not self.is_writable or len(value) > self.max_bytes:
+        if not self.is_writable or len(value) > self.max_bytes or jax.distributed.is_initialized():
             return
         try:
             if self.size is None or self.size + len(value) > self.max_bytes:
@@ -63,7 +69,7 @@ class Store:
         """Removes the oldest entries, and what killed writers left, until the rest fit. It returns their size."""
         self._path.mkdir(parents=True, exist_ok=True)
         entries = []
-        for path in (*self._path.glob("*-cache"), *self._path.glob(".*-cache.*.partial")):
+        for path in filter(lambda path: _OWN_NAME.fullmatch(path.name), self._path.iterdir()):
             with contextlib.suppress(FileNotFoundError):
                 entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
         size = sum(entry[1] for entry in entries)
