@@ -17,6 +17,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from timing import table
@@ -32,7 +34,7 @@ WORKS = {
     "smc2": "`smc2`, volatility",
     "fit": "`fit`, volatility",
     "choose_particles": "`choose_particles`, volatility",
-    "cox": "`jaxpf cox`, up to its first draw",
+    "cox": "`jaxpf cox`, with 10 iterations",
 }
 
 
@@ -83,7 +85,6 @@ def _measured(work: str, data: Path, *flags: object, checkout: Path | None = Non
 def _stored_data(given: Path | None, folder: Path) -> Path:
     """The data in a file, so that the timed process compiles nothing to make them."""
     import epidemics
-    import jax
     from epidemic_speed import consett_cases
     from ordinary import returns
 
@@ -107,8 +108,6 @@ def _stored_data(given: Path | None, folder: Path) -> Path:
 
 def _works(data: Any, length: int | None) -> dict[str, Work]:
     import epidemics
-    import jax
-    import jax.numpy as jnp
     import optax
     from jax.scipy.stats import norm
 
@@ -175,8 +174,6 @@ _EARLIER: list[Any] = []
 
 
 def _seconds(work: Work) -> float:
-    import jax
-
     start = time.process_time()
     jax.block_until_ready(work())
     return time.process_time() - start
@@ -191,7 +188,7 @@ if __name__ == "__main__":
     parser.add_argument("--cache", type=Path, help="call jaxpf.configure first, with this folder")
     parser.add_argument("--float64", action="store_true")
     given = parser.parse_args()
-    os.environ["JAX_ENABLE_X64"] = str(int(given.float64))
+    jax.config.update("jax_enable_x64", given.float64)
     if given.cache:
         import jaxpf
 
