@@ -181,9 +181,9 @@ def _first_guesses(problem: Problem, plain: Twist, log_z: Array, moments: Moment
     extra = best.covariance.diagonal(axis1=1, axis2=2) / 4
     if start.mean.size:
         sample = problem.start_sample(plain)
-        moments = Moments.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
-        scales = jnp.sqrt(moments.covariance.diagonal()).clip(max=1)
-        start = Proposal(moments.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
+        normals = Moments.of(sample.normals.T, jax.nn.softmax(sample.log_weights))
+        scales = jnp.sqrt(normals.covariance.diagonal()).clip(max=1)
+        start = Proposal(normals.mean, start.gain, jnp.diag(scales), jnp.log(scales).sum())
     guess = plain._replace(start=start, tilts=plain.tilts._replace(centre=best.mean))
     widened = lambda extra: guess._replace(covariances=best.covariance + jax.vmap(jnp.diag)(extra))
     return widened(extra), widened(extra + (moments.mean - best.mean[None]).var(axis=0))

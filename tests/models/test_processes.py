@@ -78,6 +78,10 @@ def test_the_gradient_is_unbiased_and_a_twist_leaves_only_rounding():
     np.testing.assert_allclose(twisted.log_z, exact_log_z(), atol=1e-4)
 
 
+def test_a_twist_takes_a_first_state_that_has_more_draws_than_components():
+    assert jax.eval_shape(lambda: jaxpf.twist(KEY, drifting())).steering is not None
+
+
 def test_covariates_may_be_a_data_frame():
     ours, plain = drifting(covariates=(KNOTS, pd.DataFrame({"push": PUSH}))), drifting()
     jax.tree.map(np.testing.assert_array_equal, ours.inputs, plain.inputs)
