@@ -116,7 +116,9 @@ def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> 
     for a, b in filter(all, pairs):
         if is_alike := a.numbers.shape == b.numbers.shape:
             is_alike = a.operations == b.operations
-            has_other_numbers |= is_alike & ~xp.isclose(a.numbers, b.numbers, NUMBER_ROUNDING * eps, 0, True).all()
+            # JAX may list the same constants in another order under jit, or in another version.
+            are_close = xp.isclose(xp.sort(a.numbers), xp.sort(b.numbers), NUMBER_ROUNDING * eps, 0, True)
+            has_other_numbers |= is_alike & ~are_close.all()
         is_doubtful |= xp.logical_not(is_alike)
     changes = {
         "It was run with other constraints, or other fixed values": differ("values", MODEL_ROUNDING).any(),

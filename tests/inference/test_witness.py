@@ -63,6 +63,11 @@ def test_a_change_that_the_start_would_hide_is_seen():
         compared(old._replace(installation=0, recipe=None), at_zero(2.0, 1.0))
 
 
+def test_the_order_in_which_jax_lists_constants_does_not_matter():
+    old = witness(process)
+    assert not compared(old, old._replace(recipe=old.recipe._replace(numbers=old.recipe.numbers[::-1]))).is_misfit
+
+
 def test_another_proposal_is_no_other_model():
     guided = jaxpf.models.guided(
         plain := released.series(Y), proposal=released.propose, log_proposal=released.log_propose
