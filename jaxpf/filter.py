@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -30,7 +29,7 @@ from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.origin import origin_of, with_one_transition
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, padded, room_for, row, untwisted, with_children
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, first_rows, row, untwisted, with_room
 from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic
 from jaxpf.randomness.noise import Purpose, Stream
@@ -123,9 +122,8 @@ def particle_filter(
     given: dict[str, Any] = {"num_particles": num_particles, "keep_means": keep_means, **options, **keeps}
     if isinstance(model, Panel) or keep_history or not is_plain_call():
         return run_filter(key, model, **given)
-    result, count = run_filter(key, model, is_padded=True, **given), model.num_steps
-    cut = lambda tree: jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:count]), tree)
-    return dataclasses.replace(result, **{name: cut(getattr(result, name)) for name in _BY_ROW})
+    result = run_filter(key, model, is_padded=True, **given)
+    return dataclasses.replace(result, **first_rows({name: getattr(result, name) for name in _BY_ROW}, model.num_steps))
 
 
 _BY_ROW = "ess", "means", "log_increments"
@@ -154,19 +152,16 @@ def run_filter(
         one = lambda series, key: run_filter(key, series, num_particles, **given)
         runs = each_series(one, model, keys_for(model, check_key(key)))
         return dataclasses.replace(runs, log_z=runs.log_z.sum(), series_log_z=runs.log_z)
-    num_rows, has_origin = check_model(model), origin_of(model) is not None
-    size = check_count(num_particles, "num_particles")
+    check_model(model)
+    size, has_origin = check_count(num_particles, "num_particles"), origin_of(model) is not None
     plan = _Plan(size, under_vmap(), has_origin, **{name: bool(on) for name, on in flags.items()})
     keep_means = check_function_of_state(keep_means, "keep_means")
     resampler = quasi_resampler(model, resampler) if plan.quasi else resampler
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
     if plan.keep_history:
         settings.resampler.require_parents("Tracing paths")
-    # A loop whose length is data would make an accelerator wait for the host at every step.
-    if not is_padded or jax.default_backend() != "cpu":
-        return _filter(check_key(key), model, None, settings, keep_means, plan=plan)
-    model = with_children(model, inputs=padded(model.inputs, room_for(model)), clock=None)
-    return _filter(check_key(key), model, np.array([num_rows], np.int32), settings, keep_means, plan=plan)
+    model, num_rows = with_room(model) if is_padded else (model, None)
+    return _filter(check_key(key), model, num_rows, settings, keep_means, plan=plan)
 
 
 def weighted_mean(log_weights: Array, values: PyTree) -> PyTree:
@@ -196,7 +191,7 @@ class _Plan(NamedTuple):
 def _filter(
     key: Array, model: FeynmanKac, num_rows: Numbers | None, settings: Settings, statistic: PyTree, *, plan: _Plan
 ) -> FilterResult:
-    """`num_rows` holds how many of the rows count, if not all. As a plain number, it would be part of the program."""
+    """`num_rows` holds how many of the rows count, if not all."""
     model, stop = with_one_transition(model) if plan.has_origin else model, None if num_rows is None else num_rows[0]
     needs_filtering_law = statistic is not None or plan.keep_increments
 

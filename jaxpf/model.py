@@ -345,6 +345,23 @@ def room_for(model: FeynmanKac) -> int:
     return room if room * row_size <= MAX_PADDED else model.num_steps
 
 
+def with_room(model: FeynmanKac) -> tuple[FeynmanKac, Numbers | None]:
+    """The model with padded rows, so that one program serves many numbers of them, and how many of the rows count.
+
+    That is in an array of one, since a plain number would become part of a program. An accelerator gets no padding and
+    None: a loop whose length is data would make it wait for the host at every step.
+    """
+    if jax.default_backend() != "cpu":
+        return model, None
+    inputs = padded(model.inputs, room_for(model))
+    return with_children(model, inputs=inputs, clock=None), np.array([model.num_steps], np.int32)
+
+
+def first_rows(tree: PyTree, count: int) -> PyTree:
+    """Without the padding. Arrays are cut on the host, where another `count` compiles nothing."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:count]), tree)
+
+
 def padded(inputs: Row, room: int) -> Row:
     """The rows, with the last repeated until there are `room`."""
 

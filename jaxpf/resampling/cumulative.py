@@ -113,10 +113,6 @@ def _in_sequence(combine: Callable[[Tree, Tree], Tree], terms: Tree, start: Tree
     return lax.scan(step, start, terms, reverse=reverse, unroll=4)[1]
 
 
-# Up to this many offspring of one particle are filled in without a second loop.
-WINDOW = 8
-
-
 def repeat_indices(counts: Array) -> Array:
     """The paper's RepeatIndices: index j, `counts[j]` times over, in N slots.
 

@@ -68,6 +68,11 @@ def clipped_root(matrix: Array) -> Array:
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
 
 
+def solve(upper: Array, columns: Array, transposed: bool = False) -> Array:
+    """The inverse of an upper triangular matrix, or of its transpose, times `columns`."""
+    return columns / upper if upper.size == 1 else jax.scipy.linalg.solve_triangular(upper, columns, int(transposed))
+
+
 def as_vector(x: Particle) -> Array:
     """All the numbers of one state."""
     leaves = [jnp.ravel(leaf).astype(noise_dtype(x)) for leaf in jax.tree.leaves(x)]

@@ -51,28 +51,29 @@ _MESSAGES = {
 
 
 class Evidence(NamedTuple):
-    """log Z of the `runs` of each kind so far, and whether the plain ones showed two modes."""
+    """log Z of the `runs` of each kind so far, whether the plain ones showed two modes, and what follows from that."""
 
     runs: Array
     plain: Array
     twisted: Array
     two_modes: Array
+    outcome: Array
+    wants_more: Array
 
     @classmethod
     def none(cls, dtype: DTypeLike) -> "Evidence":
-        return cls(jnp.int32(0), jnp.zeros(MOST, dtype), jnp.zeros(MOST, dtype), jnp.zeros((), bool))
+        zero, log_z = jnp.int32(0), jnp.zeros(MOST, dtype)
+        return cls(zero, log_z, log_z, jnp.zeros((), bool), zero, jnp.ones((), bool))
 
     def add(self, plain: Array, twisted: Array, two_modes: Array) -> "Evidence":
         put = lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new.astype(old.dtype), self.runs, 0)
         # A plain run that is NaN counts as one that died, or no comparison with the others would hold.
-        plain = put(self.plain, jnp.where(jnp.isnan(plain), -jnp.inf, plain))
-        return Evidence(self.runs + BATCH, plain, put(self.twisted, twisted), self.two_modes | two_modes)
+        log_z = put(self.plain, jnp.where(jnp.isnan(plain), -jnp.inf, plain)), put(self.twisted, twisted)
+        return Evidence(self.runs + BATCH, *log_z, self.two_modes | two_modes, *self[-2:])._judged()
 
-    def judge(self) -> tuple[Array, Array]:
-        """The outcome so far, and whether more runs are wanted."""
-        (plain, plain_error, plain_variance), (twisted, error, variance) = map(
-            self._summary, (self.plain, self.twisted)
-        )
+    def _judged(self) -> "Evidence":
+        summaries = jax.vmap(self._summary)(jnp.stack([self.plain, self.twisted]))
+        (plain, twisted), (plain_error, error), (plain_variance, variance) = summaries
         loss, error = plain - twisted, jnp.hypot(plain_error, error)
         # One lucky run can carry the mean of a noisy filter, and the standard error does not show it.
         is_repeated = ((self.plain > twisted) & (jnp.arange(MOST) < self.runs)).sum() >= 2
@@ -90,7 +91,7 @@ class Evidence(NamedTuple):
         outcome = jnp.select(list(causes.values()), [jnp.int32(cause) for cause in causes], jnp.int32(Outcome.KEPT))
         is_unclear = is_noisy | gains_under(CLEAR_GAIN) | self.two_modes | (loss > TOLERATED_LOSS) | exceeds(2)
         in_doubt = jnp.where(self.runs < ENOUGH, is_unclear, (may_miss | exceeds(2)) & ~exceeds(4))
-        return outcome, (self.runs == 0) | (in_doubt & (self.runs < MOST))
+        return self._replace(outcome=outcome, wants_more=in_doubt & (self.runs < MOST))
 
     def _summary(self, log_z: Array) -> tuple[Array, Array, Array]:
         """The log of the mean Z, its standard error, and the variance of log Z, which is infinite if a run died."""

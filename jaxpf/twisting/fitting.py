@@ -23,12 +23,12 @@ from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.runtime.batching import any_in_batch
-from jaxpf.runtime.internal import map_constant
+from jaxpf.runtime.internal import map_constant, pick
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.trees import between, one_row, select
 from jaxpf.twisting import recursion
-from jaxpf.twisting.algebra import as_vector, times
-from jaxpf.twisting.diagnostics import BATCH, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
+from jaxpf.twisting.algebra import as_vector, solve, times
+from jaxpf.twisting.diagnostics import BATCH, MOST, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.moments import Moments, has_two_modes
 from jaxpf.twisting.problem import LinearMove, Problem
@@ -79,13 +79,13 @@ def follow(twist: Twist, model: Model, num_rows: Array | None = None, is_anchor:
 
 def follow_or_drop(twist: Twist, model: Model, num_rows: Array | None = None) -> Twist:
     """As `follow` from an anchor. A series too far from it gets the plain filter, since log Z could come out NaN."""
-    drop = lambda series, old, new: select(new.is_adrift > old.is_adrift, plain_twist(series), new)
+    drop = lambda series, old, new: pick(new.is_adrift > old.is_adrift, plain_twist(series), new)
     return each_series(drop, model, twist, follow(twist, model, num_rows, is_anchor=True))
 
 
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
     """A new fit if it is `due`, else `twist`. Under `vmap` the work is skipped unless some member needs it."""
-    return lax.cond(any_in_batch(due), lambda: select(due, fit_twist(key, model), twist), lambda: twist)
+    return lax.cond(any_in_batch(due), lambda: pick(due, fit_twist(key, model), twist), lambda: twist)
 
 
 def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None, is_anchor: bool) -> Twist:
@@ -100,11 +100,12 @@ def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None, is_a
 @jax.jit
 def _fit(key: Array, problem: Problem) -> Twist:
     plain, pilots = problem.plain_twist(), functools.partial(_run_pilots, num_moves=problem.num_moves)
+    every_key = jax.random.split(key, 2 * MOST)
 
     def more_pilots(so_far: tuple[Twist, Evidence]) -> tuple[Twist, Evidence]:
         """The first batch also fits the twist. In one loop, each kind of pilot is compiled once."""
         twist, evidence = so_far
-        keys = jax.random.split(jax.random.fold_in(key, evidence.runs), 2 * BATCH)
+        keys = lax.dynamic_slice_in_dim(every_key, 2 * evidence.runs, 2 * BATCH)
         log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, _moments_of)
 
         fit = lambda: _from_guess(problem, *_first_guesses(problem, plain, log_z, moments))
@@ -112,18 +113,18 @@ def _fit(key: Array, problem: Problem) -> Twist:
         twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(moments))
 
-    twist, evidence = lax.while_loop(lambda now: now[1].judge()[1], more_pilots, (plain, Evidence.none(problem.dtype)))
-    verdict = evidence.judge()[0].astype(problem.dtype)
-    return select(verdict < Outcome.NOISY, twist, plain)._replace(verdict=verdict)
+    twist, evidence = lax.while_loop(lambda now: now[1].wants_more, more_pilots, (plain, Evidence.none(problem.dtype)))
+    verdict = evidence.outcome.astype(problem.dtype)
+    return pick(verdict < Outcome.NOISY, twist, plain)._replace(verdict=verdict)
 
 
 def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
     """A narrow guess suits moves that are far from linear. A wide one resolves curvature from far off the data."""
     near, linear_change = fit_linearised(problem, guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
-    twist, change = refine(problem, select(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
+    twist, change = refine(problem, pick(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
     is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
-    twist, change = select(is_linear, (near, linear_change), (twist, change))
+    twist, change = pick(is_linear, (near, linear_change), (twist, change))
     flags = {"is_linear": is_linear.astype(problem.dtype), "is_adrift": (~(change < ADRIFT)).astype(problem.dtype)}
     return twist._replace(prior_share=_best_prior_share(problem, twist), **flags)
 
@@ -156,14 +157,13 @@ def _run_pilots(
     keys: Array, model: TracedModel, inputs: Row, size: int, keep: Callable[[State], PyTree], num_moves: Array | None
 ) -> tuple[Array, PyTree]:
     """For each key, a filter's log Z and what `keep` makes of each step."""
-    span = None if num_moves is None else (0, num_moves)
+    span = 1, len(jax.tree.leaves(inputs)[0]) if num_moves is None else num_moves + 1
     settings = Settings(as_resampler("systematic_partition"), None, 1.0, "pathwise")
 
     def run(key: Array) -> tuple[Array, PyTree]:
         step = lambda state, u: (next_step(settings, model, state, u)[0], keep(state))
-        first = first_step(settings, model, key, size, row(inputs, 0))
-        last, kept = over_rows(step, first, row(inputs, slice(1, None)), span=span)
-        return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier, x[None]]), kept, keep(last))
+        last, kept = over_rows(step, first_step(settings, model, key, size, row(inputs, 0)), inputs, span=span)
+        return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier[1:], x[None]]), kept, keep(last))
 
     return lax.map(run, keys)
 
@@ -260,14 +260,10 @@ def _linearised(problem: Problem, u: Row, site: Site) -> LinearMove:
     x = site.evaluate(lambda parent, noise: problem.move(parent, noise, u), spread, rule.few_points)
     x = finite_states(x).T
     slopes = rule.slopes(x)
-    on_noise = slopes[:, size:] / scale if scale.size == 1 else _over_triangle(slopes[:, size:], scale)
+    on_noise = solve(scale, slopes[:, size:].T, transposed=True).T
     on_parent = times(slopes[:, :size] - times(on_noise, loadings[:, :size]), spread.inverse)
     mean, covariance = rule.moments(x)
     return LinearMove(site.centre, site.proposal.mean, mean, on_parent, on_noise, jnp.sqrt(covariance.diagonal()))
-
-
-def _over_triangle(matrix: Array, upper: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(upper, matrix.T, trans="T").T
 
 
 def _map_first(count: Array | None, fn: Callable[[Row], PyTree], rows: Row, rest: PyTree = None) -> PyTree:

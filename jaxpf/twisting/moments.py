@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.runtime.reductions import total
-from jaxpf.twisting.algebra import SHORT, times
+from jaxpf.twisting.algebra import times
 
 # This share of the covariance is that of the particles unweighted, in case the weights have collapsed.
 UNWEIGHTED = 0.01
@@ -25,15 +26,15 @@ class Moments(NamedTuple):
     def of(cls, points: Array, weights: Array) -> "Moments":
         """Points are columns, and the weights sum to one."""
         points = jnp.where(jnp.isfinite(points), points, 0)
-        expect = lambda x, w=weights: jnp.stack([total(w * r) for r in x]) if len(x) <= SHORT else (w[None] * x).sum(1)
-        mean = points[:, 0] + expect(points - points[:, :1])
-        offsets = points - mean[:, None]
-        sd = jnp.sqrt(expect(offsets**2))
-        skew, kurtosis = (expect((offsets / sd[:, None]) ** power) for power in (3, 4))
+        sums = lambda *terms: jax.vmap(jax.vmap(total))(jnp.stack(terms))
+        mean = points[:, 0] + sums(weights[None] * (points - points[:, :1]))[0]
+        offsets, wide = points - mean[:, None], weights + UNWEIGHTED / weights.size
+        variance, wide_variance = sums(weights[None] * offsets**2, wide[None] * offsets**2)
+        sd = jnp.sqrt(variance)
+        skew, kurtosis = sums(*(weights[None] * (offsets / sd[:, None]) ** power for power in (3, 4)))
         is_split = (kurtosis - skew**2 < TWO_POINTED) & (total(weights**2) < 1 / MIN_ESS)
         places = jnp.stack([mean + sd * (skew + side * jnp.sqrt(4 + skew**2)) / 2 for side in (-1, 1)])
-        wide = weights + UNWEIGHTED / weights.size
-        covariance = expect(offsets**2, wide)[None] if len(points) == 1 else times(offsets * wide[None], offsets.T)
+        covariance = wide_variance[None] if len(points) == 1 else times(offsets * wide[None], offsets.T)
         return cls(mean, covariance, jnp.where(is_split[None], places, jnp.nan))
 
 

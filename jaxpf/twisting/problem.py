@@ -41,10 +41,7 @@ class StartSample(NamedTuple):
     """log G + log ψ."""
     log_ratios: Array
     """log N / q."""
-
-    @property
-    def log_weights(self) -> Array:
-        return self.log_worths + log_mixed_ratio(self.log_ratios, 0.5)
+    log_weights: Array
 
 
 class LinearMove(NamedTuple):
@@ -128,12 +125,15 @@ class Problem(NamedTuple):
 
     def start_sample(self, twist: Twist) -> StartSample:
         """The same random numbers serve every time, as a grid's points do."""
-        keys = jax.random.split(jax.random.key(0, impl=KEY_KIND), NUM_START_DRAWS + 1)
-        noise = jax.random.normal(keys[0], (NUM_START_DRAWS, twist.start.mean.size), self.dtype)
-        normals, log_ratios = draw_mixed(twist.start, noise, jnp.arange(NUM_START_DRAWS) % 2 == 0)
-        x, log_g = jax.vmap(self._start)(keys[1:], normals)
+        keys = jax.random.split(jax.random.key(0, impl=KEY_KIND), NUM_START_DRAWS)
+        noise = np.random.RandomState(0).normal(size=(NUM_START_DRAWS, twist.start.mean.size)).astype(self.dtype)
+        normals, log_ratios = draw_mixed(twist.start, jnp.asarray(noise), jnp.arange(NUM_START_DRAWS) % 2 == 0)
+        x, log_g = jax.vmap(self._start)(keys, normals)
         log_tilts = jax.vmap(row(twist.tilts, 0))(x) if len(twist.tilts.centre) else jnp.zeros_like(log_g)
-        return StartSample(normals, x, log_tilts, jnp.where(jnp.isnan(log_g), -jnp.inf, log_g + log_tilts), log_ratios)
+        log_worths = jnp.where(jnp.isnan(log_g), -jnp.inf, log_g + log_tilts)
+        # XLA would compile all this again for each use.
+        log_weights = lax.optimization_barrier(log_worths + log_mixed_ratio(log_ratios, 0.5))
+        return StartSample(normals, x, log_tilts, log_worths, log_ratios, log_weights)
 
     def sampled_start(self, twist: Twist) -> tuple[tuple[Array, Array], Array]:
         """The mean and covariance of step 0's particles, and its term of the bound, where no grid can find them."""

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.model import row
 from jaxpf.protocols import Function, Numbers, PyTree, Row
-from jaxpf.runtime.internal import map_constant
+from jaxpf.runtime.internal import map_constant, pick
 from jaxpf.runtime.trees import one_row, select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
@@ -115,7 +114,7 @@ def fit_step(step: Step, site: Site, after: Tilt) -> tuple[Tilt, Proposal, Array
     tilt = Tilt(site.centre, times(slope[:size] - times(shift, coupling), whiten), times(left.T, whiten))
 
     change = squared(shift) + squared(coupling) + squared(precision.factor - jnp.eye(len(scale), dtype=scale.dtype))
-    is_sound = jnp.isfinite(sum(x.sum() for x in (*tilt, *proposal)))
+    is_sound = lax.optimization_barrier(jnp.isfinite(sum(x.sum() for x in (*tilt, *proposal))))
     plain = jax.tree.map(jnp.zeros_like, tilt), Proposal.plain(len(gain), size, gain.dtype), jnp.ones_like(change)
     return select(is_sound, (tilt, proposal, change), plain)
 
@@ -206,7 +205,7 @@ def refine(
     goes_on = lambda now: (now.rounds < max_rounds) & (now.change > tolerance) & (now.step_size >= SHORTEST_STEP)
     one, unknown = jnp.ones((), problem.dtype), jnp.full((), jnp.inf, problem.dtype)
     end = lax.while_loop(goes_on, one_round, _Progress(jnp.int32(0), one, Sites.of(twist), twist, twist, unknown))
-    return select(end.change <= tolerance, end.twist, end.accepted), end.change
+    return pick(end.change <= tolerance, end.twist, end.accepted), end.change
 
 
 def _damped(progress: _Progress) -> Twist:
@@ -238,7 +237,7 @@ def scan_first(
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` rows, or over all if that is None. Later results are `rest`'s, or zero.
 
-    `count` may be traced, because SMC² twists only the rows that it has seen so far.
+    `count` may be traced, so that one program serves many numbers of rows.
     """
     if count is None:
         return lax.scan(fn, carry, rows, reverse=reverse)
@@ -248,8 +247,11 @@ def scan_first(
         rest = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), once.eval_shape(carry, one_row(rows))[1])
 
     def turn(number: Array, so_far: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        index = count - 1 - number if reverse else number
-        carry, result = once(so_far[0], row(rows, index))
-        return carry, jax.tree.map(lambda results, x: results.at[index].set(x), so_far[1], result)
+        # An unsigned index spares XLA a test for negative ones.
+        index = (count - 1 - number if reverse else number).astype(jnp.uint32)
+        carry, result = once(so_far[0], jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), rows))
+        return carry, jax.tree.map(
+            lambda stack, x: lax.dynamic_update_index_in_dim(stack, x, index, 0), so_far[1], result
+        )
 
     return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, rest))

@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, row
 from jaxpf.protocols import Numbers, Particle, PyTree
 from jaxpf.randomness.noise import OpenDraws
+from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.modes import own_modes
-from jaxpf.runtime.trees import between, frozen_pytree
-from jaxpf.twisting.algebra import as_vector, squared, times
+from jaxpf.runtime.trees import array_module, between, frozen_pytree
+from jaxpf.twisting.algebra import as_vector, solve, squared, times
 from jaxpf.twisting.diagnostics import Outcome
 
 # Each particle of step 0 is the pick of this many draws, or of the larger number if some cannot be steered.
@@ -86,7 +88,11 @@ class Twist(NamedTuple):
 
     @property
     def outcome(self) -> Array:
-        return jnp.maximum(self.verdict, jnp.where(self.is_adrift > 0, float(Outcome.ADRIFT), 0.0))
+        xp = array_module((self.verdict, self.is_adrift))
+        return xp.maximum(self.verdict, xp.asarray(self.is_adrift) * float(Outcome.ADRIFT))
+
+
+BY_MOVE = "tilts", "moves", "covariances"
 
 
 class StepTwist(NamedTuple):
@@ -95,6 +101,8 @@ class StepTwist(NamedTuple):
     before: Tilt
     after: Tilt
     proposal: Proposal
+    covariance: Array
+    """The parent's, about which its ψ was fitted."""
 
 
 @frozen_pytree
@@ -102,7 +110,7 @@ class Steered(Steering):
     """A twist as a model's part. The proposal of step 0 is for the draws in `initial`, mixed with their own law."""
 
     twist: Twist
-    """Without its tilts and moves, which are in the model's rows."""
+    """Without the parts that have a row for each move, which are in the model's rows."""
 
     def log_psi(self, x: Particle, u: FilterRow, of_parent: bool = False) -> Array:
         return (u.twist.before if of_parent else u.twist.after)(as_vector(x))
@@ -116,14 +124,15 @@ class Steered(Steering):
         count, dtype = CANDIDATES if draws.is_whole else BLIND_CANDIDATES, share.dtype
         # The user's function may have changed since the fit.
         first = first if first.mean.size == draws.size else Proposal.plain(draws.size, 0, dtype)
-        own_key, noise_key = jax.random.split(key)
-        keys = jax.random.split(own_key, count)
-        noise = jax.random.normal(noise_key, (count * (draws.size + 1) + 1,), dtype)
-        levels = jax.scipy.special.ndtr(noise[: count + 1])
-        noise = noise[count + 1 :].reshape(count, draws.size)
+        # One draw gives the uniforms and the normals, since each use of a key is slow to compile.
+        keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), count)
+        least = np.nextafter(dtype.type(-1), 0)
+        signed = jax.random.uniform(key, (count * (draws.size + 1) + 1,), dtype, least, 1)
+        levels, noise = (1 + signed[: count + 1]) / 2, 2**0.5 * lax.erf_inv(signed[count + 1 :])
+        noise = lax.optimization_barrier(noise.reshape(count, draws.size))
         is_plain = (levels[1:] < share) | (share == 1)
         normals, log_ratios = draw_mixed(first, noise, is_plain)
-        log_ratios = log_mixed_ratio(log_ratios, share)
+        log_ratios = lax.optimization_barrier(log_mixed_ratio(log_ratios, share))
         log_weights = log_ratios + jax.vmap(lambda key, z: log_potential(draws(key, z)))(keys, normals)
 
         # If no candidate has a finite positive weight the first is taken, and its potential then tells the filter.
@@ -140,7 +149,7 @@ def draw_mixed(proposal: Proposal, noise: Array, is_plain: Array) -> tuple[Array
     if not noise.size:
         return noise, jnp.zeros(len(noise), noise.dtype)
     drawn, log_ratios = jax.vmap(proposal.draw, (0, None))(noise, jnp.zeros(0, noise.dtype))
-    implied = jax.scipy.linalg.solve_triangular(proposal.root, (noise - proposal.mean[None]).T).T
+    implied = solve(proposal.root, (noise - proposal.mean[None]).T).T
     at_plain = proposal.log_det + ((implied - noise) * (implied + noise)).sum(axis=1) / 2
     return jnp.where(is_plain[:, None], noise, drawn), jnp.where(is_plain, at_plain, log_ratios)
 
@@ -155,9 +164,9 @@ def with_twist(model: Model, twist: Twist) -> Any:
     """`model` under these coefficients, in place of any that it has. They may have been fitted to a similar model."""
     if isinstance(model, Panel):
         return Panel(Partial(_twisted_series, model.build_series), (twist, *model.arrays))
-    left_out: Any = dict.fromkeys(["tilts", "moves"])
+    left_out: Any = dict.fromkeys(BY_MOVE)
     rows = model.inputs if isinstance(model.inputs, FilterRow) else FilterRow(model.inputs)
-    inputs = rows._replace(twist=StepTwist(*_padded(twist.tilts, twist.moves)))
+    inputs = rows._replace(twist=_by_step(twist))
     return dataclasses.replace(model, inputs=inputs, steering=Steered(twist._replace(**left_out)))
 
 
@@ -166,8 +175,8 @@ def twist_of(model: Model, name: str) -> Twist:
     held = _held_twist(model, name)
     if isinstance(model, Panel):
         return held
-    tilts, moves = row((model.inputs.twist.before, model.inputs.twist.proposal), slice(1, None))
-    return held._replace(tilts=tilts, moves=moves)
+    tilts, _, moves, covariances = row(model.inputs.twist, slice(1, None))
+    return held._replace(tilts=tilts, moves=moves, covariances=covariances)
 
 
 def outcome_of(model: Model) -> Array:
@@ -183,11 +192,12 @@ def _held_twist(model: Model, name: str) -> Twist:
     return steering.twist
 
 
-@jax.jit
-def _padded(tilts: Tilt, moves: Proposal) -> tuple[Tilt, Tilt, Proposal]:
+def _by_step(twist: Twist) -> StepTwist:
     """Step 0 has no parent and no move, and the last step has no future."""
-    pad = lambda tree, *rows: jax.tree.map(lambda x: jnp.pad(x, [rows, *[(0, 0)] * (x.ndim - 1)]), tree)
-    return pad(tilts, 1, 0), pad(tilts, 0, 1), pad(moves, 1, 0)
+    xp = np if is_plain_call() else jnp
+    pad = lambda tree, *rows: jax.tree.map(lambda x: xp.pad(x, [rows, *[(0, 0)] * (x.ndim - 1)]), tree)
+    before, moves, covariances = pad((twist.tilts, twist.moves, twist.covariances), 1, 0)
+    return jax.tree.map(jnp.asarray, StepTwist(before, pad(twist.tilts, 0, 1), moves, covariances))
 
 
 def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: PyTree) -> FeynmanKac:

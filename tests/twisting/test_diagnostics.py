@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.twisting.diagnostics import BATCH, MOST, Evidence, Outcome
+from jaxpf.twisting.diagnostics import BATCH, Evidence, Outcome
 from jaxpf.twisting.moments import Moments, has_two_modes
 
 
@@ -19,8 +19,8 @@ def outcomes(plain_variance, variance, loss, two_modes):
             log_z = lambda noise, variance: jnp.sqrt(variance) * noise - variance / 2
             return evidence.add(log_z(plain, plain_variance), log_z(twisted, variance) - loss, two_modes)
 
-        evidence = jax.lax.while_loop(lambda evidence: evidence.judge()[1], more, Evidence.none(float))
-        return evidence.judge()[0], evidence.runs
+        evidence = jax.lax.while_loop(lambda evidence: evidence.wants_more, more, Evidence.none(float))
+        return evidence.outcome, evidence.runs
 
     return jax.lax.map(one, jax.random.split(jax.random.key(0), 1000))
 
@@ -47,18 +47,18 @@ def test_the_right_outcome_is_reached_nearly_always(plain_variance, variance, lo
 
 
 def test_one_lucky_plain_run_does_not_drop_an_exact_twist():
-    plain = np.zeros(MOST, np.float32)
-    plain[:16] = np.r_[8, np.linspace(-25, -7, 15)]
-    outcome, wants_more = jax.jit(Evidence.judge)(Evidence(np.int32(16), plain, 0 * plain, np.False_))
-    assert outcome == Outcome.KEPT and not wants_more
+    evidence = Evidence.none(np.float32)
+    for plain in np.r_[8, np.linspace(-25, -7, 15)].reshape(-1, BATCH):
+        evidence = jax.jit(Evidence.add)(evidence, plain, np.zeros(BATCH), np.False_)
+    assert evidence.outcome == Outcome.KEPT and not evidence.wants_more
 
 
 def test_a_plain_run_that_is_nan_hides_no_loss():
     evidence, noise = Evidence.none(np.float32), np.random.default_rng(0).normal(0, 0.1, (4, BATCH))
     noise[0, 0] = np.nan
     for plain in noise:
-        evidence = evidence.add(plain, np.full(BATCH, -5.0), np.False_)
-    assert jax.jit(Evidence.judge)(evidence)[0] == Outcome.TOO_LOW
+        evidence = jax.jit(Evidence.add)(evidence, plain, np.full(BATCH, -5.0), np.False_)
+    assert evidence.outcome == Outcome.TOO_LOW
 
 
 def test_a_clear_case_takes_few_runs():

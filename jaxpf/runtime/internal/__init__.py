@@ -1,6 +1,6 @@
 """All that touches jaxprs, primitives or JAX's private names. The rest of the package uses only the names here."""
 
-from jaxpf.runtime.internal.branches import computed_once, either, worth_a_branch
+from jaxpf.runtime.internal.branches import computed_once, either, pick, worth_a_branch
 from jaxpf.runtime.internal.budget import forget_programs, limited_jit
 from jaxpf.runtime.internal.dependence import Dependence, in_derivative
 from jaxpf.runtime.internal.disk_cache import keep_programs_in, warn_of_unwritable

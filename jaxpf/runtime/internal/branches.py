@@ -34,6 +34,11 @@ def either(flag: Array, if_true: Callable[[], PyTree], if_false: Callable[[], Py
     return one_of(flag.astype(jnp.int32), [if_false, if_true])
 
 
+def pick(flag: Array, first: PyTree, second: PyTree) -> PyTree:
+    """`select` for a tree of many arrays. A branch passes them on, where XLA would compile a kernel for each."""
+    return either(flag, lambda: first, lambda: second)
+
+
 def one_of(index: Array, sides: Sequence[Callable[[], PyTree]]) -> PyTree:
     """`either`, for any number of sides."""
     # Under jit, each side is traced once for both forms.
