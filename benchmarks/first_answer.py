@@ -160,6 +160,7 @@ def _works(data: Any, length: int | None) -> dict[str, Work]:
         "london": lambda: jaxpf.particle_filter(key(), london(epidemics.LONDON), 2000).log_z,
         "consett_search": lambda: search(consett, epidemics.MEASLES_GUESS, epidemics.MEASLES_CONSTRAINTS, 2000),
         "london_search": lambda: search(london, epidemics.LONDON, in_london, 200),
+        "search": lambda: search(volatility, start, bounds, 128),
         "twist": lambda: jaxpf.particle_filter(key(), jaxpf.twist(key(), volatility(start)), 64).log_z,
         "pmmh": lambda: jaxpf.pmmh(key(), volatility, log_prior, start, num_iterations=200, **sampler).log_z,
         "smc2": lambda: smc2(y[:100]).log_evidence,

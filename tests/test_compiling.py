@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
+from scipy.stats import multivariate_normal
 
 import jaxpf
 from jaxpf import model as models
@@ -89,6 +90,32 @@ def test_other_lengths_and_numbers_need_no_new_filter_in_the_methods():
     assert later[0].log_z.max() < first[0].log_z.min() - 10 and later[1].log_z < first[1].log_z - 10
     with no_compilation():
         run(30, 0.7)
+
+
+@pytest.mark.parametrize("build", [pytest.param(walk, marks=pytest.mark.slow), arrivals])
+def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one_with_no_padding(build, unoptimised):
+    options = {"step_sd": 0.1, "num_iterations": 2, "num_particles": 8, "num_replicates": 2}
+    run = lambda count: jaxpf.iterated_filter(KEY, lambda x: build(Y[:count], jnp.exp(x)), 0.0, **options).searches
+    run(5)
+    with no_large_compilation():
+        padded = run(9)
+    chex.assert_trees_all_close(padded, jax.jit(run, static_argnums=0)(9), atol=1e-4)
+
+
+def test_a_twist_of_another_length_needs_no_new_fit_or_filter_and_is_exact(unoptimised):
+    run = lambda count: jaxpf.particle_filter(KEY, jaxpf.twist(KEY, walk(Y[:count])), 4).log_z
+    run(5)
+    for count in 1, 30:
+        covariance = _covariance_of_walk(count)
+        with no_large_compilation():
+            log_z = run(count)
+        np.testing.assert_allclose(log_z, multivariate_normal.logpdf(Y[:count], cov=covariance), atol=0.01)
+
+
+def _covariance_of_walk(count):
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    loadings = np.tril(0.9**lags) * np.r_[1, np.full(count - 1, 0.5)]
+    return loadings @ loadings.T + np.eye(count)
 
 
 def test_smc2_takes_a_new_row_with_the_filters_that_it_has(unoptimised):

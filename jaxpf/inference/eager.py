@@ -40,7 +40,9 @@ def quick_jit(fn: Function, **options: Any) -> Function:
     """`jax.jit` for the work between filters, which would take far longer to optimise than it ever runs."""
     nested = limited_jit(fn, **options)
     alone = limited_jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
-    call: Any = lambda *arguments: (alone if is_plain_call() else nested)(*arguments)
+    # Only a whole program can have options, and XLA has no such level for a GPU.
+    is_alone = lambda: is_plain_call() and jax.default_backend() == "cpu"
+    call: Any = lambda *arguments: (alone if is_alone() else nested)(*arguments)
     return functools.wraps(fn)(call)  # type: ignore[return-value]
 
 

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jaxpf.inference.ascent.ascent import Ascent, AscentState, Record
 from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, swamping, why_skipped
 from jaxpf.inference.driver import check_length, drive, state_of
-from jaxpf.inference.eager import call_once
+from jaxpf.inference.eager import call_once, quick_jit
 from jaxpf.inference.information import Information, check_step, estimate_information
-from jaxpf.inference.parameters import Constraints
+from jaxpf.inference.parameters import Constraints, Space
 from jaxpf.inference.results import Course, Result, Table, by_parameter, flattened, object_to
 from jaxpf.inference.starts import Starts, free_starts
 from jaxpf.inference.storage import PathLike
@@ -124,7 +124,8 @@ class Fit(Ascent[FitResult]):
         if earlier is not None:
             old = jax.device_get(earlier._all())
             records = joined([Record(old.trace, old.log_z, old._causes), records], 1)
-        public = self.target.space.natural(state.params, 1), records.log_z, records.params, records.cause != Cause.NONE
+        params = jax.device_get(_natural(self.target.space, state.params))
+        public = params, records.log_z, records.params, records.cause != Cause.NONE
         fits = FitResult(*public, None, records.cause, state.watch, state.twist and state.twist.outcome, state.params)
         best = row(fits, self._best(state, records.log_z))
         return dataclasses.replace(best, fits=fits if self.num_jobs > 1 else None, state=state)
@@ -149,6 +150,11 @@ class Fit(Ascent[FitResult]):
         target = dataclasses.replace(self.target, discount=None, twist=state.twist)
         arguments = self.information_key, target, state.params, self.information_step
         return estimate_information(*arguments, count=self.information_replicates)
+
+
+@quick_jit
+def _natural(space: Space, free: Params) -> Params:
+    return space.natural(free, 1)
 
 
 def _log_priors(target: Target, free: Params) -> Array:

@@ -195,32 +195,30 @@ def _first_states(method: Iterative[R]) -> State:
 
 @frozen_pytree
 class _Loop:
+    """Takes one job up to the iteration `end`. Its buffers hold a call of this `length`, or else a chunk."""
+
     method: Iterative[Any]
     length: int | None = static()
 
     def __call__(self, firsts: PyTree, job: tuple[Array, State, Array]) -> PyTree:
-        return _loop(self.method, firsts, job, self.length)
+        (key, state, end), method, length = job, self.method, self.length
+        # Under jit the step is traced once, for its shapes and for the loop.
+        step, origin = jax.jit(lambda state: method.step(key, state)), jnp.maximum(state.iteration, 0)
+        record = step.eval_shape(state)[1]
+        kept, firsts = (jax.tree.broadcast(tree, record) for tree in (method.kept, firsts))
 
+        def buffer(x: jax.ShapeDtypeStruct, kept: Kept) -> Array:
+            slots = range(0, _room(method, record), kept.every) if length is None else kept.within(0, length)
+            return jnp.zeros((max(len(slots), 1), *x.shape), x.dtype)
 
-def _loop(method: Iterative[R], firsts: PyTree, job: tuple[Array, State, Array], length: int | None) -> PyTree:
-    """Takes one job up to the iteration `end`. Its buffers hold a call of this `length`, or else a chunk."""
-    key, state, end = job
-    # Under jit the step is traced once, for its shapes and for the loop.
-    step, origin = jax.jit(lambda state: method.step(key, state)), jnp.maximum(state.iteration, 0)
-    record = step.eval_shape(state)[1]
-    kept, firsts = (jax.tree.broadcast(tree, record) for tree in (method.kept, firsts))
+        def iterate(carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+            index, (state, record) = carry[0].iteration - origin, step(carry[0])
+            # A value that is not wanted goes to the slot of the next one that is, or off the end.
+            store = lambda buffer, x, first, kept: buffer.at[jnp.maximum(-((first - index) // kept.every), 0)].set(x)
+            return state, jax.tree.map(store, carry[1], record, firsts, kept)
 
-    def buffer(x: jax.ShapeDtypeStruct, kept: Kept) -> Array:
-        slots = range(0, _room(method, record), kept.every) if length is None else kept.within(0, length)
-        return jnp.zeros((max(len(slots), 1), *x.shape), x.dtype)
-
-    def iterate(carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        index, (state, record) = carry[0].iteration - origin, step(carry[0])
-        # A value that is not wanted goes to the slot of the next one that is, or off the end.
-        store = lambda buffer, x, first, kept: buffer.at[jnp.maximum(-((first - index) // kept.every), 0)].set(x)
-        return state, jax.tree.map(store, carry[1], record, firsts, kept)
-
-    return lax.while_loop(lambda carry: carry[0].iteration < end, iterate, (state, jax.tree.map(buffer, record, kept)))
+        blank = jax.tree.map(buffer, record, kept)
+        return lax.while_loop(lambda carry: carry[0].iteration < end, iterate, (state, blank))
 
 
 def _room(method: Iterative[R], record: PyTree) -> int:

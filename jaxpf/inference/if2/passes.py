@@ -8,7 +8,7 @@ series' own go only through that series, so that the others' weights cannot thin
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,18 +19,18 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.engine import (
     Settings,
     State,
+    TracedModel,
     before_start,
     next_from_origin,
     next_step,
     over_rows,
-    prepend,
     start_from,
     trace_model,
 )
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.tracing import cast_like, trace_dynamics
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, row, untwisted
+from jaxpf.model import FeynmanKac, row, untwisted, with_room
 from jaxpf.models.arrivals import observed_rows
 from jaxpf.panels import one_series
 from jaxpf.protocols import Function, Params, Particle, PyTree
@@ -38,7 +38,7 @@ from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type
 from jaxpf.resampling._systematic import systematic_by_search
 from jaxpf.resampling.weights import Weights
 from jaxpf.runtime.internal import as_data, hoisted
-from jaxpf.runtime.trees import one_row, select, type_of
+from jaxpf.runtime.trees import one_row, repeated, select, type_of
 
 
 class Extended(NamedTuple):
@@ -51,14 +51,24 @@ class Step(NamedTuple):
     is_perturbed: Array
 
 
-def _with_walking_parameters(
-    model_at: Callable[[Params], FeynmanKac], params: Params, first_sd: Params, later_sd: Params
-) -> tuple[FeynmanKac, Callable[[Array, Params], Extended], bool]:
-    """The model; a function `(key, params)` that starts one particle; and whether it starts at the model's origin.
+class Walking(NamedTuple):
+    """A model whose parameters take a random walk."""
 
-    `params` is any one point.
-    """
-    model, index = model_at(params), jnp.int32(0)
+    model: FeynmanKac
+    start: Callable[[Array, Params], Extended]
+    """One particle, from a key and its parameters."""
+    is_at_origin: bool
+    """Whether that lies at the model's origin, one step before step 0."""
+    num_rows: Array | None
+    """How many of the rows count, if they are padded."""
+
+
+def _with_walking_parameters(
+    model_at: Callable[[Params], FeynmanKac], params: Params, sds: Sequence[Params], is_padded: bool
+) -> Walking:
+    """`params` is any one point."""
+    model, index, (first_sd, later_sd) = model_at(params), jnp.int32(0), sds
+    roomy = with_room if is_padded else lambda model: (model, None)
     first, _, origin = trace_dynamics(model, one_row(model.inputs))
     noise = noise_type(model.noise_shape, x := first.result)
 
@@ -66,7 +76,7 @@ def _with_walking_parameters(
         """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
 
         def call(params: Params, index: Array, *arguments: PyTree) -> PyTree:
-            model = as_filtered(model_at(params))
+            model, _ = roomy(as_filtered(model_at(params)))
             u = row(jax.tree.map(jnp.asarray, model.inputs), index)
             arguments = *arguments, u if origin is None else select(index == 0, origin.first_row(u), u)
             return as_data(operator.attrgetter(name)(model), *jax.tree.map(type_of, arguments))(*arguments)
@@ -103,13 +113,12 @@ def _with_walking_parameters(
         log_g = weigh(particle.params, u.number, parent.x, particle.x)
         return jnp.where(jnp.isnan(log_g), -jnp.inf, log_g)
 
-    rows = Step(jnp.arange(model.num_steps, dtype=jnp.int32), _perturbed_rows(model))
+    with_padding, count = roomy(model)
+    room = with_padding.num_steps
+    rows = Step(jnp.arange(room, dtype=jnp.int32), jnp.pad(_perturbed_rows(model), (0, room - model.num_steps)))
     shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
-    return (
-        FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape),
-        start,
-        origin is not None,
-    )
+    extended = FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape)
+    return Walking(extended, start, origin is not None, None if count is None else jnp.asarray(count)[0])
 
 
 def _perturbed_rows(model: FeynmanKac) -> Array:
@@ -119,7 +128,7 @@ def _perturbed_rows(model: FeynmanKac) -> Array:
 
 
 def one_pass(
-    key: Array, target: Target, swarm: Params, sds: tuple[Params, Params], is_own: tuple[bool, ...]
+    key: Array, target: Target, swarm: Params, sds: tuple[Params, Params], is_own: tuple[bool, ...], is_padded: bool
 ) -> tuple[Params, Array, Array]:
     """The new swarm, the perturbed model's log Z, and the number of rows that no particle could explain.
 
@@ -129,6 +138,7 @@ def one_pass(
         swarm: Free parameters, with a row for each particle in front.
         sds: The standard deviations of the perturbation at the start, and of those before each observation.
         is_own: For each leaf of the parameters, whether it has a row for each series of a panel.
+        is_padded: Whether to pad the rows, so that one program serves many numbers of them.
     """
     leaves, structure = jax.tree.flatten(swarm)
     choose = lambda own, shared: [a if flag else b for a, b, flag in zip(own, shared, is_own, strict=True)]
@@ -143,39 +153,59 @@ def one_pass(
             free = jax.tree.unflatten(structure, on_own(lambda x: lax.broadcast(x, (target.num_series,)), params))
             return untwisted(one_series(target.model(free), series))
 
-        params, own_sds = choose(own, shared), (on_own(lambda x: x[series], jax.tree.leaves(sd)) for sd in sds)
-        walking = _with_walking_parameters(model_at, row(params, 0), *own_sds)
-        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, params, *walking)
+        params, own_sds = choose(own, shared), [on_own(lambda x: x[series], jax.tree.leaves(sd)) for sd in sds]
+        walking = _with_walking_parameters(model_at, row(params, 0), own_sds, is_padded)
+        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, params, walking)
         return choose(nothing, params), (choose(params, nothing), log_z, failures)
 
     turn = lambda leaves: on_own(lambda x: x.swapaxes(0, 1), leaves)
     rows = jnp.arange(target.num_series), turn(choose(leaves, nothing))
-    shared, (own, log_z, failures) = lax.scan(through_series, choose(nothing, leaves), rows)
+    if target.num_series > 1:
+        shared, (own, log_z, failures) = lax.scan(through_series, choose(nothing, leaves), rows)
+    else:
+        # Outside a loop, the work on the data alone can be taken out of the program.
+        shared, kept = through_series(choose(nothing, leaves), (jnp.int32(0), row(rows[1], 0)))
+        own, log_z, failures = repeated(kept, 1)
     return jax.tree.unflatten(structure, turn(choose(own, shared))), log_z.sum(), failures.sum()
 
 
-def _filter(
-    key: Array, target: Target, params: Params, model: FeynmanKac, start: Function, is_at_origin: bool
-) -> tuple[Params, Array, Array]:
+def _filter(key: Array, target: Target, params: Params, walking: Walking) -> tuple[Params, Array, Array]:
     """The particles' parameters at the end, equally weighted; log Z; and the number of rows that failed."""
+    model, start, is_at_origin, count = walking
     stream, traced, size = Stream.start(key), trace_model(model, one_row(model.inputs)), target.num_particles
     settings = Settings.checked(model, target.resampler, target.ess_threshold).traced(size, traced.weight_dtype)
     particles = jax.vmap(start)(stream.keys(Purpose.MOVE, size), params)
+    return _run(key, settings, traced, particles, model.inputs, count, is_at_origin)
+
+
+# If the user's functions trace to programs seen before, the filter around them is not traced again.
+@jax.jit(static_argnames="is_at_origin")
+def _run(
+    key: Array,
+    settings: Settings,
+    model: TracedModel,
+    particles: Extended,
+    rows: Step,
+    count: Array | None,
+    is_at_origin: bool,
+) -> tuple[Params, Array, Array]:
+    stream = Stream.start(key)
 
     def revived(state: State) -> tuple[State, Array]:
         """A poor start may be unable to explain some row. The search passes over it, and may yet move on."""
         failed = state.failed_at >= 0
-        weights = select(failed, Weights.equal(size, state.weights.log.dtype), state.weights)
+        weights = select(failed, Weights.equal(state.weights.size, state.weights.log.dtype), state.weights)
         return state._replace(weights=weights, failed_at=jnp.full_like(state.failed_at, -1)), failed
 
-    if is_at_origin:
-        step = lambda state, u: revived(next_from_origin(settings, traced, state, u)[0])
-        last, failed = over_rows(step, before_start(traced, stream, particles), model.inputs)
-    else:
-        step = lambda state, u: revived(next_step(settings, traced, state, u)[0])
-        first, first_failed = revived(start_from(settings, traced, stream, particles, row(model.inputs, 0)))
-        last, failed = over_rows(step, first, row(model.inputs, slice(1, None)))
-        failed = prepend(first_failed, failed)
-    failures = failed.sum(dtype=jnp.int32)
+    advance: Function = next_from_origin if is_at_origin else next_step
+    step, skipped = lambda state, u: revived(advance(settings, model, state, u)[0]), int(not is_at_origin)
+    first, first_failed = revived(
+        before_start(model, stream, particles)
+        if is_at_origin
+        else start_from(settings, model, stream, particles, row(rows, 0))
+    )
+    span = None if count is None else (0, count - skipped)
+    last, failed = over_rows(step, first, row(rows, slice(skipped, None)), span=span)
+    failures = failed.sum(dtype=jnp.int32) + first_failed
     survivors = systematic_by_search(jax.random.fold_in(key, 1), last.log_weights)
     return row(last.particles.params, survivors), jnp.where(failures > 0, -jnp.inf, last.log_z), failures

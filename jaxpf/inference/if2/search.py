@@ -6,9 +6,10 @@ series of a panel, is read from a trace of the model unless the user says.
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import trace_model
 from jaxpf.inference.driver import R
+from jaxpf.inference.eager import prepared
 from jaxpf.inference.evaluation import LogLikelihood, terms_of
 from jaxpf.inference.if2.passes import one_pass
 from jaxpf.inference.iterative import Iterative, group_size
@@ -197,12 +199,23 @@ class Search(Iterative[R]):
     perturbation: Perturbation
     judge_key: Array
     num_replicates: int = static(compare=False)
+    prepared_step: Partial | None = dataclasses.field(default=None, compare=False, kw_only=True)
+    """`step` as a program that serves many numbers of rows, in the place of the target's model."""
 
     unit, same = "passes", "parameters, constraints, starts, num_particles and precision"
 
     @property
     def position(self) -> Params:
         return super().position[1]
+
+    @functools.cached_property
+    def for_compiling(self) -> Self:
+        if not is_plain_call():
+            return self
+        examples = self.key, jax.eval_shape(self.first_state, one_row(self.starts))
+        step = prepared(functools.partial(self._pass, is_padded=self.target.num_series == 1), *examples)
+        target = dataclasses.replace(self.target, build_model=None)  # type: ignore[arg-type]
+        return dataclasses.replace(self, target=target, prepared_step=step)
 
     def first_state(self, start: tuple[Space, Params]) -> SearchState:
         return SearchState(jnp.int32(0), start[0], repeated(start[1], self.target.num_particles))
@@ -215,13 +228,17 @@ class Search(Iterative[R]):
         return state
 
     def step(self, key: Array, state: SearchState) -> tuple[SearchState, Pass | None]:
+        return self._pass(key, state, is_padded=False) if self.prepared_step is None else self.prepared_step(key, state)
+
+    def _pass(self, key: Array, state: SearchState, is_padded: bool) -> tuple[SearchState, Pass | None]:
         later, how = state._replace(num_passes=state.num_passes + 1), self.perturbation
         if not jax.tree.leaves(state.swarm):
             return later, None
         scale = jnp.asarray(how.cooling) ** (state.num_passes / COOLING_PASSES)
         sds = jax.tree.map(lambda sd: (scale * sd).astype(sd.dtype), how.step_sd)
         target = dataclasses.replace(self.target, space=state.space, resampler=how.resampler)
-        swarm, *rest = one_pass(jax.random.fold_in(key, state.num_passes), target, state.swarm, sds, how.per_series)
+        key = jax.random.fold_in(key, state.num_passes)
+        swarm, *rest = one_pass(key, target, state.swarm, sds, how.per_series, is_padded)
         return later._replace(swarm=swarm), Pass(mean_of(state.space, swarm), *rest)
 
     def judge(self, ends: Params, group: int) -> tuple[LogLikelihood, Array, LogLikelihood]:
@@ -230,8 +247,10 @@ class Search(Iterative[R]):
         The highest of several noisy estimates is too high, so it is not reported as that point's own.
         """
         # The ends are natural parameters, and one size of chunk lets one program serve.
-        one = Partial(_terms_at, dataclasses.replace(self.target, space=Space()))
-        size, xp = group_size(self.num_jobs * self.num_replicates), np if is_plain_call() else jnp
+        target, is_plain = dataclasses.replace(self.target, space=Space()), is_plain_call()
+        terms_at = lambda job: terms_of(target.filter(job[0], target.model(job[1]), is_padded=is_plain))
+        one = prepared(terms_at, (self.judge_key, one_row(ends)))
+        size, xp = group_size(self.num_jobs * self.num_replicates), np if is_plain else jnp
 
         def evaluate(key: Array, points: Numbers) -> LogLikelihood:
             chosen = xp.repeat(points, self.num_replicates)
@@ -254,10 +273,6 @@ def filter_options(size: int, resampler: ResamplerLike | None, ess_threshold: Ar
 def mean_of(space: Space, swarm: Params) -> Params:
     """As natural parameters. Offsets are averaged, so that one which is never perturbed keeps its value exactly."""
     return space.natural(jax.tree.map(lambda x: x[0] + (x - x[0]).mean(axis=0), swarm))
-
-
-def _terms_at(target: Target, job: tuple[Array, Params]) -> Array:
-    return terms_of(target.run(*job))
 
 
 def _warn_of_lost_ownership(free: Params, roles: Roles) -> None:
