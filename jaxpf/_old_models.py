@@ -3,7 +3,6 @@
 import dataclasses
 from types import SimpleNamespace
 
-import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxpf.engine import state as engine_state
@@ -22,12 +21,8 @@ def _restore(model: FeynmanKac, state: dict[str, PyTree]) -> None:
     held = vars(potential) if isinstance(potential, _Potential | kalman_states.KalmanLaw) else {}
     if "twist" in held:
         rows = inputs and (inputs.data if isinstance(inputs.data, FilterRow) else FilterRow(inputs.data))
-        if rows:
-            unmoved = [(0, 0)] * (held["twist"].covariances.ndim - 3)
-            covariances = jnp.pad(held["twist"].covariances, [*unmoved, (1, 0), (0, 0), (0, 0)])
-            rows = rows._replace(twist=twisted.StepTwist._make([*inputs[1:4], covariances]))
-        steering = twisted.Steered(held["twist"]._replace(covariances=None))
-        state = vars(dataclasses.replace(potential.base, inputs=rows, steering=steering))
+        rows = rows and rows._replace(twist=twisted.StepTwist(*inputs[1:4]))
+        state = vars(dataclasses.replace(potential.base, inputs=rows, steering=twisted.Steered(potential.twist)))
     elif "base" in held:
         on_rows = lambda fn: fn and Partial(state_spaces.with_y, fn)
         first, later = (pair and Proposal(*map(on_rows, pair)) for pair in (held["first_proposal"], held["proposal"]))

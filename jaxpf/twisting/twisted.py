@@ -101,8 +101,8 @@ class StepTwist(NamedTuple):
     before: Tilt
     after: Tilt
     proposal: Proposal
-    covariance: Array
-    """The parent's, about which its ψ was fitted."""
+    covariance: Array | None = None
+    """The parent's, about which its ψ was fitted. A model that release a05e8b3 pickled has these in its steering."""
 
 
 @frozen_pytree
@@ -176,7 +176,7 @@ def twist_of(model: Model, name: str) -> Twist:
     if isinstance(model, Panel):
         return held
     tilts, _, moves, covariances = row(model.inputs.twist, slice(1, None))
-    return held._replace(tilts=tilts, moves=moves, covariances=covariances)
+    return held._replace(tilts=tilts, moves=moves, covariances=held.covariances if covariances is None else covariances)
 
 
 def outcome_of(model: Model) -> Array:
