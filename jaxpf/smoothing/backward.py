@@ -17,6 +17,7 @@ from jaxpf.model import FeynmanKac, row
 from jaxpf.protocols import Numbers, Particle, Particles, Path, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream, index_below, uniform
 from jaxpf.resampling.cumulative import categorical, take
+from jaxpf.smoothing.noiseless import leads_to
 
 # The exact kernel weighs at most about this many pairs of particles at once.
 MAX_PAIRS = 2**16
@@ -103,8 +104,8 @@ def own_parents(
 
 def log_link(model: FeynmanKac, parents: Particles, children: Particles, u: Row) -> Array:
     """log M + log G for each pair. G counts, since it may depend on the parent, but not where M rules the move out."""
-    model = as_filtered(model)
-    log_move = evaluate(model, "log_transition", parents, children, u=u)
+    is_possible, model = leads_to(model, parents, children, u), as_filtered(model)
+    log_move = jnp.where(is_possible, evaluate(model, "log_transition", parents, children, u=u), -jnp.inf)
     return jnp.where(
         log_move == -jnp.inf, -jnp.inf, log_move + evaluate(model, "log_potential", parents, children, u=u)
     )

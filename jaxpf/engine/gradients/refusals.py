@@ -132,7 +132,13 @@ def _influential(model: TracedModel, x: Particle, u: Row) -> set[int]:
 
 def _look_for_omissions(field: str, fixed: list[int], primals: PyTree, tangents: PyTree) -> None:
     sample = lambda draw, _, held, u: draw(held[0], *held[1], u)
-    density = lambda _, log_density, held, u: log_density(*held[1], held[2], u)
+
+    def density(draw: Function, log_density: Function, held: PyTree, u: Row) -> PyTree:
+        """The leaves that no noise moves are not held, and may carry a parameter into it."""
+        (leaves, structure), drawn = jax.tree.flatten(held[2]), jax.tree.leaves(sample(draw, None, held, u))
+        x = jax.tree.unflatten(structure, [drawn[i] if i in fixed else leaf for i, leaf in enumerate(leaves)])
+        return log_density(*held[1], x, u)
+
     drawn, evaluated = (Dependence(*varied_part(fn, primals, tangents)[:2]) for fn in (sample, density))
     if drawn.inputs_of([i for i in range(len(drawn.outputs)) if i not in fixed]) and not evaluated.inputs_of():
         _warn(

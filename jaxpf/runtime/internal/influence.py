@@ -6,6 +6,7 @@ them or act on each alone. Any other operation mixes all that it reads, so an in
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -30,16 +31,17 @@ _ELEMENTWISE = set(
 )
 
 
-def numbered(tree: PyTree) -> list[Sets]:
-    """For each leaf, the bit of each of its elements."""
-    leaves, counter = jax.tree.leaves(tree), itertools.count()
-    return [np.array([1 << next(counter) for _ in range(x.size)], object).reshape(x.shape) for x in leaves]
+def numbered(tree: PyTree, most: float = math.inf) -> list[Sets]:
+    """For each leaf, the bit of each of its elements. Those of a leaf with more than `most` share one."""
+    counter = itertools.count()
+    bits = lambda x: [1 << next(counter) for _ in range(x.size)] if x.size <= most else [1 << next(counter)] * x.size
+    return [np.array(bits(x), object).reshape(x.shape) for x in jax.tree.leaves(tree)]
 
 
-def influences(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
-    """`Sets` in the place of each array of `fn(argument)`, and of its shape, in terms of `numbered(argument)`."""
+def influences(fn: Callable[[PyTree], PyTree], argument: PyTree, most: float = math.inf) -> PyTree:
+    """`Sets` in the place of each array of `fn(argument)`, and of its shape, in terms of `numbered(argument, most)`."""
     jaxpr, constants, outputs = trace(fn, argument)
-    found = _follow(jaxpr, [*[NOTHING] * len(constants), *numbered(argument)])
+    found = _follow(jaxpr, [*[NOTHING] * len(constants), *numbered(argument, most)])
     return outputs.unflatten(map(np.broadcast_to, found, shapes_of(jaxpr.outvars)))
 
 
