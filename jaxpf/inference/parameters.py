@@ -3,7 +3,9 @@
 Some may be bounded and some fixed. Methods move *free* numbers, which are unbounded, and users see *natural* ones.
 """
 
+import contextlib
 import dataclasses
+import importlib
 import math
 import numbers
 import re
@@ -147,7 +149,46 @@ class Simplex:
         return (free[..., None] * _helmert(free.shape[-1] + 1, free.dtype)).sum(axis=-2)
 
 
-Bound = Between | Simplex
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """One of NumPyro's, such as "corr_cholesky", reached by NumPyro's own transform. Only a prior of its gives one."""
+
+    name: str
+
+    @classmethod
+    def of(cls, support: Any) -> "Support":
+        """Raises unless it has a name and a transform."""
+        known = vars(importlib.import_module("numpyro.distributions.constraints"))
+        for name in (name for name, value in known.items() if type(value) is type(support)):
+            with contextlib.suppress(NotImplementedError):
+                return cls(name)._transform and cls(name)
+        raise TypeError(
+            f"log_prior has a distribution on {support}, which no transform reaches. Give the prior to parameters "
+            "that are free or bounded, and make the others from them in build_model."
+        )
+
+    @property
+    def _transform(self) -> Any:
+        laws = importlib.import_module("numpyro.distributions")
+        return laws.biject_to(getattr(laws.constraints, self.name))
+
+    def natural(self, free: Array) -> Array:
+        return self._transform(free)
+
+    def free(self, x: Array) -> Array:
+        return self._transform.inv(x)
+
+    def log_jacobian(self, free: Array) -> Array:
+        return self._transform.log_abs_det_jacobian(free, self.natural(free)).sum()
+
+    def objection(self, x: np.ndarray) -> str | None:
+        with jax.ensure_compile_time_eval():
+            support = self._transform.codomain
+            is_inside = x.ndim >= support.event_dim and np.all(support(jnp.asarray(x)))
+        return None if is_inside else f"must lie in its prior's support, NumPyro's {self.name}"
+
+
+Bound = Between | Simplex | Support
 REAL = Between()
 NAMED: dict[str, Bound] = {"real": REAL, "positive": Between(0), "unit_interval": Between(0, 1), "simplex": Simplex()}
 

@@ -29,6 +29,8 @@ ENOUGH_POINTS = 15
 GRID_SIZE = 1001
 # With a Monte Carlo error of this share of the statistical one, a 95% interval covers only about 92% of the time.
 MAX_NOISE = 0.25
+# A profile that could rise by less than this beyond its last value has its peak there.
+MAX_RISE = 0.2
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,7 +44,8 @@ class Profile(Result):
         values: The values at which the parameter was held.
         log_z: The highest log-likelihood that was found at each.
         estimate: Where the smoothed profile is highest.
-        interval: The ends of the confidence interval. One that lies beyond `values` is infinite.
+        interval: The ends of the confidence interval. One that lies beyond `values` is infinite, unless the profile
+            peaks at a bound, which is then that end.
         statistical_error: The estimate's standard error, from the profile's curvature.
         monte_carlo_error: The standard deviation that the noise in `log_z` adds to it.
         cutoff: How far below its peak the smoothed profile is at the interval's ends. With no noise, 1.92 for 95%.
@@ -77,8 +80,8 @@ class Profile(Result):
         if np.isnan(self.cutoff):
             raise ValueError(
                 "The profile has no peak: it is flat or still rising, or too few of its points have a likelihood. Plot "
-                "it with jaxpf.plots.plot_profile, and move or widen the values. The maximum may lie at a bound, or "
-                "the parameter may not be identified."
+                "it with jaxpf.plots.plot_profile, and move or widen the values. If the maximum is at a bound, declare "
+                "that and take values close to it. Otherwise the parameter may not be identified."
             )
         if np.isinf(self.interval).any():
             object_to("The interval runs beyond the values, so one of its ends is unknown. Widen them.")
@@ -124,11 +127,20 @@ class Profiling(Search[Profile]):
         return self._profile(np.asarray(fresh.log_z, float), row(ends, best), state)
 
     def _profile(self, log_z: Floats, params: Params, state: SearchState) -> Profile:
-        found = _adjusted(np.array(self.values), log_z, self.level, self.span, self.scale)
+        found = _adjusted(
+            np.array(self.values), log_z, self.level, self.span, self.scale, dataclasses.astuple(self.scale)
+        )
         return dataclasses.replace(found, name=self.parameter, params=params, state=state)
 
 
-def profile_interval(values: ArrayLike, log_z: ArrayLike, *, level: float = 0.95, span: float = 0.75) -> Profile:
+def profile_interval(
+    values: ArrayLike,
+    log_z: ArrayLike,
+    *,
+    level: float = 0.95,
+    span: float = 0.75,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> Profile:
     """The Monte Carlo adjusted interval of a noisy profile, from whatever optimiser.
 
     Args:
@@ -136,13 +148,16 @@ def profile_interval(values: ArrayLike, log_z: ArrayLike, *, level: float = 0.95
         log_z: An estimate of the highest log-likelihood at each.
         level: The interval's confidence.
         span: The share of the points that each local quadratic is fitted to.
+        bounds: The least and the most that the parameter can be. A profile that peaks at one has a one-sided interval.
     """
     values, log_z = _checked_values(values, level, span), in_float64(log_z, "log_z is traced; call this outside jit.")
     if log_z.shape != values.shape:
         raise ValueError(
             f"log_z has shape {log_z.shape}; it must have one number for each of the {values.size} values."
         )
-    return _adjusted(values, log_z, level, span, REAL)
+    if np.shape(bounds) != (2,) or not bounds[0] <= values.min() <= values.max() <= bounds[1]:
+        raise ValueError(f"bounds is {bounds}; it must be a pair (lower, upper) that holds all the values.")
+    return _adjusted(values, log_z, level, span, REAL, bounds)
 
 
 @own_modes()
@@ -224,7 +239,9 @@ def _checked_values(values: ArrayLike, level: float, span: float) -> Floats:
     return values
 
 
-def _adjusted(values: Floats, log_z: Floats, level: float, span: float, scale: Between) -> Profile:
+def _adjusted(
+    values: Floats, log_z: Floats, level: float, span: float, scale: Between, bounds: tuple[float, ...]
+) -> Profile:
     from scipy.stats import chi2  # Slow to import.
 
     with jax.enable_x64(True):
@@ -239,18 +256,33 @@ def _adjusted(values: Floats, log_z: Floats, level: float, span: float, scale: B
     smoothed = np.where(is_spanned, [_local_quadratic(x - at, y, span)[0][0] for at in free_grid], np.nan)
     peak = int(np.nanargmax(smoothed))
     (_, slope, bend), covariance = _local_quadratic(x - free_grid[peak], y, span)
-    spanned = np.flatnonzero(is_spanned)
-    if not bend < 0 or peak in spanned[[0, -1]]:
-        return Profile(values, log_z, float(grid[peak]), *unknown, grid, smoothed)
+    spanned, stretch = np.flatnonzero(is_spanned), np.gradient(grid, free_grid)[peak]
+    ends, no_peak = [-np.inf, np.inf], Profile(values, log_z, float(grid[peak]), *unknown, grid, smoothed)
+    if peak in spanned[[0, -1]]:
+        # The last value stands for the peak if the profile is level there, or has no room left to rise.
+        side = int(peak == spanned[-1])
+        to_bound = abs(slope / stretch * (bounds[side] - grid[peak])) if np.isfinite(bounds[side]) else np.inf
+        # With no turning point for the noise to move, the cutoff allows for the error of the top itself.
+        cutoff, errors = (
+            chi2.ppf(level, 1) / 2 + np.sqrt(covariance[0, 0]),
+            [-0.5 / bend if bend < 0 else np.nan, np.nan],
+        )
+        is_level = min(to_bound, slope**2 / (-4 * bend) if bend < 0 else np.inf) < MAX_RISE
+        if not is_level or np.nanmin(smoothed) > smoothed[peak] - cutoff:
+            return no_peak
+        ends[side] = float(bounds[side]) if to_bound < MAX_RISE else ends[side]
+    elif bend < 0:
+        # The quadratic peaks at −slope / (2·bend), whose variance follows by the delta method.
+        gradient = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
+        errors = [-0.5 / bend, gradient @ covariance @ gradient]
+        cutoff = chi2.ppf(level, 1) * (0.5 - bend * errors[1])
+    else:
+        return no_peak
 
-    # The quadratic peaks at −slope / (2·bend), whose variance follows by the delta method.
-    gradient = np.array([0, -1 / (2 * bend), slope / (2 * bend**2)])
-    variance = gradient @ covariance @ gradient
-    cutoff = chi2.ppf(level, 1) * (0.5 - bend * variance)
     inside = np.flatnonzero(smoothed >= smoothed[peak] - cutoff)
-    lower = -np.inf if inside[0] == spanned[0] else float(grid[inside[0]])
-    upper = np.inf if inside[-1] == spanned[-1] else float(grid[inside[-1]])
-    statistical, monte_carlo = (np.gradient(grid, free_grid)[peak] * np.sqrt([-0.5 / bend, variance])).tolist()
+    lower = ends[0] if inside[0] == spanned[0] else float(grid[inside[0]])
+    upper = ends[1] if inside[-1] == spanned[-1] else float(grid[inside[-1]])
+    statistical, monte_carlo = (stretch * np.sqrt(errors)).tolist()
     figures = float(grid[peak]), (lower, upper), statistical, monte_carlo, float(cutoff)
     return Profile(values, log_z, *figures, grid, smoothed, _has_gap=bool(np.diff(inside).max(initial=1) > 1))
 

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.filter import FilterResult, run_filter, weighted_mean
 from jaxpf.inference.eager import prepared
-from jaxpf.inference.parameters import Constraints, Space, check_names, require_free
+from jaxpf.inference.parameters import Constraints, Space, Support, check_names, require_free
 from jaxpf.model import Model
 from jaxpf.panels import count_series, one_series
 from jaxpf.protocols import Params, PyTree
@@ -153,6 +153,11 @@ class Target:
 def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
     """A function of the natural parameters; and the constraints, in which a distribution's support is the default."""
     if hasattr(prior, "log_prob"):
+        if isinstance(_constraint_of(prior.support), Support | str) and _constraint_of(prior.support) != "real":
+            raise TypeError(
+                f"log_prior is a {type(prior).__name__}, whose support a random walk would never meet. Give the "
+                "parameter a name, and pass dicts as initial and log_prior."
+            )
         return Partial(_log_density, prior), constraints
     if not isinstance(prior, Mapping) or not isinstance(constraints, Mapping | None):
         return prior, constraints
@@ -198,6 +203,8 @@ def _constraint_of(support: Any) -> Any:
         raise TypeError("log_prior has a discrete distribution, but parameters are real. Round one in build_model.")
     if "Simplex" in type(support).__name__:
         return "simplex"
+    if support.event_dim:
+        return Support.of(support)
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return "real" if is_traced(ends) else (float(np.min(ends[0])), float(np.max(ends[1])))
 

@@ -108,3 +108,33 @@ def test_a_prior_of_another_shape_or_on_whole_numbers_is_refused():
 def test_a_parameter_without_a_prior_is_refused():
     with pytest.raises(TypeError, match="no distribution for 'rate'"):
         jaxpf.pmmh(KEY, conjugate, {}, START, num_iterations=2, num_particles=2)
+
+
+def flat(params):
+    return jaxpf.FeynmanKac(lambda key, u: 0.0, lambda z, x, u: x, lambda _, x, u: x, np.zeros(1), ())
+
+
+@pytest.mark.parametrize("law", ["LKJCholesky", pytest.param("LKJ", marks=pytest.mark.slow)])
+def test_a_prior_on_correlation_matrices_is_sampled(law, tmp_path):
+    """The likelihood is flat, so the correlation has the density 3 (1 − r²) / 4, and a mean square of 1/5."""
+    prior = {"L": getattr(pytest.importorskip("numpyro.distributions"), law)(2, 2.0)}
+    options = {"num_iterations": 2000, "num_particles": 1, "num_chains": 20, "checkpoint": tmp_path / "run.npz"}
+    chains = jaxpf.pmmh(KEY, flat, prior, {"L": np.eye(2)}, **options)
+    chains.check()
+    squares = np.asarray(chains.samples["L"][..., 1, 0] ** 2).mean(axis=1)
+    assert abs(squares.mean() - 0.2) < 4.5 * squares.std(ddof=1) / np.sqrt(20) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("prior", "initial", "words"),
+    [
+        (lambda dist: {"v": dist.ProjectedNormal(np.ones(2))}, {"v": np.r_[1.0, 0]}, "no transform reaches"),
+        (lambda dist: dist.LKJ(2), np.eye(2), "Give the parameter a name"),
+        (lambda dist: {"L": dist.LKJ(2)}, {"L": 2 * np.eye(2)}, "must lie in its prior's support"),
+    ],
+)
+def test_other_supports_are_refused(prior, initial, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        jaxpf.pmmh(
+            KEY, flat, prior(pytest.importorskip("numpyro.distributions")), initial, num_iterations=10, num_particles=1
+        )

@@ -77,3 +77,21 @@ def test_mistakes_are_named(name, values, words):
         jaxpf.profile(
             KEY, build, START, name, values, step_sd=0.1, num_iterations=2, num_particles=2, constraints=BOUNDS
         )
+
+
+NEAR_ZERO = np.linspace(0.001, 0.5, 20)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_profile_that_is_level_at_its_last_value_has_a_one_sided_interval(sign):
+    found = jaxpf.profile_interval(sign * NEAR_ZERO, -((NEAR_ZERO / 0.15) ** 2) / 2)
+    np.testing.assert_allclose(sign * np.array(found.interval)[::sign], [-np.inf, 1.96 * 0.15], atol=1e-3)
+
+
+def test_so_has_one_that_is_still_rising_at_a_bound():
+    found = jaxpf.profile_interval(NEAR_ZERO, -10 * NEAR_ZERO, bounds=(0, np.inf))
+    found.check()
+    np.testing.assert_allclose(found.interval, [0, 0.193], atol=1e-3)
+    for bounds in (-1, 1), (-np.inf, np.inf):
+        with pytest.raises(ValueError, match="no peak"):
+            jaxpf.profile_interval(NEAR_ZERO, -10 * NEAR_ZERO, bounds=bounds).check()
