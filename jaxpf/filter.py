@@ -38,7 +38,7 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.failure import check_run, check_states
+from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
 from jaxpf.runtime.internal import as_data, is_plain_call, map_constant, under_vmap, unless_differentiated
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
@@ -75,13 +75,16 @@ class FilterResult:
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed.
 
-        It also objects to states or means that are NaN although the weights are sound.
+        It also objects to states or means that are NaN although the weights are sound, to counts that are too large
+        for float32, and to last weights that have collapsed onto a few particles.
         """
         if self.series_log_z is None:
             check_run(self.log_z, self.failed_at)
         else:
             check_run(self.series_log_z, self.failed_at, is_panel=True)
         check_states(self.particles, self.log_weights, self.means)
+        check_counts(self.particles, self.log_weights)
+        check_collapse(self.log_weights)
 
 
 def particle_filter(

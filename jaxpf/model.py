@@ -222,6 +222,8 @@ class ObservationModel:
     draw: protocols.Observation | None
     names: PyTree = static()
     """Those of the columns, as `jaxpf.models.observations.Names`."""
+    is_padded: bool = static(default=False)
+    """Whether rows of NaN at the end only make up the length, as they do in a panel's series."""
 
 
 class Proposal(NamedTuple):

@@ -13,15 +13,15 @@ from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prep
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
-from jaxpf.models.clock import packed, unpacked
-from jaxpf.models.simulation import Forecast, forecast, time_of
+from jaxpf.models.simulation import Forecast, clock_at, forecast, time_of
 from jaxpf.models.state_spaces import split
+from jaxpf.models.times import as_times, packed, unpacked
 from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic, Table
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.failure import check_run, check_states
+from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
 from jaxpf.runtime.tangents import map_living
 from jaxpf.runtime.trees import frozen_pytree
 from jaxpf.smoothing.online import Smoother
@@ -61,11 +61,14 @@ class OnlineState:
     _carried: PyTree = dataclasses.field(repr=False)
     _options: Any = dataclasses.field(repr=False)
     _time: Numbers = dataclasses.field(default=None, repr=False)
+    _reported: Numbers = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
         check_run(self.log_z, self.failed_at)
         check_states(self.particles, self.log_weights, self.means)
+        check_counts(self.particles, self.log_weights)
+        check_collapse(self.log_weights)
         if self._options.smoother is not None:
             self._options.smoother.check(self.smoothed)
 
@@ -121,11 +124,13 @@ def init(
     size, clock = check_count(num_particles, "num_particles"), model.clock
     if time is None and clock is not None and not any(map(is_timed, jax.tree.leaves(u, is_leaf=is_timed))):
         time = unpacked(clock.start)
-    u, *later = [u] if time is None else _timed_rows(model, u, clock_of(model, "time").first_steps(time))
+    if time is not None:
+        time = float(as_times(time, "time", clock_of(model, "time").epoch))
+    rows = [u] if time is None else _timed_rows(model, u, clock.first_steps(time))
     options = _Options(settings, keep_means, smoother, None)
-    state, secret = _init(check_key(key), without_inputs(model), as_row(model, u), options, size=size)
+    state, secret = _init(check_key(key), without_inputs(model), as_row(model, rows[0]), options, size=size)
     state = dataclasses.replace(state, _options=options._replace(smoother_secret=secret))
-    return state if time is None else _through(state, model, later, time)
+    return state if time is None else _at(_through(state, model, rows[1:]), model, rows[-1], time)
 
 
 def step(state: OnlineState, model: FeynmanKac, u: Row, *, time: float | None = None) -> OnlineState:
@@ -143,8 +148,9 @@ def step(state: OnlineState, model: FeynmanKac, u: Row, *, time: float | None = 
         return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
         raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
-    points, _ = clock_of(model, "time").steps_to(time_of(state, model), time, "time")
-    return _through(state, model, _timed_rows(model, u, points), time)
+    now, time = time_of(state, model), float(as_times(time, "time", clock_of(model, "time").epoch))
+    rows = _timed_rows(model, u, clock_at(state, model).steps_to(now, time, "time")[0])
+    return _at(_through(state, model, rows), model, rows[-1], time, state._reported if time == now else None)
 
 
 def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tuple[OnlineState, Trace]:
@@ -157,8 +163,8 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     first = init(key, model, num_particles, row(data, 0), **options)
     model = untwisted(model)
     last, trace = _run(first, without_inputs(model), data)
-    clock = model.clock
-    return dataclasses.replace(last, _options=first._options, _time=clock and clock.end), trace
+    at_end = {"_time": model.clock and model.clock.end, "_reported": getattr(model.clock, "reported", None)}
+    return dataclasses.replace(last, _options=first._options, **at_end), trace
 
 
 def _timed_rows(model: FeynmanKac, y: Table, points: Row) -> list[Row]:
@@ -167,10 +173,18 @@ def _timed_rows(model: FeynmanKac, y: Table, points: Row) -> list[Row]:
     return [(y if k == last else np.full(y.shape, np.nan), row(points, k)) for k in range(last + 1)]
 
 
-def _through(state: OnlineState, model: FeynmanKac, rows: list[Row], time: float) -> OnlineState:
+def _through(state: OnlineState, model: FeynmanKac, rows: list[Row]) -> OnlineState:
     for u in rows:
         state = step(state, model, u)
-    return dataclasses.replace(state, _time=packed(time))
+    return state
+
+
+def _at(state: OnlineState, model: FeynmanKac, last: Row, time: float, earlier: Numbers = None) -> OnlineState:
+    """The state, knowing its time and what was reported then: by the `last` row, or `earlier` at the same time."""
+    if getattr(model.clock, "streams", None) is None:
+        return dataclasses.replace(state, _time=packed(time))
+    reported = model.clock.reports(last[0][None])[0] | (False if earlier is None else earlier)
+    return dataclasses.replace(state, _time=packed(time), _reported=reported)
 
 
 # The states that these return lack their options, which hold a user's functions and must stay out of JAX's caches.

@@ -1,6 +1,7 @@
 """The arguments of a distribution: its parameters checked against their ranges, and a key turned into normals."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -58,6 +59,16 @@ def with_normals(noise: ArrayLike, *parameters: ArrayLike, each: tuple[int, ...]
         z, *arrays = as_reals(noise, *parameters)
         if each and z.shape[-1:] != each:
             raise ValueError(f"noise has shape {z.shape}; pass a key, or {each[0]} standard normals on a last axis.")
+        given = z.shape[: z.ndim - len(each)]
+        if is_traced(noise) and math.prod(given) < math.prod(
+            draws := jnp.broadcast_shapes(given, *map(jnp.shape, arrays))
+        ):
+            warnings.warn(
+                f"noise has shape {z.shape} for draws of shape {draws}, so some share a normal and move together. Give "
+                "each its own, or say that this is meant with jnp.broadcast_to.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         return [z, *arrays]
     arrays = as_reals(*parameters)
     shape, key = (*jnp.broadcast_shapes(*(x.shape for x in arrays)), *each), check_key(noise)

@@ -19,12 +19,9 @@ from jaxpf.engine.origin import MovedOn, origin_of
 from jaxpf.model import FeynmanKac, Steering, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
-from jaxpf.runtime.conversion import USE_FLOAT64
-from jaxpf.runtime.internal import Dependence, as_data, numbers_written_in, result_of
+from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
+from jaxpf.runtime.internal import Dependence, as_data, clamped_index, numbers_written_in, result_of
 from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, static
-
-# float32 holds every whole number up to this one.
-LARGEST_EXACT = 2**24
 
 
 def settle_types(
@@ -194,7 +191,7 @@ def trace_move(
 ) -> Partial:
     """`transition` as a program. If it fails, but runs on the other kind of noise, the error says so."""
     try:
-        return as_data(transition, noise_type(noise_shape, x), x, *others)
+        program = as_data(transition, noise_type(noise_shape, x), x, *others)
     except (TypeError, ValueError, IndexError, NotImplementedError) as error:
         shapes = [None] if noise_shape is not None else [(), (8,), *(leaf.shape for leaf in jax.tree.leaves(x))]
         if not any(_runs(transition, noise_type(shape, x), x, *others) for shape in dict.fromkeys(shapes)):
@@ -208,6 +205,14 @@ def trace_move(
             f"{name} draws from a key, but with noise_shape={noise_shape} it is given standard normal noise. "
             "Leave noise_shape out to get a key, or write the move with the noise, as in x + sd * noise."
         ) from error
+    if found := clamped_index(program):
+        warnings.warn(
+            f"{name} reads index {found[0]} of an array of {found[1]}, which JAX takes as its nearest end. If that is "
+            f"the noise, two draws share a normal: noise_shape is {noise_shape}.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return program
 
 
 def _runs(fn: Function, *examples: PyTree) -> bool:

@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxpf.inference.target import BuildModel
 from jaxpf.model import FeynmanKac, check_model, row
-from jaxpf.models.simulation import Forecast, Simulation, forecast, simulate
+from jaxpf.models.simulation import Forecast, Simulation, before_padding, forecast, simulate
 from jaxpf.protocols import Params, Particles, PyTree, Row
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.trees import is_traced
 
 Filtered = Callable[[Array, FeynmanKac, Array], tuple[Particles, Array, Array]]
 """For a key, a draw's model and its number: the last particles, their log weights, and whether the filter failed."""
@@ -31,8 +32,16 @@ def forecast_from(key: Array, build_model: BuildModel, draws: Params, future: Ro
 
     def one(key: Array, params: Params, index: Array) -> tuple[PyTree, Array]:
         filter_key, pick_key, future_key = jax.random.split(key, 3)
-        check_model(model := cast(FeynmanKac, build_model(params)))
+        # The times lay out the future, so whatever no parameter reaches must not be traced.
+        with jax.ensure_compile_time_eval():
+            check_model(model := cast(FeynmanKac, build_model(params)))
+        if model.clock is not None and is_traced(model.clock.end):
+            raise TypeError(
+                "The times of the observations are traced, so the steps of a forecast cannot be laid out. Keep them "
+                "apart from the parameters, and out of the arguments of any jit."
+            )
         particles, log_weights, has_failed = filtered(filter_key, model, index)
+        particles, log_weights = before_padding(filter_key, model, particles, log_weights)
         last = row(particles, jax.random.categorical(pick_key, log_weights, shape=(1,)))
         ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
         return row((ahead.particles, ahead.observations), (slice(None), 0)), has_failed

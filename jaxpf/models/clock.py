@@ -2,28 +2,28 @@
 
 An `sde` has a row for each Euler step, and a `markov_process` a row for each observation, which holds all its sub-steps
 and the covariates at each. A model's clock lays out the same rows for times that come later, in a forecast or online.
-Times are handled in float64 on the host, and are stored as three float32 so that compiled code cannot round them.
 """
 
-import math
+import dataclasses
+import warnings
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import KeyPath
 from numpy.typing import ArrayLike, NDArray
 
-from jaxpf.mesh import MAX_MESH_POINTS, concrete
+from jaxpf.mesh import MAX_MESH_POINTS
 from jaxpf.model import row
+from jaxpf.models.covariates import Covariates
 from jaxpf.models.path_integrals import MeshPoint, points_of
-from jaxpf.protocols import Numbers, PyTree, Row, Table
-from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
-from jaxpf.runtime.trees import frozen_pytree, is_traced, static
+from jaxpf.models.times import Times, count_steps, fill_gaps, packed, rounding_of, times_after, unpacked, unpadded
+from jaxpf.protocols import Numbers, Row
+from jaxpf.runtime.trees import array_module, frozen_pytree, is_traced, static
 
-# A time may lie outside the covariates' own by this share of their nearest gap, which allows for rounding.
-OVERHANG = 1e-3
+# Room for this many times the sub-steps that are taken, and for this many in all, is warned of.
+WASTEFUL, MANY_SUB_STEPS = 4, 50_000
 
 
 class Clock(NamedTuple):
@@ -32,6 +32,9 @@ class Clock(NamedTuple):
     dt: Numbers
     start: Numbers
     end: Numbers
+    rounding: Numbers = None
+    """That of the model's own times, which later ones are taken to share."""
+    epoch: Numbers = None
 
     def first_steps(self, time: float) -> MeshPoint:
         """The rows up to a first observation at `time`. No move leads there, so its step is only a placeholder."""
@@ -39,7 +42,7 @@ class Clock(NamedTuple):
 
     def steps_to(self, now: float, times: ArrayLike, name: str) -> tuple[MeshPoint, NDArray[np.int64]]:
         """The rows from `now` through `times`, and the row that ends at each."""
-        mesh, observed = fill_gaps(times_after(now, times, name), unpacked(self.dt))
+        mesh, observed = fill_gaps(times_after(now, times, name, self.epoch), unpacked(self.dt), self.rounding)
         return row(points_of(mesh, convert=np.asarray), slice(1, None)), observed[1:] - 1
 
 
@@ -52,64 +55,12 @@ class Interval(NamedTuple):
     """NaN if the row is void: traced times have a gap that it cannot hold, or none for its observation."""
     num_steps: Numbers
     resets: Numbers
-    """Whether the accumulators begin it at zero."""
+    """Whether the accumulators begin it at zero: all of them, or each if they belong to columns of y."""
     step_times: Numbers
     """When each sub-step starts. Those from `num_steps` on are not taken."""
     during: Row
     """The covariates at those times."""
     at_end: Row
-
-
-class Covariates(NamedTuple):
-    """A table, read by linear interpolation. Its `knots` are `packed` times, unless they were traced."""
-
-    knots: Numbers
-    values: PyTree
-
-    @classmethod
-    def checked(cls, covariates: Table) -> "Covariates":
-        if not (isinstance(covariates, tuple | list) and len(covariates) == 2):
-            raise TypeError("covariates must be a pair (times, values), in which values has a row for each time.")
-        times, values = covariates
-        times = jnp.asarray(times, float) if is_traced(times) else as_times(times, "The covariates' times")
-        if times.ndim != 1 or times.size < 2 or not (is_traced(times) or (np.diff(_unpadded(times)) > 0).all()):
-            raise ValueError("The covariates' times must be a flat array of at least two numbers that increase.")
-
-        def column(path: KeyPath, leaf: Table) -> Numbers:
-            name = f"covariates{jax.tree_util.keystr(path)}"
-            leaf = jnp.asarray(leaf, float) if is_traced(leaf) else narrowed(as_numbers(leaf, name).astype(float), name)
-            if leaf.shape[:1] != times.shape:
-                raise ValueError(f"{name} has shape {leaf.shape}; it must have a row for each of {times.size} times.")
-            if not is_traced((leaf, times)) and len(gaps := np.argwhere(~np.isfinite(leaf[: _unpadded(times).size]))):
-                raise ValueError(f"{name} is not finite at time {times[gaps[0, 0]]}. Fill it in, or drop that row.")
-            return leaf
-
-        values = {label: values[label] for label in values.columns} if is_frame(values) else values
-        values = jax.tree.map_with_path(column, values, is_leaf=lambda node: isinstance(node, list))
-        return cls(times if is_traced(times) else packed(times), values)
-
-    def at(self, times: Numbers) -> Row:
-        xp: ModuleType = jnp if is_traced((times, self.knots)) else np
-        knots = self.knots if self.knots.ndim == 1 else xp.asarray(self.knots, float).sum(axis=0)
-        is_given = ~xp.isnan(knots)
-        left = xp.clip(xp.searchsorted(xp.where(is_given, knots, np.inf), times, "right") - 1, 0, is_given.sum() - 2)
-        share = (times - knots[left]) / (knots[left + 1] - knots[left])
-        is_outside = xp.abs(share - 0.5) > 0.5 + OVERHANG
-        if xp is np and is_outside.any():
-            raise ValueError(
-                f"The covariates run from time {knots[0]:.10g} to {np.nanmax(knots):.10g}, but are needed at "
-                f"{times[is_outside].flat[0]:.10g}. Extend them, for the times of any forecast too."
-            )
-        share = xp.where(is_outside, np.nan, share)
-
-        def between(values: Numbers) -> Numbers:
-            values = jnp.asarray(values) if xp is jnp else values
-            weight = share.reshape(share.shape + (1,) * (values.ndim - 1)).astype(values.dtype)
-            change, where = values[left + 1] - values[left], jnp.where if is_traced(values) else xp.where
-            # A panel's NaN padding may follow the last value that is needed.
-            return values[left] + weight * where((change != change) & (weight < OVERHANG), 0, change)
-
-        return jax.tree.map(between, self.values)
 
 
 @frozen_pytree
@@ -124,52 +75,87 @@ class ProcessClock:
     covariates: Covariates | None
     size: int = static()
     """The most sub-steps that a row holds."""
+    rounding: Numbers = None
+    epoch: Numbers = None
+    streams: tuple[int | None, ...] | None = static(default=None)
+    """For each accumulator, the column of y that reports it, or None for every row. None if that is so of them all."""
+    reported: Numbers = None
+    """With `streams`, which accumulators have been reported at the time `end`."""
 
     def intervals(self, starts: Numbers, ends: Numbers, counts: Numbers, resets: Numbers) -> Interval:
         xp: ModuleType = jnp if is_traced((starts, ends, counts)) else np
+        longest = xp.asarray(self.dt, float).sum()
         # A step that is not taken still gets a length, which keeps a user's 1 / dt finite.
-        dt = xp.where(counts > 0, (ends - starts) / xp.maximum(counts, 1), xp.asarray(self.dt, float).sum())
+        dt = xp.where(counts > 0, (ends - starts) / xp.maximum(counts, 1), longest)
         times = starts[:, None] + dt[:, None] * xp.minimum(xp.arange(self.size), xp.maximum(counts - 1, 0)[:, None])
-        at = lambda times: None if self.covariates is None else self.covariates.at(times)
-        return Interval(ends, dt, counts.astype(np.int32), resets, times, at(times), at(ends))
+        if self.covariates is None:
+            return Interval(ends, dt, counts.astype(np.int32), resets, times, None, None)
+        rounding = longest / 100 + (0 if self.rounding is None else self.rounding.sum())
+        (during, lacks_some), (at_end, lacks_end) = (self.covariates.at(x, rounding) for x in (times, ends))
+        if is_traced(lacks_end) and any(x.dtype.kind != "f" for x in jax.tree.leaves(at_end)):
+            # A whole number cannot be NaN.
+            dt = jnp.where(lacks_some.any(axis=1) | lacks_end, jnp.nan, dt)
+        return Interval(ends, dt, counts.astype(np.int32), resets, times, during, at_end)
 
     def first_steps(self, time: float) -> Interval:
         return self.steps_to(unpacked(self.origin), time, "time")[0]
 
     def steps_to(self, now: float, times: ArrayLike, name: str) -> tuple[Interval, NDArray[np.int64]]:
         """The rows from `now` through `times`, and the row that ends at each. A long gap takes several."""
-        times = times_after(now, times, name)
-        counts = count_steps(times, unpacked(self.dt))
+        times = times_after(now, times, name, self.epoch)
+        counts = count_steps(times, unpacked(self.dt), self.rounding)
         num_rows = np.maximum(1, -(-counts // self.size))
         gap, observed = np.repeat(np.arange(counts.size), num_rows), num_rows.cumsum() - 1
         done = self.size * (np.arange(gap.size) - (observed - num_rows + 1)[gap])
         edges = np.r_[times[gap] + np.diff(times)[gap] * done / np.maximum(counts[gap], 1), times[-1]]
         taken = np.minimum(counts[gap] - done, self.size)
-        return self.intervals(edges[:-1], edges[1:], taken, (done == 0) & (taken > 0)), observed
+        resets = (done == 0) & (taken > 0)
+        if self.streams is not None:
+            resets = resets[:, None] & ((gap > 0)[:, None] | self.reported)
+        return self.intervals(edges[:-1], edges[1:], taken, resets), observed
+
+    def reports(self, y: Numbers) -> Numbers:
+        """With axes (row, accumulator): whether that row of y reports it."""
+        assert self.streams is not None
+        is_seen = ~(xp := array_module(y)).isnan(y).reshape(len(y), -1)
+        return xp.stack([xp.ones(len(y), bool) if k is None else is_seen[:, k] for k in self.streams], axis=1)
+
+    def with_streams(
+        self, streams: tuple[int | None, ...], y: Numbers, rows: Interval
+    ) -> tuple["ProcessClock", Interval]:
+        """The clock and its rows, in which each accumulator counts until its own column of `y` reports it."""
+        clock, xp = dataclasses.replace(self, streams=streams), array_module((y, rows.num_steps))
+        # A further row stands for the time to come.
+        moves = xp.append(rows.num_steps > 0, True)[:, None]
+        before = xp.pad(xp.cumsum(clock.reports(y), axis=0), [(1, 0), (0, 0)])
+        at_last_move = xp.pad(xp.maximum.accumulate(before * moves, axis=0)[:-1], [(1, 0), (0, 0)])
+        resets = moves & (before > at_last_move)
+        return dataclasses.replace(clock, reported=resets[-1]), rows._replace(resets=resets[:-1])
 
 
 def schedule(
-    times: Numbers, start: Numbers, dt: float, covariates: Table, max_sub_steps: int | None
+    times: Numbers, start: Numbers, dt: float, table: Covariates | None, max_sub_steps: int | None, epoch: Numbers
 ) -> tuple[ProcessClock, Interval]:
     """A process's clock and its rows. NaN times at the end are padding, and take no sub-steps."""
-    table = None if covariates is None else Covariates.checked(covariates)
     if is_traced((times, start)):
-        edges, counts, size = _traced_gaps(jnp.r_[start, jnp.asarray(times, float)], dt, max_sub_steps)
+        edges, counts, size = _traced_gaps(jnp.r_[start, times], dt, max_sub_steps)
+        rounding = None
     else:
-        edges, counts, size = _gaps(as_times(times, "times"), as_times(start, "start"), dt, max_sub_steps)
-    clock = ProcessClock(packed(dt), packed(edges[0]), packed(edges[1]), packed(edges[-1]), table, size)
-    xp: ModuleType = jnp if is_traced(counts) else np
-    rows = clock.intervals(edges[:-1], edges[1:], counts, counts > 0)
-    rows = rows._replace(time=xp.asarray(times if is_traced(times) else as_times(times, "times"), float))
+        edges, counts, size = _gaps(times, start, dt, max_sub_steps)
+        rounding = packed(rounding_of(edges, dt))
+    # A start that is a parameter need not hide the other times from a forecast.
+    first, last = (edges[1], edges[-1]) if is_traced(times) else unpadded(times)[[0, -1]]
+    clock = ProcessClock(packed(dt), packed(edges[0]), packed(first), packed(last), table, size, rounding, epoch)
+    rows = clock.intervals(edges[:-1], edges[1:], counts, counts > 0)._replace(time=times)
     return clock, rows._replace(dt=jnp.where(counts <= size, rows.dt, jnp.nan)) if is_traced(counts) else rows
 
 
-def _gaps(times: NDArray[np.float64], start: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, ...]:
+def _gaps(times: Times, start: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, ...]:
     if times.ndim != 1 or np.ndim(start) or not np.isfinite(start):
         raise ValueError(
             f"times must be a flat array and start one number; they are of shape {times.shape} and {start}."
         )
-    if not (given := _unpadded(times)).size or not np.isfinite(given).all():
+    if not (given := unpadded(times)).size or not np.isfinite(given).all():
         raise ValueError("times must hold finite numbers. Only its end may be padded with NaN.")
     if given[0] < start:
         raise ValueError(f"start is {start}, after the first time, {given[0]}. It is the time of the initial state.")
@@ -177,7 +163,23 @@ def _gaps(times: NDArray[np.float64], start: Numbers, dt: float, max_sub_steps: 
     counts = count_steps(edges, dt)
     if max_sub_steps is not None and counts.max() > max_sub_steps:
         raise ValueError(f"max_sub_steps is {max_sub_steps}, but one gap takes {counts.max()}. Raise it, or dt.")
-    return edges, counts, max_sub_steps or max(1, int(counts.max()))
+    size = max_sub_steps or max(1, int(counts.max()))
+    _check_room(edges[: given.size + 1], counts[: given.size], size, is_given=max_sub_steps is not None)
+    return edges, counts, size
+
+
+def _check_room(edges: Times, counts: NDArray[np.int64], size: int, is_given: bool) -> None:
+    """Every row has room for `size` sub-steps, which costs memory and time whether or not they are taken."""
+    room, k = size * counts.size, counts.argmax()
+    cause = f"The gap in times from {edges[k]:g} to {edges[k + 1]:g} takes {size:,} sub-steps"
+    remedy = "Cut that gap with rows of NaN. Accumulators count through those if each is given its column of y."
+    if is_given:
+        cause, remedy = f"max_sub_steps is {size:,}", "Lower it."
+    problem = f"{cause}, so {counts.size:,} rows need room for {room:,}, of which {counts.sum():,} are taken. {remedy}"
+    if room > MAX_MESH_POINTS:
+        raise ValueError(problem)
+    if room > max(WASTEFUL * int(counts.sum()), MANY_SUB_STEPS) and not is_given:
+        warnings.warn(problem, RuntimeWarning, stacklevel=1)
 
 
 def _traced_gaps(edges: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, Numbers, int]:
@@ -194,62 +196,3 @@ def _traced_gaps(edges: Numbers, dt: float, max_sub_steps: int | None) -> tuple[
     rounding = jnp.minimum(rounding, dt / 100)
     counts = jnp.maximum(gaps > 0, jnp.ceil(jax.lax.stop_gradient((gaps - rounding) / dt)))
     return edges, jnp.where(gaps >= 0, counts, np.inf).clip(max=max_sub_steps + 1), max_sub_steps
-
-
-def _unpadded(times: Numbers) -> NDArray[np.float64]:
-    return times[: np.flatnonzero(~np.isnan(times)).max(initial=-1) + 1]
-
-
-def packed(time: Numbers) -> Numbers:
-    """Three float32 whose sum is this float64."""
-    rest, parts = time if is_traced(time) else np.float64(time), []
-    for _ in range(3):
-        parts.append(rest.astype(np.float32))
-        rest = rest - parts[-1].astype(rest.dtype)
-    return (jnp if is_traced(time) else np).stack(parts)
-
-
-def unpacked(parts: Numbers) -> float:
-    if is_traced(parts):
-        raise TypeError(
-            "Times fix the number of steps, so the model and the state that go with them cannot be traced. Call this "
-            "outside jit, or build the model on all the times, with NaN for the observations to come."
-        )
-    return float(np.sum(np.asarray(parts), dtype=np.float64))
-
-
-def as_times(times: ArrayLike, name: str) -> NDArray[np.float64]:
-    values = np.ravel([] if isinstance(times, jax.Array) else np.asarray(times))
-    if values.dtype.kind in "Mm" or (values.dtype == object and not all(hasattr(t, "__float__") for t in values)):
-        raise TypeError(f'{name} holds dates. Choose a unit, as in (times - times[0]) / np.timedelta64(1, "D").')
-    return concrete(times, name)
-
-
-def fill_gaps(times: NDArray[np.float64], dt: float) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    """The times of all the steps, and the step of each given time. A tie is one step."""
-    observed = np.r_[0, np.maximum(1, count_steps(times, dt)).cumsum()].astype(np.int64)
-    return np.interp(np.arange(observed[-1] + 1), observed, times), observed
-
-
-def count_steps(times: NDArray[np.float64], dt: float) -> NDArray[np.int64]:
-    """For each gap, the fewest equal steps no longer than `dt`."""
-    if not dt > 0:
-        raise ValueError(f"dt is {dt}; it must be positive.")
-    # A gap that is three steps but for rounding must not become four.
-    counts = np.maximum(np.diff(times) > 0, np.ceil((np.diff(times) - 4 * math.ulp(np.abs(times).max())) / dt))
-    if counts.sum() > MAX_MESH_POINTS:
-        raise ValueError(
-            f"dt = {dt} gives {counts.sum():.3g} steps; the limit is {MAX_MESH_POINTS:,}. Use a larger dt."
-        )
-    return counts.astype(np.int64)
-
-
-def times_after(now: float, times: ArrayLike, name: str) -> NDArray[np.float64]:
-    """`now`, and then `times`, which must go on from it."""
-    times = np.r_[now, np.atleast_1d(as_times(times, name))] if np.ndim(times) < 2 else np.empty(0)
-    if times.size < 2 or not np.isfinite(times).all():
-        raise ValueError(f"{name} must be a time, or a flat array of finite times.")
-    if (np.diff(times) < 0).any():
-        k = int(np.argmax(np.diff(times) < 0))
-        raise ValueError(f"{name} goes back from {times[k]} to {times[k + 1]}. Times must go on in order from {now}.")
-    return times

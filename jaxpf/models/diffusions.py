@@ -8,14 +8,14 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike, NDArray
 
-from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
-from jaxpf.models.clock import Clock, as_times, fill_gaps, packed
+from jaxpf.models.clock import Clock
 from jaxpf.models.euler import euler_maruyama
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.path_integrals import MeshPoint, checked_times, of_points, points_of, warn_if_time_is_rounded
 from jaxpf.models.state_spaces import bootstrap, check_functions, check_optional, observing
+from jaxpf.models.times import as_step, as_times, epoch_of, fill_gaps, packed, rounding_of
 from jaxpf.protocols import Field, Function, LogObservation, Numbers, Observation, PyTree, StartInTime, Statistic, Table
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import as_pytree, is_traced
@@ -48,6 +48,7 @@ def sde(
 
     Args:
         times: The times of the observations, in order and concrete. They may repeat. Keep large ones in float64.
+            Dates are counted in days from the first, so t and dt are in days.
         y: One row for each time, in any form that `state_space` takes.
         dt: Each gap is cut into the fewest equal steps that are no longer than this.
         initial: `key -> x`, the state at `times[0]`: a scalar, an array, or a dict or other pytree of them.
@@ -71,7 +72,7 @@ def sde(
         skipping_missing(Partial(_at_time, as_pytree(log_observation)), y, names, "log_observation"),
         None if observation is None else Partial(_at_time, as_pytree(observation)),
         names,
-        clock=Clock(*map(packed, (dt, mesh.times[0], mesh.times[-1]))),
+        clock=_clock(mesh, dt, epoch_of(times)),
     )
     model = bootstrap(y, points_of(mesh.times), law, noise_shape, **chain)
     warn_if_time_is_rounded(mesh.times, model)
@@ -80,8 +81,15 @@ def sde(
 
 def sde_mesh(times: ArrayLike, dt: float) -> SDEMesh:
     """The steps of `sde(times, y, dt=dt, ...)`."""
-    times = checked_times(as_times(times, "times"), allow_ties=True)
-    return SDEMesh(*fill_gaps(times, float(concrete(dt, "dt"))))
+    epoch = epoch_of(times)
+    times = checked_times(as_times(times, "times", epoch), allow_ties=True)
+    return SDEMesh(*fill_gaps(times, float(as_step(dt, epoch))))
+
+
+def _clock(mesh: SDEMesh, dt: float, epoch: Numbers) -> Clock:
+    dt = as_step(dt, epoch)
+    rounding = rounding_of(mesh.times[mesh.observed], dt)
+    return Clock(packed(dt), packed(mesh.times[0]), packed(mesh.times[-1]), packed(rounding), epoch)
 
 
 def _on_mesh(y: Numbers, mesh: SDEMesh) -> Numbers:

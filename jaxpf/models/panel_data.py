@@ -84,7 +84,8 @@ def _padded_series(build_series: Callable[..., FeynmanKac], *rows: PyTree) -> Fe
     if model.observation is None or model.steering is not None:
         return model
     with own_modes():
-        return dataclasses.replace(model, inputs=_with_padding_filled(data_of(model.inputs)))
+        observation = dataclasses.replace(model.observation, is_padded=True)
+        return dataclasses.replace(model, inputs=_with_padding_filled(data_of(model.inputs)), observation=observation)
 
 
 def _with_padding_filled(data: Row) -> Row:

@@ -1,6 +1,7 @@
 """A Markov process that is given by one small step, and is observed now and then."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Mapping
 from types import ModuleType
 
 import jax
@@ -13,11 +14,14 @@ from jax.typing import ArrayLike
 from jaxpf.engine.origin import MovedOn
 from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_rounded
 from jaxpf.model import FeynmanKac, row
-from jaxpf.models.clock import Interval, as_times, schedule
+from jaxpf.models.clock import Interval, schedule
+from jaxpf.models.covariates import Covariates, Interpolation
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.path_integrals import warn_if_time_is_rounded
 from jaxpf.models.state_spaces import check_functions, check_optional, observing
+from jaxpf.models.streams import Accumulators, streams_of
+from jaxpf.models.times import as_step, as_times, epoch_of
 from jaxpf.protocols import (
     Function,
     Initial,
@@ -30,9 +34,9 @@ from jaxpf.protocols import (
     SubStep,
     Table,
 )
-from jaxpf.randomness.noise import noise_dtype
+from jaxpf.randomness.noise import key_type, noise_dtype, noise_type
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
-from jaxpf.runtime.internal import as_data, as_unvarying, branch, result_of
+from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, result_of
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, select, static, type_of
 
@@ -49,9 +53,10 @@ def markov_process(
     log_observation: LogObservation,
     noise_shape: tuple[int, ...] | None = None,
     covariates: Table = None,
-    accumulators: Sequence[str] = (),
+    accumulators: Accumulators = (),
     observation: Observation | None = None,
     max_sub_steps: int | None = None,
+    interpolation: Interpolation = "linear",
 ) -> FeynmanKac:
     """A process that starts at `start`, moves in sub-steps, and gives `y[k]` at `times[k]`. It needs no density.
 
@@ -59,7 +64,8 @@ def markov_process(
     covariates at that moment, or is None.
 
     Args:
-        times: The times of the observations, in order. They may be irregular, and may repeat.
+        times: The times of the observations, in order. They may be irregular, and may repeat. If they and `start` are
+            dates, t and dt are in days from `start`.
         y: One row for each time, in any form that `state_space` takes.
         start: The time of the initial state, no later than `times[0]`.
         dt: Each gap is cut into the fewest equal sub-steps that are no longer than this.
@@ -67,27 +73,41 @@ def markov_process(
         step: `(noise, x, u, t, dt) -> x`, one sub-step from time t to t + dt.
         log_observation: `(x, y, u) -> log density`, as in `state_space`.
         noise_shape: The shape of the standard normal `noise` of one sub-step. Without it, `noise` is a key.
-        covariates: `(times, values)`, interpolated linearly. `values` is an array, a DataFrame or a dict, with a row
-            for each of its times. They must span the model's own, and those of any forecast.
-        accumulators: Keys of a dict state that count since the last observation, and are zeroed after each.
+        covariates: `(times, values)`. `values` is an array, a DataFrame or a dict, with a row for each of its times.
+            They must span the model's own, and those of any forecast. One that only the observations read may be NaN
+            where nothing is observed, and a table of only such need not reach back to `start`.
+        accumulators: Keys of a dict state that are zeroed after each row, whatever it observes. In a dict
+            `{key: column}`, each counts on until that column of y, a name or a number, is observed. None for the column
+            means every row.
         observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
         max_sub_steps: The most sub-steps in any gap. It is needed only if the times are traced, as they are when each
             series of a panel has its own.
+        interpolation: "linear", or "constant" for covariates that hold until their next time, and that stay integers
+            if they are. A dict chooses by name, and leaves the rest linear.
     """
     check_functions(initial=initial, step=step, log_observation=log_observation)
     check_optional(observation=observation)
-    check_positive(dt=as_times(dt, "dt"))
+    epoch, (y, columns) = epoch_of(start), as_observations(y)
+    check_positive(dt=(dt := as_step(dt, epoch)))
+    as_given = lambda x, name: jnp.asarray(x, float) if is_traced(x) else as_times(x, name, epoch)
+    times, start = as_given(times, "times"), as_given(start, "start")
     max_sub_steps = None if max_sub_steps is None else check_count(max_sub_steps, "max_sub_steps")
-    (clock, intervals), (y, columns) = schedule(times, start, dt, covariates, max_sub_steps), as_observations(y)
+    noise_shape = None if noise_shape is None else check_shape(noise_shape, "noise_shape")
+    totals = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
+    process = Process(as_pytree(initial), as_pytree(step), noise_shape, totals, is_even=False)
+
+    if covariates is not None:
+        covariates = Covariates.checked(covariates, interpolation, epoch, process.covariates_read, start)
+    clock, intervals = schedule(times, start, dt, covariates, max_sub_steps, epoch)
     if len(y) != len(intervals.time):
         raise ValueError(f"y has {len(y)} rows for {len(intervals.time)} times; it must have one for each.")
     y, names = as_real(y), Names(columns)
     intervals, may_be_void = _marking_untimed(intervals, y), is_traced(intervals.time) or np.isnan(intervals.time).any()
+    if (streams := streams_of(accumulators, y, columns)) is not None:
+        clock, intervals = clock.with_streams(streams, y, intervals)
 
-    noise_shape = None if noise_shape is None else check_shape(noise_shape, "noise_shape")
-    accumulators = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
     is_even = not is_traced(intervals.num_steps) and bool(intervals.num_steps.mean() > 0.8 * clock.size)
-    process = Process(as_pytree(initial), as_pytree(step), noise_shape, accumulators, is_even)
+    process = dataclasses.replace(process, is_even=is_even)
     law = observing(
         Partial(_log_density_at_end, skipping_missing(log_observation, y, names, "log_observation")),
         None if observation is None else Partial(_draw_or_nan if may_be_void else _draw_at_end, as_pytree(observation)),
@@ -136,6 +156,16 @@ class Process:
     def advance(self, noise: Array, x: Particle, interval: Interval) -> Particle:
         return self._without_functions()._sub_steps(self._traced_step(x, interval), *as_unvarying((noise, x, interval)))
 
+    @own_modes()
+    def covariates_read(self, u: Row) -> set[int]:
+        """The numbers of the leaves of a row like `u` that `initial` or `step` reads."""
+        initial, time = as_data(self.initial, key_type(), u), jax.ShapeDtypeStruct((), noise_dtype(()))
+        traced = lambda x: trace_move(self.step, self.noise_shape, x, u, time, time, name="step")
+        x, step = settle_types(result_of(initial), traced, "step")
+        both = lambda u, key, noise, x, time: (initial(key, u), step(noise, x, u, time, time))
+        read = Dependence(both, u, key_type(), noise_type(self.noise_shape, x), x, time).inputs_of()
+        return read & set(range(len(jax.tree.leaves(u))))
+
     def _without_functions(self) -> "Process":
         return jax.tree.map(lambda _: None, self, is_leaf=lambda node: node is not self)
 
@@ -143,17 +173,21 @@ class Process:
     @jax.jit(inline=True)
     def _sub_steps(self, step: Partial, noise: Array, x: Particle, interval: Interval) -> Particle:
         if self.accumulators:
-            totals = {name: x[name] for name in self.accumulators}
-            x = x | select(interval.resets, jax.tree.map(jnp.zeros_like, totals), totals)
+            resets = zip(self.accumulators, jnp.broadcast_to(interval.resets, len(self.accumulators)), strict=True)
+            x = x | {name: select(flag, jax.tree.map(jnp.zeros_like, x[name]), x[name]) for name, flag in resets}
 
-        def sub_step(x: Particle, at: tuple[Array, Array, Row, Array | None]) -> tuple[Particle, None]:
-            k, t, u, normals = at
+        def sub_step(x: Particle, at: tuple[Array, Array, Array | None, Row, Array | None]) -> tuple[Particle, None]:
+            k, t, length, u, normals = at
             own_noise = lambda: jax.random.fold_in(noise, k) if normals is None else normals
-            move, is_due = lambda: cast_like(step(own_noise(), x, u, t, interval.dt), x), k < interval.num_steps
+            move = lambda: cast_like(step(own_noise(), x, u, t, interval.dt if length is None else length), x)
+            is_due = k < interval.num_steps
             return select(is_due, move(), x) if self.is_even else branch(is_due, move, lambda: x), None
 
-        normals = None if self.noise_shape is None else noise
-        rows = jnp.arange(len(interval.step_times)), interval.step_times, interval.during, normals
+        normals, others = None if self.noise_shape is None else noise, (x, row(interval.during, 0))
+        of_time = lambda t, noise: step(noise, *others, t, interval.dt)
+        reads_time = 0 in Dependence(of_time, interval.step_times[0], noise_type(self.noise_shape, x)).inputs_of()
+        lengths = _tiling(interval) if reads_time else None
+        rows = jnp.arange(len(interval.step_times)), interval.step_times, lengths, interval.during, normals
         x = lax.scan(sub_step, x, rows)[0]
         # `step` need not read the NaN that marks a void row.
         spoilt = lambda x: jnp.where(jnp.isnan(interval.dt), jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
@@ -170,6 +204,14 @@ class Process:
                 f"The accumulator {unknown[0]!r} is not among the state's keys, {known}. initial must return a dict "
                 "that holds each accumulator, usually as 0."
             )
+
+
+def _tiling(interval: Interval) -> Array:
+    """Each sub-step's length as the difference of its rounded ends, so that t + dt is exactly the next t."""
+    times, is_last = interval.step_times, jnp.arange(1, len(interval.step_times) + 1) >= interval.num_steps
+    lengths = jnp.where(is_last, interval.time, jnp.roll(times, -1)) - times
+    # Times that are too coarse for this have been warned of.
+    return jnp.where(jnp.abs(lengths - interval.dt) < interval.dt / 4, lengths, interval.dt)
 
 
 def _on_interval(fn: Function, *arguments: PyTree) -> PyTree:

@@ -12,11 +12,13 @@ from jax import Array, lax
 from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import trace_dynamics, trace_move
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted
-from jaxpf.models.arrivals import clock_of, in_order, is_timed, like_rows
-from jaxpf.models.clock import unpacked
+from jaxpf.filter import FilterResult, particle_filter
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted, untwisted
+from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
+from jaxpf.models.clock import Clock, ProcessClock
 from jaxpf.models.kalman_states import draw_joint, joint
 from jaxpf.models.state_spaces import observation_of, split
+from jaxpf.models.times import unpacked
 from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Numbers, Particles, Path, Row, Table
 from jaxpf.randomness.noise import Stream, draw_noise
@@ -24,7 +26,7 @@ from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_forecast
 from jaxpf.runtime.internal import as_data
-from jaxpf.runtime.trees import one_row
+from jaxpf.runtime.trees import is_traced, one_row
 
 
 class Simulation(NamedTuple):
@@ -72,25 +74,51 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Foreca
     Args:
         key: A PRNG key.
         state: An `OnlineState` or a `FilterResult`.
-        model: The model.
+        model: The model. A panel's series is forecast from its last observation.
         future: The coming rows of a state-space model's covariates, or the number of steps if it has none. For an
             `sde` or a `markov_process`, the times to forecast. For any other model, the coming rows of its inputs.
     """
     check_model(model)
     if jnp.ndim(getattr(state, "log_weights", 0)) != 1:
         raise TypeError("state must be the OnlineState or FilterResult of one run. Use vmap for several.")
-    model = unadapted(model)
-    steps = None
+    particles, log_weights = state.particles, state.log_weights
+    if isinstance(state, FilterResult):
+        particles, log_weights = before_padding(check_key(key), model, particles, log_weights)
+    model, steps = unadapted(model), None
     if model.clock is not None and not is_timed(future):
         if isinstance(future, numbers.Integral):
             raise TypeError(
                 f"This model is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
             )
-        future, steps = clock_of(model, "future").steps_to(time_of(state, model), future, "future")
+        future, steps = clock_at(state, model).steps_to(time_of(state, model), future, "future")
     model = dataclasses.replace(model, inputs=_future_inputs(model, future))
     check_model(model)
-    particles, observations = _forecast(check_key(key), model, state.particles, steps)
-    return Forecast(particles, state.log_weights, observations)
+    particles, observations = _forecast(check_key(key), model, particles, steps)
+    return Forecast(particles, log_weights, observations)
+
+
+def before_padding(key: Array, model: FeynmanKac, particles: Particles, log_weights: Array) -> tuple[Particles, Array]:
+    """A filter's last particles and log weights or, for a panel's series, those at its last observation.
+
+    A filter of a shorter series has gone on through the padding, so there it is run again. A model with a clock is
+    forecast to given times, and needs none of this.
+    """
+    if model.observation is None or not model.observation.is_padded or model.clock is not None:
+        return particles, log_weights
+    last = jnp.where(observed_rows(model), jnp.arange(model.num_steps), 0).max()
+    if not is_traced(last) and last == model.num_steps - 1:
+        return particles, log_weights
+    history = particle_filter(
+        jax.random.fold_in(key, 2**31 - 1), untwisted(model), log_weights.size, keep_history=True
+    ).history
+    assert history is not None
+    return row((history.particles, history.log_weights), last)
+
+
+def clock_at(state: Any, model: FeynmanKac) -> Clock | ProcessClock:
+    """The model's clock, knowing what an online state has seen reported."""
+    reported = getattr(state, "_reported", None)
+    return model.clock if reported is None else dataclasses.replace(model.clock, reported=reported)
 
 
 def time_of(state: Any, model: FeynmanKac) -> float:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from jaxpf.runtime.trees import as_pytree, is_traced
 
 
-def check_count(value: Any, name: str, minimum: int = 1) -> int:
-    """`value` as a Python integer of at least `minimum`."""
+def check_count(value: Any, name: str, minimum: int = 1, maximum: float = 2**31 - 1) -> int:
+    """`value` as a Python integer in that range. Steps and slots are counted in 32 bits."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's size, so it cannot be traced. Make it a static argument of your jit.")
     try:
@@ -22,6 +22,8 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
         raise TypeError(f"{name} is {value!r}; it must be an integer.") from None
     if count < minimum:
         raise ValueError(f"{name} is {count}; it must be at least {minimum}.")
+    if count > maximum:
+        raise ValueError(f"{name} is {count:,}; it must be at most {maximum:,}.")
     return count
 
 

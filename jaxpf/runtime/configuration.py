@@ -1,5 +1,6 @@
 """`configure`: the settings of JAX that make jaxpf quick. Importing the package changes none."""
 
+import math
 import os
 import tempfile
 import warnings
@@ -28,7 +29,7 @@ def configure(*, cache: str | os.PathLike[str] | bool = True, cache_bytes: int =
     """
     if not isinstance(cache, str | os.PathLike | bool) or cache == "":
         raise TypeError(f"cache is {cache!r}; it must be a folder, True for the usual one, or False for none.")
-    keep_programs(cache, check_count(cache_bytes, "cache_bytes"))
+    keep_programs(cache, check_count(cache_bytes, "cache_bytes", maximum=math.inf))
     if not use_every_core():
         warnings.warn(
             f"jaxpf.configure() came too late to use all {usable_cores()} cores, since JAX has started. Restart "

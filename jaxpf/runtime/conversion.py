@@ -12,6 +12,8 @@ from jaxpf.protocols import Table
 from jaxpf.runtime.trees import is_traced
 
 USE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
+# float32 holds every whole number up to this one.
+LARGEST_EXACT = 2**24
 
 
 def is_frame(value: Table) -> bool:

@@ -7,7 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
 from jaxpf.runtime.trees import is_traced
+
+# Among many particles, an effective sample size of a few is a collapse. Small filters meet one by chance.
+MANY_PARTICLES, FEW_PARTICLES = 100, 5
 
 
 def on_host(*values: Any) -> list[np.ndarray]:
@@ -40,6 +44,38 @@ def check_states(particles: Any, log_weights: Any, means: Any = None) -> None:
     elif in_means:
         message = "Some means are NaN: keep_means is NaN for a state that has weight, or that state was NaN."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def check_collapse(log_weights: Any) -> None:
+    """Warns if a few of many particles have all the last step's weight, in at least half the runs of a batch."""
+    (log_weights,) = on_host(log_weights)
+    size, ess = log_weights.shape[-1], 1 / np.exp(2 * log_weights.astype(float)).sum(axis=-1)
+    if size >= MANY_PARTICLES and (ess < min(FEW_PARTICLES, 1 + size / MANY_PARTICLES)).mean() >= 0.5:
+        warnings.warn(
+            f"The filter collapsed: at its last step the effective sample size is {np.median(ess):.2g} of {size:,}. "
+            "If keep_ess=True shows the same at other steps, log Z may be far too low. Use more particles, a proposal "
+            "or jaxpf.twist, and filter any independent parts of the state one by one.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def check_counts(particles: Any, log_weights: Any) -> None:
+    """Warns of a float32 state so large that it cannot hold what the counts beside it add or take away."""
+    *leaves, log_weights = on_host(*(x for x in jax.tree.leaves(particles) if x.dtype == np.float32), log_weights)
+    living = [x[log_weights > -np.inf] for x in leaves if x.size]
+    if not living or not len(living[0]):
+        return
+    table = np.abs(np.concatenate([x.reshape(len(x), -1) for x in living], axis=1))
+    tops = table.max(axis=0)
+    is_count = (table == table.round()).all(axis=0) & (tops > table.min(axis=0)) & (tops < LARGEST_EXACT / 2)
+    if is_count.any() and (large := tops[np.isfinite(tops) & (tops > LARGEST_EXACT)]).size:
+        warnings.warn(
+            f"The state holds counts, and a part of it is {large.max():.3g}. Above {LARGEST_EXACT:,} float32 loses "
+            f"small changes, so {USE_FLOAT64}.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def check_paths(paths: Any) -> None:

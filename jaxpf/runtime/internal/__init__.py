@@ -12,6 +12,7 @@ from jaxpf.runtime.internal.mapping import map_constant
 from jaxpf.runtime.internal.memory import Batching
 from jaxpf.runtime.internal.programs import (
     as_data,
+    clamped_index,
     closure_converted,
     for_running,
     has_forward_mode,

@@ -1,0 +1,140 @@
+"""The times of a model in continuous time: numbers or dates, how they were rounded, and the steps between them.
+
+Times are handled in float64 on the host, and are stored as three float32 so that compiled code cannot round them.
+Dates are counted in days from the model's first, which is its *epoch*.
+"""
+
+import datetime
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import bdtrc
+
+from jaxpf.mesh import MAX_MESH_POINTS, concrete
+from jaxpf.protocols import Numbers, Table
+from jaxpf.runtime.trees import is_traced
+
+Times = NDArray[np.float64]
+
+# Rounding is allowed for only if it is less than this share of a step, and if chance would mimic it this seldom.
+COARSEST, CHANCE = 1 / 8, 1e-3
+
+
+def packed(time: Numbers) -> Numbers:
+    """Three float32 whose sum is this float64."""
+    rest, parts = time if is_traced(time) else np.float64(time), []
+    for _ in range(3):
+        parts.append(rest.astype(np.float32))
+        rest = rest - parts[-1].astype(rest.dtype)
+    return (jnp if is_traced(time) else np).stack(parts)
+
+
+def unpacked(parts: Numbers) -> float:
+    if is_traced(parts):
+        raise TypeError(
+            "Times fix the number of steps, so the model and the state that go with them cannot be traced. Call this "
+            "outside jit, or build the model on all the times, with NaN for the observations to come."
+        )
+    return float(np.sum(np.asarray(parts), dtype=np.float64))
+
+
+def epoch_of(first: Table) -> Numbers | None:
+    """The first of some dates, as `packed` microseconds since 1970. None if they are numbers."""
+    dates = _as_dates(first)
+    return None if dates is None else packed(dates.ravel()[0].astype(np.int64))
+
+
+def as_times(times: Table, name: str, epoch: Numbers | None = None) -> Times:
+    """Numbers as they are, and dates as days from the `epoch`."""
+    if (dates := _as_dates(times)) is None:
+        if _is_duration(times):
+            raise TypeError(f'{name} holds durations. Choose a unit, as in times / np.timedelta64(1, "D").')
+        return concrete(times, name)
+    if epoch is None:
+        raise TypeError(f"{name} holds dates, but the model starts at a number. Give all its times in one form.")
+    return (dates - np.datetime64(round(unpacked(epoch)), "us")) / np.timedelta64(1, "D")
+
+
+def as_step(dt: Table, epoch: Numbers | None) -> float:
+    """`dt` as a number. Beside dates it may be a duration."""
+    if epoch is not None and _is_duration(dt):
+        return float(np.timedelta64(dt, "us") / np.timedelta64(1, "D"))
+    return as_times(dt, "dt")[()]  # type: ignore[return-value]
+
+
+def rounding_of(times: Times, dt: float) -> float:
+    """How far rounding may have lengthened a gap of a whole number of steps.
+
+    That is one unit of the times' last digit, or of float32. It is 0 unless too many gaps lie that near a whole number
+    of steps for it to be chance, so irregular times are taken at their word.
+    """
+    gaps, top = np.diff(times), np.abs(times).max()
+    digits = next((d for d in range(17) if (np.abs(times.round(d) - times) <= 4 * math.ulp(top)).all()), 17)
+    is_single = (times.astype(np.float32) == times).all()
+    # A whole unit is no rounding error.
+    unit = max(0.999 * 10.0**-digits, 2 * float(np.spacing(np.float32(top))) * is_single)
+    if not (gaps := gaps[gaps > 0]).size or not unit < COARSEST * dt:
+        return 0.0
+    num_near = (np.abs(gaps - dt * (gaps / dt).round()) < unit).sum()
+    return unit if num_near and bdtrc(num_near - 1, gaps.size, 2 * unit / dt) < CHANCE else 0.0
+
+
+def count_steps(times: Times, dt: float, rounding: Numbers | None = None) -> NDArray[np.int64]:
+    """For each gap, the fewest equal steps no longer than `dt`. The times' `rounding` may be known from others."""
+    if not dt > 0:
+        raise ValueError(f"dt is {dt}; it must be positive.")
+    # A gap that is three steps but for rounding must not become four.
+    slack = max(
+        4 * math.ulp(np.abs(times).max()), rounding_of(times, dt), 0 if rounding is None else unpacked(rounding)
+    )
+    counts = np.maximum(np.diff(times) > 0, np.ceil((np.diff(times) - slack) / dt))
+    if counts.sum() > MAX_MESH_POINTS:
+        raise ValueError(
+            f"dt = {dt} gives {counts.sum():.3g} steps; the limit is {MAX_MESH_POINTS:,}. Use a larger dt."
+        )
+    return counts.astype(np.int64)
+
+
+def fill_gaps(times: Times, dt: float, rounding: Numbers | None = None) -> tuple[Times, NDArray[np.int64]]:
+    """The times of all the steps, and the step of each given time. A tie is one step."""
+    observed = np.r_[0, np.maximum(1, count_steps(times, dt, rounding)).cumsum()].astype(np.int64)
+    return np.interp(np.arange(observed[-1] + 1), observed, times), observed
+
+
+def times_after(now: float, times: ArrayLike, name: str, epoch: Numbers | None = None) -> Times:
+    """`now`, and then `times`, which must go on from it."""
+    times = np.r_[now, np.atleast_1d(as_times(times, name, epoch))] if np.ndim(times) < 2 else np.empty(0)
+    if times.size < 2 or not np.isfinite(times).all():
+        raise ValueError(f"{name} must be a time, or a flat array of finite times.")
+    if (np.diff(times) < 0).any():
+        k = int(np.argmax(np.diff(times) < 0))
+        raise ValueError(f"{name} goes back from {times[k]} to {times[k + 1]}. Times must go on in order from {now}.")
+    return times
+
+
+def unpadded(times: Numbers) -> Times:
+    """Without the NaN at the end."""
+    return times[: np.flatnonzero(~np.isnan(times)).max(initial=-1) + 1]
+
+
+def _on_host(values: Table) -> np.ndarray:
+    return np.asarray([] if isinstance(values, jax.Array) or is_traced(values) else values)
+
+
+def _as_dates(times: Table) -> NDArray[np.datetime64] | None:
+    """Those that have a time zone are taken in UTC, so that a gap is the time that passed."""
+    values = _on_host(times)
+    if values.dtype == object and values.size and all(isinstance(x, datetime.date) for x in values.flat):
+        in_utc = lambda x: x.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(x, "tzinfo", None) else x
+        as_date = lambda x: np.datetime64(in_utc(x) if x == x else "NaT", "us")
+        return np.array(list(map(as_date, values.flat))).reshape(values.shape)
+    return values.astype("datetime64[us]") if values.dtype.kind == "M" and values.size else None
+
+
+def _is_duration(times: Table) -> bool:
+    values = _on_host(times)
+    is_object = values.dtype == object and any(isinstance(x, datetime.timedelta) for x in values.flat)
+    return values.dtype.kind == "m" or is_object
