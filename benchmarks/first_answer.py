@@ -59,11 +59,14 @@ def lengths(options: argparse.Namespace) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         data = _stored_data(options.data, Path(folder))
-        for work in "filter", "pmmh", "weekly_smc2":
-            checkouts = [None, *[options.baseline] * bool(options.baseline)]
-            now, *before = (sum(_measured(work, data, "--lengths", checkout=x)) for x in checkouts)
-            rows.append([work, f"{now:.1f}", *(text for x in before for text in (f"{x:.0f}", f"{x / now:.1f}×"))])
-    table("CPU seconds for 30 lengths", ["work", "jaxpf", *["baseline", "ratio"] * bool(options.baseline)], rows)
+        for work in "filter", "twist", "search", "pmmh", "weekly_smc2":
+            now = sum(_measured(work, data, "--lengths", 30))
+            rows.append([work, f"{now:.1f}"])
+            if options.baseline:
+                first, later = _measured(work, data, "--lengths", 2, checkout=options.baseline)
+                rows[-1] += [f"{first + 29 * later:.0f}", f"{(first + 29 * later) / now:.1f}×"]
+    header = ["work", "jaxpf", *["baseline, as its first and 29 of its second", "ratio"] * bool(options.baseline)]
+    table("CPU seconds for 30 lengths", header, rows)
 
 
 def precision(options: argparse.Namespace) -> None:
@@ -185,7 +188,7 @@ if __name__ == "__main__":
     parser.add_argument("work")
     parser.add_argument("data", type=Path)
     parser.add_argument("--again", action="store_true", help="make a second call")
-    parser.add_argument("--lengths", action="store_true", help="make a call for each of 30 successive lengths")
+    parser.add_argument("--lengths", type=int, help="make a call for each of so many successive lengths")
     parser.add_argument("--cache", type=Path, help="call jaxpf.configure first, with this folder")
     parser.add_argument("--float64", action="store_true")
     given = parser.parse_args()
@@ -194,5 +197,6 @@ if __name__ == "__main__":
         import jaxpf
 
         jaxpf.configure(cache=given.cache)
-    stored, calls = dict(np.load(given.data)), range(100, 130) if given.lengths else [None] * (1 + given.again)
+    stored = dict(np.load(given.data))
+    calls = range(100, 100 + given.lengths) if given.lengths else [None] * (1 + given.again)
     print(json.dumps([_seconds(_works(stored, length)[given.work]) for length in calls]))
