@@ -13,7 +13,7 @@ from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prep
 from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, check_model, row, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
-from jaxpf.models.simulation import Forecast, clock_at, forecast, time_of
+from jaxpf.models.simulation import Forecast, clock_at, forecast, last_before_padding, time_of
 from jaxpf.models.state_spaces import split
 from jaxpf.models.times import as_times, packed, unpacked
 from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic, Table
@@ -23,7 +23,7 @@ from jaxpf.runtime.arguments import check_count, check_function_of_state, check_
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
 from jaxpf.runtime.tangents import map_living
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.trees import frozen_pytree, is_traced
 from jaxpf.smoothing.online import Smoother
 
 __all__ = ["Forecast", "OnlineState", "Trace", "forecast", "init", "run", "step"]
@@ -159,6 +159,9 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
     It returns the last state, from which `step` can go on, and what was estimated after each row.
     """
     check_model(model)
+    if (end := last_before_padding(model)) is not None and not is_traced(end):
+        message = f"This series of a panel ends at row {end}, and the state will have gone on through its padding."
+        warnings.warn(f"{message} Build the series' model on its own rows.", RuntimeWarning, stacklevel=2)
     data = unadapted(model).inputs
     first = init(key, model, num_particles, row(data, 0), **options)
     model = untwisted(model)

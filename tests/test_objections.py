@@ -31,6 +31,8 @@ def test_a_compartment_that_float32_cannot_count_is_warned_of(recwarn):
     counts, large = np.arange(200, dtype=np.float32), np.full(200, 4.95e7, np.float32)
     result({"price": large, "rate": counts / 7}).check()
     result({"S": large / 4, "I": counts}).check()
+    result({"regime": counts % 2, "value": large}).check()
+    result({"I": counts, "value": large * (1 + counts)}).check()
     assert not recwarn
     for state in {"S": large, "I": counts}, np.c_[large, counts]:
         with pytest.warns(RuntimeWarning, match="4.95e.07.*float64"):

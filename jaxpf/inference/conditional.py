@@ -24,7 +24,7 @@ from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.conversion import as_array
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, on_host
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.trees import frozen_pytree, one_row
 from jaxpf.smoothing.backward import backward_slots, exact_parents, own_parents, states_at
 from jaxpf.smoothing.noiseless import needs_own_parents, replayed
 
@@ -98,7 +98,8 @@ def conditional_filter(
             "Backward sampling needs the model's log_transition. Pass it when you build the model, "
             "or set backward_sampling=False."
         )
-    backward_sampling = backward_sampling and not needs_own_parents(model, "backward_sampling=False")
+    if backward_sampling and needs_own_parents(model, one_row(model.inputs), "backward_sampling=False"):
+        backward_sampling = False
     name, size = conditional_name(resampler), check_count(num_particles, "num_particles", 2)
     reference = jax.tree.map(lambda x: as_array(x, "reference") if isinstance(x, np.ndarray) else x, reference)
     return _run(check_key(key), model, reference, num_particles=size, name=name, backward=bool(backward_sampling))
@@ -121,7 +122,7 @@ def follow_reference(
     slots = index_below(stream.bits(Purpose.EVENTS, num_steps), num_particles)
     traced = trace_model(model, first_row)
     free = draw_initial(traced.initial, stream, num_particles, first_row)
-    reference = replayed(model, _as_path(reference, free, num_steps))
+    reference = replayed(model, _as_path(reference, free, num_steps), row(free, 0))
     settings = lambda parent, slot: Settings.checked(model, Conditional(parent, slot, scheme))
 
     def step(state: State, given: tuple[Any, Any, Array, Array, Array, Array]) -> tuple[State, Array]:

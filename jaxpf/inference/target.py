@@ -153,7 +153,7 @@ class Target:
 def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
     """A function of the natural parameters; and the constraints, in which a distribution's support is the default."""
     if hasattr(prior, "log_prob"):
-        if isinstance(_constraint_of(prior.support), Support | str) and _constraint_of(prior.support) != "real":
+        if isinstance(kind := _constraint_of(prior.support), Support) or kind == "simplex":
             raise TypeError(
                 f"log_prior is a {type(prior).__name__}, whose support a random walk would never meet. Give the "
                 "parameter a name, and pass dicts as initial and log_prior."
@@ -170,7 +170,7 @@ def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tu
                 f"log_prior has no distribution for {name!r}. Give it one of NumPyro's, such as ImproperUniform for a "
                 'flat prior, or make it "fixed" in constraints.'
             )
-    supports = {name: _constraint_of(prior[name].support) for name in moving}
+    supports = {name: _constraint_of(prior[name].support) for name in moving if name not in given}
     return Partial(_sum_by_name, {name: prior[name] for name in moving}), supports | given
 
 
@@ -203,7 +203,8 @@ def _constraint_of(support: Any) -> Any:
         raise TypeError("log_prior has a discrete distribution, but parameters are real. Round one in build_model.")
     if "Simplex" in type(support).__name__:
         return "simplex"
-    if support.event_dim:
+    # A random walk meets the supports that have an inside, and stored chains have their values as they are.
+    if support.event_dim and not any(kind in type(support).__name__ for kind in ("Ordered", "Ball")):
         return Support.of(support)
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return "real" if is_traced(ends) else (float(np.min(ends[0])), float(np.max(ends[1])))

@@ -90,8 +90,9 @@ class ProcessClock:
         times = starts[:, None] + dt[:, None] * xp.minimum(xp.arange(self.size), xp.maximum(counts - 1, 0)[:, None])
         if self.covariates is None:
             return Interval(ends, dt, counts.astype(np.int32), resets, times, None, None)
-        rounding = longest / 100 + (0 if self.rounding is None else self.rounding.sum())
-        (during, lacks_some), (at_end, lacks_end) = (self.covariates.at(x, rounding) for x in (times, ends))
+        rounding, table = 0 if self.rounding is None else self.rounding.sum(), self.covariates
+        during, lacks_some = table.at(times, dt[:, None], rounding, not table.reading.is_for_observations)
+        at_end, lacks_end = table.at(ends, dt, rounding)
         if is_traced(lacks_end) and any(x.dtype.kind != "f" for x in jax.tree.leaves(at_end)):
             # A whole number cannot be NaN.
             dt = jnp.where(lacks_some.any(axis=1) | lacks_end, jnp.nan, dt)

@@ -30,7 +30,7 @@ class Reading:
     constant: tuple[int, ...] = ()
     """The numbers of the columns that hold their value until their next time. The others are linear between."""
     is_for_observations: bool = False
-    """Whether no move reads the table, which then need not reach back to the start."""
+    """Whether no move reads the table, which then need only span the observations."""
 
 
 class Covariates(NamedTuple):
@@ -88,8 +88,11 @@ class Covariates(NamedTuple):
             reading = dataclasses.replace(reading, is_for_observations=not read)
         return cls(packed(times), values, reading)
 
-    def at(self, times: Numbers, rounding: Numbers) -> tuple[Row, Numbers]:
-        """The values, and which times lie outside the table. One within `rounding` of a jump counts as after it."""
+    def at(self, times: Numbers, dt: Numbers, rounding: Numbers, are_needed: bool = True) -> tuple[Row, Numbers]:
+        """The values, and which of the times are needed and lie outside the table. Unless traced, those raise.
+
+        A time that is short of a jump by the times' `rounding`, or by a hundredth of its step `dt`, counts as after it.
+        """
         xp: ModuleType = jnp if is_traced((times, self.knots, rounding)) else np
         knots = self.knots if self.knots.ndim == 1 else xp.asarray(self.knots, float).sum(axis=0)
         is_given = ~xp.isnan(knots)
@@ -97,12 +100,13 @@ class Covariates(NamedTuple):
         left = xp.clip(last_before(times), 0, is_given.sum() - 2)
         share = (times - knots[left]) / (knots[left + 1] - knots[left])
         is_outside = xp.abs(share - 0.5) > 0.5 + OVERHANG
-        is_lacking = is_outside & (share > 0) if self.reading.is_for_observations else is_outside
+        is_lacking = is_outside & are_needed
         if xp is np and is_lacking.any():
             raise ValueError(
                 f"The covariates run from time {knots[0]:.10g} to {np.nanmax(knots):.10g}, but are needed at "
                 f"{times[is_lacking].flat[0]:.10g}. Extend them, for the times of any forecast too."
             )
+        ahead = times + rounding + xp.minimum(dt, knots[left + 1] - knots[left]) / 100
         share = xp.where(is_outside, np.nan, share)
 
         def read(number: int, values: Numbers) -> Numbers:
@@ -110,7 +114,7 @@ class Covariates(NamedTuple):
             weight = share.reshape(share.shape + (1,) * (values.ndim - 1))
             where = jnp.where if is_traced(values) else xp.where
             if number in self.reading.constant:
-                held = values[last_before(times + rounding).clip(0)]
+                held = values[last_before(ahead).clip(0)]
                 return where(weight != weight, np.nan, held) if held.dtype.kind == "f" else held
             # At a knot its neighbour may be NaN, as a panel's padding is.
             low, high, weight = values[left], values[left + 1], weight.astype(values.dtype)

@@ -74,7 +74,7 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Foreca
     Args:
         key: A PRNG key.
         state: An `OnlineState` or a `FilterResult`.
-        model: The model. A panel's series is forecast from its last observation.
+        model: The model. A panel's series is forecast from its last observation, if `state` is a `FilterResult`.
         future: The coming rows of a state-space model's covariates, or the number of steps if it has none. For an
             `sde` or a `markov_process`, the times to forecast. For any other model, the coming rows of its inputs.
     """
@@ -97,16 +97,20 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Foreca
     return Forecast(particles, log_weights, observations)
 
 
-def before_padding(key: Array, model: FeynmanKac, particles: Particles, log_weights: Array) -> tuple[Particles, Array]:
-    """A filter's last particles and log weights or, for a panel's series, those at its last observation.
+def last_before_padding(model: FeynmanKac) -> Array | None:
+    """The last row of a panel's series that has an observation. None if it is known that no padding follows.
 
-    A filter of a shorter series has gone on through the padding, so there it is run again. A model with a clock is
-    forecast to given times, and needs none of this.
+    A model with a clock is forecast to given times, so its padding does not matter.
     """
     if model.observation is None or not model.observation.is_padded or model.clock is not None:
-        return particles, log_weights
+        return None
     last = jnp.where(observed_rows(model), jnp.arange(model.num_steps), 0).max()
-    if not is_traced(last) and last == model.num_steps - 1:
+    return last if is_traced(last) or last < model.num_steps - 1 else None
+
+
+def before_padding(key: Array, model: FeynmanKac, particles: Particles, log_weights: Array) -> tuple[Particles, Array]:
+    """A filter's last particles and log weights. One that has gone on through padding is run again, up to that."""
+    if (last := last_before_padding(model)) is None:
         return particles, log_weights
     history = particle_filter(
         jax.random.fold_in(key, 2**31 - 1), untwisted(model), log_weights.size, keep_history=True

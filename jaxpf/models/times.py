@@ -78,8 +78,12 @@ def rounding_of(times: Times, dt: float) -> float:
     unit = max(0.999 * 10.0**-digits, 2 * float(np.spacing(np.float32(top))) * is_single)
     if not (gaps := gaps[gaps > 0]).size or not unit < COARSEST * dt:
         return 0.0
-    num_near = (np.abs(gaps - dt * (gaps / dt).round()) < unit).sum()
-    return unit if num_near and bdtrc(num_near - 1, gaps.size, 2 * unit / dt) < CHANCE else 0.0
+    errors = gaps - dt * (gaps / dt).round()
+    near = errors[np.abs(errors) < unit]
+    # Rounding does not build up over a run of gaps, as the excess of an exact 10 over a step of 9.5 does.
+    if not near.size or np.abs(near.cumsum()).max() >= unit * (1 + gaps.size - near.size):
+        return 0.0
+    return unit if bdtrc(near.size - 1, gaps.size, 2 * unit / dt) < CHANCE else 0.0
 
 
 def count_steps(times: Times, dt: float, rounding: Numbers | None = None) -> NDArray[np.int64]:

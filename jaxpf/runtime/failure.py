@@ -67,9 +67,10 @@ def check_counts(particles: Any, log_weights: Any) -> None:
     if not living or not len(living[0]):
         return
     table = np.abs(np.concatenate([x.reshape(len(x), -1) for x in living], axis=1))
-    tops = table.max(axis=0)
-    is_count = (table == table.round()).all(axis=0) & (tops > table.min(axis=0)) & (tops < LARGEST_EXACT / 2)
-    if is_count.any() and (large := tops[np.isfinite(tops) & (tops > LARGEST_EXACT)]).size:
+    tops, spreads = table.max(axis=0), np.ptp(np.nan_to_num(table), axis=0)
+    is_count = (table == table.round()).all(axis=0) & (spreads > 0) & (tops > 1) & (tops < LARGEST_EXACT / 2)
+    # One that varies widely changes by far more than its rounding.
+    if is_count.any() and (large := tops[(tops > LARGEST_EXACT) & (tops < np.inf) & (spreads < tops / 100)]).size:
         warnings.warn(
             f"The state holds counts, and a part of it is {large.max():.3g}. Above {LARGEST_EXACT:,} float32 loses "
             f"small changes, so {USE_FLOAT64}.",

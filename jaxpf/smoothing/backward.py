@@ -17,7 +17,7 @@ from jaxpf.model import FeynmanKac, row
 from jaxpf.protocols import Numbers, Particle, Particles, Path, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream, index_below, uniform
 from jaxpf.resampling.cumulative import categorical, take
-from jaxpf.smoothing.noiseless import leads_to
+from jaxpf.smoothing.noiseless import interchangeable
 
 # The exact kernel weighs at most about this many pairs of particles at once.
 MAX_PAIRS = 2**16
@@ -67,13 +67,15 @@ def exact_parents(
 ) -> Array:
     """An exact draw for each child, at O(N) each (Godsill, Doucet and West, 2004)."""
 
-    def one(drawn: tuple[Particle, Array]) -> Array:
-        child, bits = drawn
+    def one(drawn: tuple[Particle, Array, Array]) -> Array:
+        child, own, bits = drawn
         log_joint = log_w + log_link(model, previous, jax.tree.map(repeat, child), u)
-        return draw_slots(jnp.where(log_w == -jnp.inf, -jnp.inf, log_joint).astype(dtype), bits[None])[0]
+        is_possible = (log_w != -jnp.inf) & agree(jnp.arange(log_w.size), own[None])
+        return draw_slots(jnp.where(is_possible, log_joint, -jnp.inf).astype(dtype), bits[None])[0]
 
     dtype, repeat = log_w.dtype, lambda x: lax.broadcast(x, log_w.shape)
-    drawn = children, stream.bits(Purpose.RESAMPLE, slots.size, dtype)
+    agree = interchangeable(model, previous, u)
+    drawn = children, slots, stream.bits(Purpose.RESAMPLE, slots.size, dtype)
     if slots.size == 1:
         return one(row(drawn, 0))[None]
     return lax.map(one, drawn, batch_size=min(slots.size, max(1, MAX_PAIRS // log_w.size)))
@@ -91,7 +93,8 @@ def mcmc_parents(
     size = len(jax.tree.leaves(previous)[0])
     proposed = index_below(choice, size) if log_w is None else draw_slots(log_w, choice)
     old, new = (log_link(model, _taken(previous, jnp.maximum(x, 0)), children, u) for x in (slots, proposed))
-    parents = jnp.where(lax.optimization_barrier(jnp.log(uniform(level))) < new - old, proposed, slots)
+    is_likely = lax.optimization_barrier(jnp.log(uniform(level))) < new - old
+    parents = jnp.where(is_likely & interchangeable(model, previous, u)(proposed, slots), proposed, slots)
     return jnp.where((old < jnp.inf) & (new < jnp.inf) & (slots >= 0), parents, -1)
 
 
@@ -104,8 +107,8 @@ def own_parents(
 
 def log_link(model: FeynmanKac, parents: Particles, children: Particles, u: Row) -> Array:
     """log M + log G for each pair. G counts, since it may depend on the parent, but not where M rules the move out."""
-    is_possible, model = leads_to(model, parents, children, u), as_filtered(model)
-    log_move = jnp.where(is_possible, evaluate(model, "log_transition", parents, children, u=u), -jnp.inf)
+    model = as_filtered(model)
+    log_move = evaluate(model, "log_transition", parents, children, u=u)
     return jnp.where(
         log_move == -jnp.inf, -jnp.inf, log_move + evaluate(model, "log_potential", parents, children, u=u)
     )

@@ -25,6 +25,7 @@ from jaxpf.runtime.internal import Dependence
 from jaxpf.runtime.tangents import map_living
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, one_row, static
 from jaxpf.smoothing.backward import mcmc_parents
+from jaxpf.smoothing.noiseless import needs_own_parents, running_part
 
 
 class Smoother(abc.ABC):
@@ -120,6 +121,7 @@ class Paris(Smoother):
     def start(self, model: FeynmanKac, state: State, u: Row) -> PyTree:
         require_own_parents(model, "paris", 'Use fixed_lag, or sum along the paths of smooth(method="genealogy").')
         require(model, "paris", "log_transition")
+        needs_own_parents(model, u)
         sums = self._terms(state.particles, state.particles, u)
         if self.first_term is None:
             return sums
@@ -136,7 +138,7 @@ class Paris(Smoother):
         # Each step has a block of counters to itself.
         stream = stream._replace(step=stream.step * self.num_draws)
         chain = [ancestors]
-        for _ in range(1, self.num_draws):
+        for _ in range(1, 1 if running_part(model, u) else self.num_draws):
             stream = stream.advance()
             chain.append(mcmc_parents(stream, model, before.particles, before.log_weights, children, chain[-1], u))
 
@@ -146,7 +148,7 @@ class Paris(Smoother):
             add = lambda sum_, term: sum_ + term + failure.reshape(-1, *[1] * (term.ndim - 1))
             return jax.tree.map(add, sums, self._terms(previous, children, u))
 
-        return jax.tree.map(lambda *sums: sum(sums) / self.num_draws, *map(through, chain))
+        return jax.tree.map(lambda *sums: sum(sums) / len(chain), *map(through, chain))
 
     def estimate(self, carried: PyTree, state: State) -> PyTree:
         return lax.stop_gradient(super().estimate(carried, state))

@@ -15,7 +15,7 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_paths, check_run, on_host
-from jaxpf.runtime.trees import frozen_pytree
+from jaxpf.runtime.trees import frozen_pytree, one_row
 from jaxpf.smoothing.backward import Kernel, backward_slots, exact_parents, mcmc_parents, own_parents, states_at
 from jaxpf.smoothing.noiseless import needs_own_parents
 
@@ -78,7 +78,7 @@ def smooth(
     if method != "genealogy":
         require_own_parents(model, f'Smoothing by method="{method}"', 'Pass method="genealogy".')
         require(model, f'Smoothing by method="{method}", unlike "genealogy",', "log_transition")
-        method = "genealogy" if needs_own_parents(model, 'method="genealogy"') else method
+        method = "genealogy" if needs_own_parents(model, one_row(model.inputs), 'method="genealogy"') else method
     settings = Settings.checked(model, resampler, ess_threshold)
     settings.resampler.require_parents("Smoothing")
     key, num_paths = check_key(key), check_count(num_paths, "num_paths")

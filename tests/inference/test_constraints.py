@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf.inference.parameters import Space
+from jaxpf.inference.target import as_prior
 from tests.two_states import KEY, assert_exact
 
 PARAMS = {"a": 2.0, "b": 0.3, "c": -4.0, "d": np.array([1.5, 2.5]), "e": 7.0, "f": -1.0, "w": np.array([0.2, 0.5, 0.3])}
@@ -138,3 +139,10 @@ def test_other_supports_are_refused(prior, initial, words):
         jaxpf.pmmh(
             KEY, flat, prior(pytest.importorskip("numpyro.distributions")), initial, num_iterations=10, num_particles=1
         )
+
+
+def test_an_ordered_prior_stays_on_its_own_scale():
+    dist = pytest.importorskip("numpyro.distributions")
+    law = dist.TransformedDistribution(dist.Normal(np.zeros(2)).to_event(1), dist.transforms.OrderedTransform())
+    assert as_prior(law, np.arange(2.0), None)[1] is None
+    assert as_prior({"x": law}, {"x": np.arange(2.0)}, None)[1] == {"x": (-np.inf, np.inf)}

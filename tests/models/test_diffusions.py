@@ -84,7 +84,7 @@ def test_online_and_forecast_by_pieces():
         (lambda: models.sde_mesh([0, 2, 1], 0.1), "must increase"),
         (lambda: models.sde_mesh([0, 1], 0), "positive"),
         (lambda: models.sde_mesh([0, 1], 1e-12), "larger dt"),
-        (lambda: models.sde_mesh(np.array(["2020-01", "2020-02"], "datetime64"), 1), "dates"),
+        (lambda: models.sde_mesh(np.array([1, 2], "timedelta64[D]"), 1), "Choose a unit"),
         (lambda: build([1, 1], y=Y[1:]), "5 rows for 6 times"),
         (lambda: jax.jit(lambda times: build([1, 1], times))(TIMES), "cannot be traced"),
     ],

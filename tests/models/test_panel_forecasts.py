@@ -1,5 +1,7 @@
 """A panel's series is forecast from its own last observation, by a filter and by a posterior."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,12 @@ def test_a_filter_of_a_shorter_series():
     ahead = online.forecast(KEY, jaxpf.particle_filter(KEY, model, N), model, 1)
     # The weights leave well over a quarter of the particles effective.
     assert ahead.particles[0] @ jnp.exp(ahead.log_weights) == pytest.approx(mean, abs=4.5 * sd / np.sqrt(N / 4))
+
+
+def test_an_online_filter_says_that_it_goes_through_the_padding():
+    model = decaying(0.8)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="ends at row 2"):
+        online.run(KEY, model, 2)
 
 
 def test_a_posterior_of_a_shorter_series():

@@ -76,13 +76,19 @@ def test_a_constant_covariate_holds_until_its_next_time_and_stays_an_integer():
     np.testing.assert_array_equal(traced.series_log_z, [3, np.nan])
 
 
-def surveys(step):
+def test_a_long_dt_reads_no_later_value():
+    table = {"covariates": (np.arange(7), np.arange(7)), "interpolation": "constant"}
+    rows = schools([1, 2, 3], dt=100, **table).inputs[1]
+    assert (rows.during.ravel().tolist(), rows.at_end.tolist()) == ([0, 1, 2], [1, 2, 3])
+
+
+def surveys(step, times=(1, 2, 3)):
     return models.markov_process(
         [1, 2, 3],
         [6, np.nan, 9],
         start=0,
         dt=0.5,
-        covariates=([1, 2, 3], {"tested": [30, np.nan, 40]}),
+        covariates=(times, {"tested": [30, np.nan, 40]}),
         initial=lambda key, u: 0.25,
         step=step,
         log_observation=lambda x, y, u: log_binomial(y, u["tested"], x),
@@ -96,3 +102,5 @@ def test_a_covariate_of_the_observations_alone_is_needed_only_where_they_are():
         online.forecast(KEY, run, model, [4])
     with pytest.raises(ValueError, match="not finite at time 2"):
         surveys(lambda noise, x, u, t, dt: x * u["tested"])
+    with pytest.raises(ValueError, match="needed at 1"):
+        surveys(lambda noise, x, u, t, dt: x, [2, 2.5, 3])

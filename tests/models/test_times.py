@@ -39,6 +39,7 @@ def test_irregular_times_are_taken_at_their_word():
     steps = np.ceil((64 * np.diff(times)).round(9))
     np.testing.assert_array_equal(np.diff(models.sde_mesh(times, 1 / 64).observed), steps)
     np.testing.assert_array_equal(np.diff(models.sde_mesh([*range(20), 20.001], 1).observed), [1] * 19 + [2])
+    np.testing.assert_array_equal(np.diff(models.sde_mesh(np.arange(0, 200, 10), 9.1).observed), 2)
 
 
 @pytest.mark.parametrize("start", [0, 2010])

@@ -9,6 +9,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf
+from jaxpf.smoothing.noiseless import interchangeable
 from tests.two_states import KEY, assert_exact, repeat
 
 Y = np.array([0.3, 1.5, 2, 3, 1])
@@ -46,11 +47,27 @@ def test_smoothed_paths_are_possible_and_have_the_exact_means(method):
 
 
 def test_a_conditional_filter_works_the_memory_out_for_its_own_parameters():
-    stale = np.c_[np.r_[0, np.ones(4)], Y]
+    stale = np.c_[np.ones(5), Y]
     runs = jaxpf.replicate(lambda key: jaxpf.conditional_filter(key, remembering(), stale, 3), KEY, 200)
     runs.check()
     assert_possible(runs.path)
+    assert not runs.path[:, 0, 0].any()
     assert 0 < (runs.path[:, 0, 1] == np.float32(Y[0])).mean() < 1
+
+
+def test_a_season_that_all_particles_share_rules_no_parent_out():
+    cos, sin = np.cos(np.pi / 2 + 1e-7), np.sin(np.pi / 2 + 1e-7)
+    turned = lambda x: [cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]
+    model = remembering(
+        initial=lambda key, u: jnp.stack([1.0, 0, jax.random.normal(key)]),
+        transition=lambda e, x, u: jnp.stack([*turned(x), x[2] + e]),
+    )
+    rounded_apart = np.float32([[1, 0, 0.3], [1, 1e-8, 2]])
+    assert interchangeable(model, rounded_apart, Y[0])(np.arange(2), np.zeros(2, int)) is True
+    assert interchangeable(remembering(), rounded_apart[:, 1:], Y[0])(np.arange(2), np.zeros(2, int)).tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_a_running_total_makes_paths_follow_their_ancestors():
@@ -70,6 +87,9 @@ def test_a_running_total_makes_paths_follow_their_ancestors():
     with pytest.warns(RuntimeWarning, match=r"x\['total'\] builds on its own past"):
         paths = jaxpf.smooth(KEY, model("z", "total"), 16, num_paths=16).paths
     np.testing.assert_allclose(paths["total"], paths["z"].cumsum(axis=1), atol=1e-5)
+    broken = jaxpf.smoothing.paris(lambda old, x, u: (x["total"] - old["total"] - x["z"]) ** 2)
+    with pytest.warns(RuntimeWarning, match="builds on its own past"):
+        assert jaxpf.online.run(KEY, model("z", "total"), 16, smoother=broken)[0].smoothed < 1e-8
     in_vector = remembering(transition=lambda e, x, u: jnp.stack([x[0] + e, x[0] / 4 + x[1] / 2 + e]))
     with pytest.warns(RuntimeWarning, match="backward_sampling=False"):
         jax.eval_shape(lambda: jaxpf.conditional_filter(KEY, in_vector, np.zeros((5, 2)), 2))
