@@ -82,7 +82,8 @@ def running_part(model: FeynmanKac, u: Row) -> str | None:
     u, log_transition = jax.tree.map(type_of, u), cast(Function, model.log_transition)
     x = trace_dynamics(model, u)[0].result
     read = union(influences(lambda new: log_transition(_blank(x), new, _blank(u)), x, MOST))
-    if not union(numbered(x, MOST)) & ~read:
+    # A density that reads no part at all leaves none out in particular.
+    if not read or not union(numbered(x, MOST)) & ~read:
         return None
     sources = _Sources.of(model, x, u)
     for (path, _), bits, inherited, is_noisy in zip(jax.tree.leaves_with_path(x), *sources[1:4], strict=True):

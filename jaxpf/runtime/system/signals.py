@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 
@@ -24,11 +25,20 @@ def noting_signals(*, at_once: bool, terminate: bool = False) -> Iterator[list[i
         if at_once:
             raise KeyboardInterrupt
 
+    def unless_noted(ignored: "sys.UnraisableHookArgs") -> None:
+        """Python would print a traceback for an interrupt that lands in the garbage collector."""
+        if not (received and ignored.exc_type is KeyboardInterrupt):
+            usual_hook(ignored)
+
     wanted = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     free = _UNHANDLED if terminate else _UNHANDLED[:1]
     usual = {int(number): signal.signal(number, note) for number in wanted if signal.getsignal(number) in free}
+    if usual:
+        usual_hook, sys.unraisablehook = sys.unraisablehook, unless_noted
     try:
         yield received
     finally:
+        if usual:
+            sys.unraisablehook = usual_hook
         for number, handler in usual.items():
             signal.signal(number, handler)
