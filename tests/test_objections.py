@@ -27,6 +27,16 @@ def test_collapsed_weights_are_warned_of_unless_they_are_rare_in_a_batch_or_the_
         result(np.zeros(200), collapsed).check()
 
 
+def test_so_is_a_filter_of_twenty_random_walks():
+    steps, errors = np.random.default_rng(0).normal(size=(2, 30, 20))
+    functions = {"initial": lambda key, u: jnp.zeros(20), "transition": lambda z, x, u: x + z, "noise_shape": (20,)}
+    model = jaxpf.models.state_space(
+        steps.cumsum(axis=0) + errors, log_observation=lambda x, y, u: -((y - x) ** 2) / 2, **functions
+    )
+    with pytest.warns(RuntimeWarning, match="collapsed"):
+        jaxpf.particle_filter(KEY, model, 2000).check()
+
+
 def test_a_compartment_that_float32_cannot_count_is_warned_of(recwarn):
     counts, large = np.arange(200, dtype=np.float32), np.full(200, 4.95e7, np.float32)
     result({"price": large, "rate": counts / 7}).check()

@@ -10,8 +10,8 @@ import numpy as np
 from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
 from jaxpf.runtime.trees import is_traced
 
-# Among many particles, an effective sample size of a few is a collapse. Small filters meet one by chance.
-MANY_PARTICLES, FEW_PARTICLES = 100, 5
+# An effective sample size of under one particle in a hundred is a collapse, unless it is still this many.
+MANY_PARTICLES, FEW_PARTICLES = 100, 20
 
 
 def on_host(*values: Any) -> list[np.ndarray]:
