@@ -40,8 +40,9 @@ def poor_twist(num_moves=2):
     tilts = Tilt(rows(0.3, -0.4, axes=1), rows(-0.5, 0.4, axes=1), rows(0.5, 0.3, axes=2))
     scales = rows(0.9, 1.1, axes=2)
     moves = Proposal(rows(-0.3, 0.4, axes=1), rows(-0.2, 0.1, axes=2), scales, np.log(scales.ravel()))
+    tails = rows(0.75, 0, axes=1)
     start = Proposal(np.float32([0.6]), np.zeros((1, 0), np.float32), np.float32([[0.5]]), np.log(np.float32(0.5)))
-    return jax.device_put(Twist(start, np.float32(0.25), tilts, moves, tilts.root, *np.zeros(3, np.float32)))
+    return jax.device_put(Twist(start, np.float32(0.25), tilts, moves, tilts.root, *np.zeros(3, np.float32), tails))
 
 
 def kernels(theta):

@@ -37,6 +37,7 @@ from jaxpf.runtime.trees import (
     repeated,
     static,
 )
+from jaxpf.twisting.twisted import with_tails
 
 # A chunk has room for this many iterations, or for fewer if its records would hold more than this many numbers.
 MAX_CHUNK, MAX_NUMBERS = 2**14, 2**22
@@ -156,7 +157,7 @@ class Iterative(Method[R]):
     def fitting(self, state: State) -> State:
         """An earlier state in this call's classes, which a file does not keep."""
         if isinstance(state, type(self.fresh)):
-            state = arranged_like(state._replace(witness=None), self.fresh)
+            state = arranged_like(with_tails(state._replace(witness=None)), self.fresh)
             if layout(state) == layout(self.fresh):
                 return jax.device_get(state)
         raise ValueError(f"resume does not fit this call. Pass a result of {self.name}, with the same {self.same}.")

@@ -4,14 +4,14 @@ from typing import TypeVar
 
 from jax import Array
 
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, first_rows, untwisted, with_room
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, untwisted, with_room
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.trees import is_traced
 from jaxpf.twisting.diagnostics import warn_of
 from jaxpf.twisting.fitting import fit_twist, follow
-from jaxpf.twisting.twisted import BY_MOVE, Twist, outcome_of, twist_of, with_twist
+from jaxpf.twisting.twisted import Twist, first_moves, outcome_of, twist_of, with_twist
 
 __all__ = ["check"]
 
@@ -50,9 +50,7 @@ def _fit_afresh(key: Array, model: Model) -> Twist:
     if isinstance(model, Panel) or not is_plain_call():
         return _fit(key, model)
     roomy, count = with_room(untwisted(model))
-    fitted = _fit(key, roomy, None if count is None else count[0])
-    by_move = {name: getattr(fitted, name) for name in BY_MOVE}
-    return fitted._replace(**first_rows(by_move, model.num_steps - 1))
+    return first_moves(_fit(key, roomy, None if count is None else count[0]), model.num_steps - 1)
 
 
 def check(model: Model) -> None:

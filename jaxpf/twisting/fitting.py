@@ -27,7 +27,7 @@ from jaxpf.runtime.internal import map_constant, pick
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.trees import between, one_row, select
 from jaxpf.twisting import recursion
-from jaxpf.twisting.algebra import as_vector, solve, times
+from jaxpf.twisting.algebra import as_vector, solve, squared, times
 from jaxpf.twisting.diagnostics import BATCH, MOST, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.moments import Moments, has_two_modes
@@ -43,7 +43,8 @@ from jaxpf.twisting.recursion import (
     refine,
     scan_first,
 )
-from jaxpf.twisting.twisted import Proposal, Twist, log_mixed_ratio, with_twist
+from jaxpf.twisting.tails import best_tails
+from jaxpf.twisting.twisted import Proposal, Tilt, Twist, log_mixed_ratio, with_twist
 
 MAX_ROUNDS, FEW_ROUNDS = 30, 8
 # The change in a fit's last iteration is a squared distance, in standard deviations of the particles. Above this value
@@ -51,6 +52,8 @@ MAX_ROUNDS, FEW_ROUNDS = 30, 8
 ADRIFT = 1
 # Above this one it has diverged, and the pilot runs are the better start.
 LOST = 100
+# The widths at which a fit is tried. Over a wide spread, a log-normal's potential is too far from a quadratic.
+WIDTHS = (1, 0.1, 0.02)
 # The shares of step 0's particles that may be drawn from the model's own law.
 PRIOR_SHARES = (0, 0.05, 0.25, 0.5, 1)
 
@@ -108,7 +111,7 @@ def _fit(key: Array, problem: Problem) -> Twist:
         keys = lax.dynamic_slice_in_dim(every_key, 2 * evidence.runs, 2 * BATCH)
         log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, _moments_of)
 
-        fit = lambda: _from_guess(problem, *_first_guesses(problem, plain, log_z, moments))
+        fit = lambda: _first_to_converge(problem, *_first_guesses(problem, plain, log_z, moments))
         twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
         twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(moments))
@@ -118,15 +121,28 @@ def _fit(key: Array, problem: Problem) -> Twist:
     return pick(verdict < Outcome.NOISY, twist, plain)._replace(verdict=verdict)
 
 
-def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
+def _first_to_converge(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
+    """The fit at the first of `WIDTHS` at which it converges or, if there is none, at the first of all."""
+
+    def attempt(so_far: tuple[Array, Twist]) -> tuple[Array, Twist]:
+        number, kept = so_far
+        twist = _from_guess(problem, guess, wide_guess, jnp.array(WIDTHS, problem.dtype)[number])
+        return number + 1, pick((number == 0) | (twist.is_adrift == 0), twist, kept)
+
+    goes_on = lambda now: (now[0] == 0) | ((now[0] < len(WIDTHS)) & (now[1].is_adrift > 0))
+    twist = lax.while_loop(goes_on, attempt, (jnp.int32(0), guess))[1]
+    return twist._replace(prior_share=_best_prior_share(problem, twist), tails=_fit_tails(problem, twist))
+
+
+def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist, width: Array) -> Twist:
     """A narrow guess suits moves that are far from linear. A wide one resolves curvature from far off the data."""
-    near, linear_change = fit_linearised(problem, guess, MAX_ROUNDS)
+    near, linear_change = fit_linearised(problem._replace(width=width), guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
     twist, change = refine(problem, pick(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
     is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
     twist, change = pick(is_linear, (near, linear_change), (twist, change))
     flags = {"is_linear": is_linear.astype(problem.dtype), "is_adrift": (~(change < ADRIFT)).astype(problem.dtype)}
-    return twist._replace(prior_share=_best_prior_share(problem, twist), **flags)
+    return twist._replace(**flags)
 
 
 @jax.jit(static_argnames="is_anchor")
@@ -199,6 +215,24 @@ def _best_prior_share(problem: Problem, twist: Twist) -> Array:
     return shares[jnp.argmin(jax.vmap(second_moment)(shares) + 0.2 * shares)]
 
 
+def _fit_tails(problem: Problem, twist: Twist) -> Array:
+    """Each move's tail weights, judged from the middle of its parents."""
+
+    def of_move(at: tuple[Row, Array, Proposal, Tilt]) -> Array:
+        u, parent, proposal, after = at
+
+        def log_target(offset: Array) -> Array:
+            x, log_g = problem.step((u, None))(parent, noise := proposal.mean + offset)
+            return log_g + after(x) - squared(noise) / 2
+
+        return best_tails(map_constant(log_target), proposal.root)
+
+    if not twist.moves.mean.size:
+        return twist.moves.mean
+    afters = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), twist.tilts)
+    return _map_first(problem.num_moves, of_move, (problem.later_rows[0], twist.tilts.centre, twist.moves, afters))
+
+
 # Step sizes for the line search. The first over which the transition is nearly linear, and the log potential falls by
 # no more than DROP, is taken. No step may go much further than the path's own range.
 SHARES = (*(2.0**-k for k in range(8)), 0)
@@ -257,8 +291,10 @@ def _linearised(problem: Problem, u: Row, site: Site) -> LinearMove:
     spread, size, scale = site.for_fitting(), site.centre.size, site.proposal.root
     loadings = site.loadings(spread)
     rule = grid(loadings.shape[1], problem.dtype)
-    x = site.evaluate(lambda parent, noise: problem.move(parent, noise, u), spread, rule.few_points)
+    points = problem.width * rule.few_points
+    x = site.evaluate(lambda parent, noise: problem.move(parent, noise, u), spread, points)
     x = finite_states(x).T
+    x = x[:, :1] + (x - x[:, :1]) / problem.width
     slopes = rule.slopes(x)
     on_noise = solve(scale, slopes[:, size:].T, transposed=True).T
     on_parent = times(slopes[:, :size] - times(on_noise, loadings[:, :size]), spread.inverse)

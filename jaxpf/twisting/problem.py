@@ -66,6 +66,8 @@ class Problem(NamedTuple):
     """If given, these stand in for the model's own."""
     num_moves: Array | None = None
     """If given, only so many rows after the first count. The twist changes nothing in the others."""
+    width: Array | float = 1.0
+    """The share of the particles' spread over which a step is fitted. A small one gives, in effect, derivatives."""
 
     @classmethod
     def of(cls, model: FeynmanKac, num_rows: Array | None = None) -> "Problem":
@@ -150,7 +152,8 @@ class Problem(NamedTuple):
         each = lambda x: lax.broadcast(x, (len(jax.tree.leaves(self.inputs)[0]) - 1,))
         tilts, moves = jax.tree.map(each, (Tilt(zeros(size), zeros(size), zeros(size, size)), move))
         start, zero = Proposal.plain(self.start_draws.size, 0, self.dtype), zeros()
-        return Twist(start, zero + 1, tilts, moves, tilts.root, is_linear=zero, is_adrift=zero, verdict=zero)
+        flags = dict.fromkeys(["is_linear", "is_adrift", "verdict"], zero)
+        return Twist(start, zero + 1, tilts, moves, tilts.root, **flags, tails=moves.mean)
 
     def _start(self, key: Array, noise: Array) -> tuple[Array, Array]:
         x = self.start_draws(key, noise)

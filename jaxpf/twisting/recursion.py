@@ -85,7 +85,7 @@ class Sites(NamedTuple):
         return cls(Site.first(twist.start), later, jnp.full_like(twist.verdict, -jnp.inf))
 
 
-def fit_step(step: Step, site: Site, after: Tilt) -> tuple[Tilt, Proposal, Array]:
+def fit_step(step: Step, site: Site, after: Tilt, width: Array | float = 1.0) -> tuple[Tilt, Proposal, Array]:
     """The parent's ψ and the move's proposal, given the child's ψ; and how far that proposal is from the site's."""
     size, old, spread = site.centre.size, site.proposal, site.for_fitting()
     loadings = site.loadings(spread)
@@ -95,11 +95,11 @@ def fit_step(step: Step, site: Site, after: Tilt) -> tuple[Tilt, Proposal, Array
         x, log_g = step(parent, noise)
         return log_g + after(x)
 
-    values = _made_finite(site.evaluate(log_worth, spread, rule.points))
+    values = _made_finite(site.evaluate(log_worth, spread, width * rule.points))
     slope, curvature = rule.quadratic(values)
     # Far from the posterior the values are large, and their rounding would make a flat direction look convex.
     rounding = slope.size**0.5 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
-    curvature += rounding * jnp.eye(slope.size, dtype=values.dtype)
+    slope, curvature = slope / width, (curvature + rounding * jnp.eye(slope.size, dtype=values.dtype)) / width**2
     # With the noise's own density, this is a quadratic in (a, ε). Concave in ε, it never widens the noise.
     bend = clipped_root(curvature[size:, size:])
     slope, curvature = slope - times(old.mean, loadings), curvature + times(loadings.T, loadings)
@@ -123,7 +123,7 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
     """`twist` fitted anew about `sites`, and the squared change in its proposals, in their standard deviations."""
 
     def back(after: Tilt, at: tuple[Row, Site]) -> tuple[Tilt, PyTree]:
-        fitted = fit_step(problem.step(at[0]), at[1], after)
+        fitted = fit_step(problem.step(at[0]), at[1], after, problem.width)
         return fitted[0], fitted
 
     last = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), twist.tilts)
@@ -131,7 +131,7 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
     rest = plain and (plain.tilts, plain.moves, jnp.zeros_like(plain.moves.log_det))
     first, fitted = scan_first(problem.num_moves, back, last, (problem.later_rows, sites.later), rest, reverse=True)
     tilts, moves, changes = fitted
-    _, start, change = fit_step(problem.first_step, sites.first, first)
+    _, start, change = fit_step(problem.first_step, sites.first, first, problem.width)
     twist = twist._replace(start=start, tilts=tilts, moves=moves, covariances=sites.later.covariance)
     return twist, change + changes.sum()
 

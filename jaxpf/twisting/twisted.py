@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, row
+from jaxpf.model import FeynmanKac, FilterRow, Model, Panel, Steering, first_rows, row
 from jaxpf.protocols import Numbers, Particle, PyTree
 from jaxpf.randomness.noise import OpenDraws
 from jaxpf.runtime.internal import is_plain_call
@@ -23,6 +23,7 @@ from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import array_module, between, frozen_pytree
 from jaxpf.twisting.algebra import as_vector, solve, squared, times
 from jaxpf.twisting.diagnostics import Outcome
+from jaxpf.twisting.tails import stretched
 
 # Each particle of step 0 is the pick of this many draws, or of the larger number if some cannot be steered.
 CANDIDATES = 8
@@ -58,11 +59,12 @@ class Proposal(NamedTuple):
         zeros = lambda *shape: jnp.zeros(shape, dtype)
         return cls(zeros(noise_size), zeros(noise_size, state_size), jnp.eye(noise_size, dtype=dtype), zeros())
 
-    def draw(self, noise: Array, offset: Array) -> tuple[Array, Array]:
-        """z, and log N(z; 0, I) / q(z)."""
-        shift = self.mean + times(self.gain, offset) + (times(self.root, noise) - noise)
+    def draw(self, noise: Array, offset: Array, tails: Array | None = None) -> tuple[Array, Array]:
+        """z, and log N(z; 0, I) / q(z). With `tails`, ε is first stretched."""
+        wide, log_slope = (noise, 0) if tails is None else stretched(noise, tails, self.root.diagonal())
+        shift = self.mean + times(self.gain, offset) + (times(self.root, wide) - noise)
         # As a difference of squares, the ratio keeps its digits when the twist is slight.
-        return noise + shift, self.log_det - times(shift, noise + shift / 2)
+        return noise + shift, self.log_det + log_slope - times(shift, noise + shift / 2)
 
     def towards(self, aim: "Proposal", share: Array) -> "Proposal":
         mixed = between(share, self, aim)
@@ -85,6 +87,8 @@ class Twist(NamedTuple):
     """1 if its last iterations did not converge, else 0."""
     verdict: Array
     """The pilots' `Outcome`. These three are real numbers, so that no leaf of a twisted model makes `grad` refuse."""
+    tails: Array | None = None
+    """For each move, the tail weight of each component of its noise. Release a05e8b3 had none: see `with_tails`."""
 
     @property
     def outcome(self) -> Array:
@@ -92,7 +96,19 @@ class Twist(NamedTuple):
         return xp.maximum(self.verdict, xp.asarray(self.is_adrift) * float(Outcome.ADRIFT))
 
 
-BY_MOVE = "tilts", "moves", "covariances"
+BY_MOVE = "tilts", "moves", "covariances", "tails"
+
+
+def first_moves(twist: Twist, count: int) -> Twist:
+    """A twist that was fitted to padded rows, without their moves."""
+    return twist._replace(**first_rows({name: getattr(twist, name) for name in BY_MOVE}, count))
+
+
+def with_tails(tree: PyTree) -> PyTree:
+    """A state that release a05e8b3 stored, with tail weights of zero in each of its twists."""
+    lacks = lambda node: isinstance(node, Twist) and node.tails is None and node.moves is not None
+    fill = lambda node: node._replace(tails=jnp.zeros_like(node.moves.mean)) if lacks(node) else node
+    return jax.tree.map(fill, tree, is_leaf=lacks)
 
 
 class StepTwist(NamedTuple):
@@ -103,6 +119,7 @@ class StepTwist(NamedTuple):
     proposal: Proposal
     covariance: Array | None = None
     """The parent's, about which its ψ was fitted. A model that release a05e8b3 pickled has these in its steering."""
+    tails: Array | None = None
 
 
 @frozen_pytree
@@ -116,7 +133,7 @@ class Steered(Steering):
         return (u.twist.before if of_parent else u.twist.after)(as_vector(x))
 
     def move(self, noise: Array, x: Particle, u: FilterRow) -> tuple[Array, Array]:
-        drawn, log_ratio = u.twist.proposal.draw(noise.ravel(), u.twist.before.offset(as_vector(x)))
+        drawn, log_ratio = u.twist.proposal.draw(noise.ravel(), u.twist.before.offset(as_vector(x)), u.twist.tails)
         return drawn.reshape(noise.shape).astype(noise.dtype), log_ratio
 
     def start(self, key: Array, draws: OpenDraws, log_potential: Callable[[Particle], Array]) -> tuple[Array, ...]:
@@ -174,9 +191,10 @@ def twist_of(model: Model, name: str) -> Twist:
     """The coefficients of a twisted model. A panel's have a row for each series."""
     held = _held_twist(model, name)
     if isinstance(model, Panel):
-        return held
-    tilts, _, moves, covariances = row(model.inputs.twist, slice(1, None))
-    return held._replace(tilts=tilts, moves=moves, covariances=held.covariances if covariances is None else covariances)
+        return with_tails(held)
+    tilts, _, moves, covariances, tails = row(model.inputs.twist, slice(1, None))
+    covariances = held.covariances if covariances is None else covariances
+    return with_tails(held._replace(tilts=tilts, moves=moves, covariances=covariances, tails=tails))
 
 
 def outcome_of(model: Model) -> Array:
@@ -196,8 +214,8 @@ def _by_step(twist: Twist) -> StepTwist:
     """Step 0 has no parent and no move, and the last step has no future."""
     xp = np if is_plain_call() else jnp
     pad = lambda tree, *rows: jax.tree.map(lambda x: xp.pad(x, [rows, *[(0, 0)] * (x.ndim - 1)]), tree)
-    before, moves, covariances = pad((twist.tilts, twist.moves, twist.covariances), 1, 0)
-    return jax.tree.map(jnp.asarray, StepTwist(before, pad(twist.tilts, 0, 1), moves, covariances))
+    before, *of_move = pad([getattr(twist, name) for name in BY_MOVE], 1, 0)
+    return jax.tree.map(jnp.asarray, StepTwist(before, pad(twist.tilts, 0, 1), *of_move))
 
 
 def _twisted_series(build_series: Callable[..., FeynmanKac], twist: Twist, *rows: PyTree) -> FeynmanKac:
