@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prepend, trace_model
 from jaxpf.filter import weighted_mean
-from jaxpf.model import FeynmanKac, check_model, row, unadapted, untwisted, without_inputs
+from jaxpf.model import FeynmanKac, check_model, data_of, row, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
+from jaxpf.models.feedback import with_feedback, y_prev_after, y_prev_of
 from jaxpf.models.simulation import Forecast, clock_at, forecast, last_before_padding, time_of
 from jaxpf.models.state_spaces import split
 from jaxpf.models.times import as_times, packed, unpacked
@@ -62,6 +63,7 @@ class OnlineState:
     _options: Any = dataclasses.field(repr=False)
     _time: Numbers = dataclasses.field(default=None, repr=False)
     _reported: Numbers = dataclasses.field(default=None, repr=False)
+    _y_prev: Row = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
@@ -128,7 +130,8 @@ def init(
         time = float(as_times(time, "time", clock_of(model, "time").epoch))
     rows = [u] if time is None else _timed_rows(model, u, clock.first_steps(time))
     options = _Options(settings, keep_means, smoother, None)
-    state, secret = _init(check_key(key), without_inputs(model), as_row(model, rows[0]), options, size=size)
+    first_row = with_feedback(as_row(model, rows[0]), row(y_prev_of(data_of(model.inputs)), 0))
+    state, secret = _init(check_key(key), without_inputs(model), first_row, options, size=size)
     state = dataclasses.replace(state, _options=options._replace(smoother_secret=secret))
     return state if time is None else _at(_through(state, model, rows[1:]), model, rows[-1], time)
 
@@ -144,7 +147,7 @@ def step(state: OnlineState, model: FeynmanKac, u: Row, *, time: float | None = 
     check_model(model)
     model = untwisted(model)
     if time is None:
-        u = as_row(model, u)
+        u = with_feedback(as_row(model, u), state._y_prev)
         return dataclasses.replace(_step(state, without_inputs(model), u), _options=state._options)
     if np.ndim(time):
         raise ValueError(f"time has shape {np.shape(time)}; it must be one number. Call step for each observation.")
@@ -243,7 +246,8 @@ def _report(state: State, carried: PyTree, options: _Options, model: FeynmanKac,
     means, smoothed = state.unless_failed((means, smoothed))
     time = model.clock and packed(split(u)[1].time)
     public = log_z, state.particles, log_weights, state.failed_at, ess, means, smoothed
-    return OnlineState(*public, state, carried, None, time)
+    y_prev = model.observation and y_prev_after(u, model.observation.names.y)
+    return OnlineState(*public, state, carried, None, time, None, y_prev)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ from jaxpf.models.diffusions import SDEMesh, sde, sde_mesh
 from jaxpf.models.gaussian import log_gaussian
 from jaxpf.models.kalman_states import JointState, KalmanState
 from jaxpf.models.linear import linear_gaussian
+from jaxpf.models.observations import Feedback
 from jaxpf.models.ou import ou_box
 from jaxpf.models.panel_data import panel
 from jaxpf.models.path_integrals import path_integral
@@ -18,6 +19,7 @@ from jaxpf.models.state_spaces import state_space
 
 __all__ = [
     "CoxData",
+    "Feedback",
     "JointState",
     "KalmanState",
     "SDEMesh",

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxpf.engine import State
 from jaxpf.model import FeynmanKac, FilterRow, data_of
 from jaxpf.models.clock import Clock, Interval, ProcessClock
+from jaxpf.models.feedback import without_feedback
 from jaxpf.models.observations import Columns
 from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import split
@@ -27,8 +28,11 @@ from jaxpf.runtime.trees import as_pytree, is_traced
 
 
 def as_row(model: FeynmanKac, u: Row) -> Row:
-    """`u` in the shapes and types of a row of the model's data, so that every row runs the same program."""
-    data, u = data_of(model.inputs), data_of(u)
+    """`u` in the shapes and types of a row of the model's data, so that every row runs the same program.
+
+    It has no `y_prev`, which is for the caller to keep.
+    """
+    data, u = without_feedback(data_of(model.inputs)), without_feedback(data_of(u))
     if model.observation is not None and any(names := model.observation.names):
         has_covariates = isinstance(data, tuple) and isinstance(u, tuple | list) and len(u) == 2
         y, covariates = u if has_covariates else (u, None)

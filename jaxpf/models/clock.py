@@ -5,7 +5,7 @@ and the covariates at each. A model's clock lays out the same rows for times tha
 """
 
 import dataclasses
-import warnings
+import itertools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -17,13 +17,15 @@ from numpy.typing import ArrayLike, NDArray
 from jaxpf.mesh import MAX_MESH_POINTS
 from jaxpf.model import row
 from jaxpf.models.covariates import Covariates
+from jaxpf.models.observations import Feedback
 from jaxpf.models.path_integrals import MeshPoint, points_of
 from jaxpf.models.times import Times, count_steps, fill_gaps, packed, rounding_of, times_after, unpacked, unpadded
 from jaxpf.protocols import Numbers, Row
 from jaxpf.runtime.trees import array_module, frozen_pytree, is_traced, static
 
-# Room for this many times the sub-steps that are taken, and for this many in all, is warned of.
-WASTEFUL, MANY_SUB_STEPS = 4, 50_000
+# A gap is long if it has this many times the sub-steps of the median one, and takes more than this many normals, which
+# is all that a twist can steer.
+LONG, MANY_NORMALS = 8, 256
 
 
 class Clock(NamedTuple):
@@ -57,10 +59,16 @@ class Interval(NamedTuple):
     resets: Numbers
     """Whether the accumulators begin it at zero: all of them, or each if they belong to columns of y."""
     step_times: Numbers
-    """When each sub-step starts. Those from `num_steps` on are not taken."""
+    """When each sub-step starts. Those from `num_steps` on are not taken. A long gap shows only its first."""
     during: Row
     """The covariates at those times."""
     at_end: Row
+    y_prev: Row = None
+    """The last observation, if the model's functions read it."""
+
+    def given(self, covariates: Row) -> Row:
+        """The `u` of the user's functions."""
+        return covariates if self.y_prev is None else Feedback(self.y_prev, covariates)
 
 
 @frozen_pytree
@@ -81,6 +89,8 @@ class ProcessClock:
     """For each accumulator, the column of y that reports it, or None for every row. None if that is so of them all."""
     reported: Numbers = None
     """With `streams`, which accumulators have been reported at the time `end`."""
+    long_gaps: Numbers = None
+    """The two ends of each gap whose sub-steps the model holds apart from its rows, since there are too many."""
 
     def intervals(self, starts: Numbers, ends: Numbers, counts: Numbers, resets: Numbers) -> Interval:
         xp: ModuleType = jnp if is_traced((starts, ends, counts)) else np
@@ -102,14 +112,16 @@ class ProcessClock:
         return self.steps_to(unpacked(self.origin), time, "time")[0]
 
     def steps_to(self, now: float, times: ArrayLike, name: str) -> tuple[Interval, NDArray[np.int64]]:
-        """The rows from `now` through `times`, and the row that ends at each. A long gap takes several."""
+        """The rows from `now` through `times`, and the row that ends at each. A new long gap takes several."""
         times = times_after(now, times, name, self.epoch)
         counts = count_steps(times, unpacked(self.dt), self.rounding)
-        num_rows = np.maximum(1, -(-counts // self.size))
+        own = [] if self.long_gaps is None else np.asarray(self.long_gaps, float).sum(axis=0).tolist()
+        is_own = np.array([list(ends) in own for ends in itertools.pairwise(times)])
+        num_rows = np.where(is_own, 1, np.maximum(1, -(-counts // self.size)))
         gap, observed = np.repeat(np.arange(counts.size), num_rows), num_rows.cumsum() - 1
         done = self.size * (np.arange(gap.size) - (observed - num_rows + 1)[gap])
         edges = np.r_[times[gap] + np.diff(times)[gap] * done / np.maximum(counts[gap], 1), times[-1]]
-        taken = np.minimum(counts[gap] - done, self.size)
+        taken = np.where(is_own[gap], counts[gap], np.minimum(counts[gap] - done, self.size))
         resets = (done == 0) & (taken > 0)
         if self.streams is not None:
             resets = resets[:, None] & ((gap > 0)[:, None] | self.reported)
@@ -135,23 +147,37 @@ class ProcessClock:
 
 
 def schedule(
-    times: Numbers, start: Numbers, dt: float, table: Covariates | None, max_sub_steps: int | None, epoch: Numbers
-) -> tuple[ProcessClock, Interval]:
-    """A process's clock and its rows. NaN times at the end are padding, and take no sub-steps."""
+    times: Numbers,
+    start: Numbers,
+    dt: float,
+    table: Covariates | None,
+    max_sub_steps: int | None,
+    epoch: Numbers,
+    noise_size: int,
+) -> tuple[ProcessClock, Interval, Interval | None]:
+    """A process's clock, its rows, and any long gaps in full. NaN times at the end are padding, and take no time."""
     if is_traced((times, start)):
         edges, counts, size = _traced_gaps(jnp.r_[start, times], dt, max_sub_steps)
         rounding = None
     else:
-        edges, counts, size = _gaps(times, start, dt, max_sub_steps)
+        edges, counts = _gaps(times, start, dt)
+        size = _room(counts, max_sub_steps, noise_size)
         rounding = packed(rounding_of(edges, dt))
     # A start that is a parameter need not hide the other times from a forecast.
     first, last = (edges[1], edges[-1]) if is_traced(times) else unpadded(times)[[0, -1]]
     clock = ProcessClock(packed(dt), packed(edges[0]), packed(first), packed(last), table, size, rounding, epoch)
     rows = clock.intervals(edges[:-1], edges[1:], counts, counts > 0)._replace(time=times)
-    return clock, rows._replace(dt=jnp.where(counts <= size, rows.dt, jnp.nan)) if is_traced(counts) else rows
+    if is_traced(counts):
+        return clock, rows._replace(dt=jnp.where(counts <= size, rows.dt, jnp.nan)), None
+    if not (long := np.flatnonzero(counts > size)).size:
+        return clock, rows, None
+    in_full = dataclasses.replace(clock, size=int(counts.max())).intervals(
+        edges[long], edges[long + 1], counts[long], None
+    )
+    return dataclasses.replace(clock, long_gaps=packed(np.c_[edges[long], edges[long + 1]])), rows, in_full
 
 
-def _gaps(times: Times, start: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, ...]:
+def _gaps(times: Times, start: Numbers, dt: float) -> tuple[Times, NDArray[np.int64]]:
     if times.ndim != 1 or np.ndim(start) or not np.isfinite(start):
         raise ValueError(
             f"times must be a flat array and start one number; they are of shape {times.shape} and {start}."
@@ -161,26 +187,24 @@ def _gaps(times: Times, start: Numbers, dt: float, max_sub_steps: int | None) ->
     if given[0] < start:
         raise ValueError(f"start is {start}, after the first time, {given[0]}. It is the time of the initial state.")
     edges = np.r_[times_after(start, given, "times"), np.full(times.size - given.size, given[-1])]
-    counts = count_steps(edges, dt)
+    return edges, count_steps(edges, dt)
+
+
+def _room(counts: NDArray[np.int64], max_sub_steps: int | None, noise_size: int) -> int:
+    """How many sub-steps each row holds. They cost memory and time whether or not they are taken."""
     if max_sub_steps is not None and counts.max() > max_sub_steps:
         raise ValueError(f"max_sub_steps is {max_sub_steps}, but one gap takes {counts.max()}. Raise it, or dt.")
-    size = max_sub_steps or max(1, int(counts.max()))
-    _check_room(edges[: given.size + 1], counts[: given.size], size, is_given=max_sub_steps is not None)
-    return edges, counts, size
-
-
-def _check_room(edges: Times, counts: NDArray[np.int64], size: int, is_given: bool) -> None:
-    """Every row has room for `size` sub-steps, which costs memory and time whether or not they are taken."""
-    room, k = size * counts.size, counts.argmax()
-    cause = f"The gap in times from {edges[k]:g} to {edges[k + 1]:g} takes {size:,} sub-steps"
-    remedy = "Cut that gap with rows of NaN. Accumulators count through those if each is given its column of y."
-    if is_given:
-        cause, remedy = f"max_sub_steps is {size:,}", "Lower it."
-    problem = f"{cause}, so {counts.size:,} rows need room for {room:,}, of which {counts.sum():,} are taken. {remedy}"
-    if room > MAX_MESH_POINTS:
-        raise ValueError(problem)
-    if room > max(WASTEFUL * int(counts.sum()), MANY_SUB_STEPS) and not is_given:
-        warnings.warn(problem, RuntimeWarning, stacklevel=1)
+    usual = np.quantile(counts[counts > 0], 0.5, method="lower") if counts.any() else 1
+    is_long = (counts > LONG * usual) & (counts * noise_size > MANY_NORMALS)
+    # A long gap's key is made from the first two normals of its row.
+    size = max_sub_steps or int(counts[~is_long].max(initial=2 if is_long.any() else 1))
+    if size * counts.size > MAX_MESH_POINTS:
+        cause = f"max_sub_steps is {size:,}" if max_sub_steps else f"dt cuts some gaps into {size:,} sub-steps"
+        raise ValueError(
+            f"{cause}, so {counts.size:,} rows need room for {size * counts.size:,}, of which {counts.sum():,} are "
+            f"taken. {'Lower it' if max_sub_steps else 'Use a larger dt'}."
+        )
+    return size
 
 
 def _traced_gaps(edges: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, Numbers, int]:
@@ -193,7 +217,7 @@ def _traced_gaps(edges: Numbers, dt: float, max_sub_steps: int | None) -> tuple[
         )
     edges = edges[jax.lax.cummax(jnp.where(jnp.isnan(edges), 0, jnp.arange(edges.size)))]
     gaps, rounding = jnp.diff(edges), 2 * jnp.finfo(edges.dtype).eps * jnp.abs(edges).max()
-    # However coarse the times, no sub-step is much longer than dt.
-    rounding = jnp.minimum(rounding, dt / 100)
+    # However coarse the times, no sub-step is much longer than dt. The start may be a parameter, with any digits.
+    rounding = jnp.maximum(jnp.minimum(rounding, dt / 100), rounding_of(jax.lax.stop_gradient(edges[1:]), dt))
     counts = jnp.maximum(gaps > 0, jnp.ceil(jax.lax.stop_gradient((gaps - rounding) / dt)))
     return edges, jnp.where(gaps >= 0, counts, np.inf).clip(max=max_sub_steps + 1), max_sub_steps

@@ -37,7 +37,10 @@ class Columns:
 
     def named(self, row: Array) -> dict[Hashable, Array]:
         ends = itertools.accumulate(map(math.prod, self.shapes))
-        parts = (row[end - math.prod(shape) : end].reshape(shape) for end, shape in zip(ends, self.shapes, strict=True))
+        parts = (
+            row[..., end - math.prod(shape) : end].reshape(*row.shape[:-1], *shape) if shape else row[..., end - 1]
+            for end, shape in zip(ends, self.shapes, strict=True)
+        )
         cast = (
             part.astype(part.dtype if dtype is None else dtype)
             for part, dtype in zip(parts, self.whole_types, strict=True)
@@ -62,6 +65,18 @@ class Columns:
             ):
                 raise ValueError(f"{name}[{label!r}] does not fit the model's {dtype} column. Build it with floats.")
         return _side_by_side(parts, num_leading)
+
+
+class Feedback(NamedTuple):
+    """The `u` that the functions get in a model that was given `y_before`.
+
+    Attributes:
+        y_prev: The latest value seen of each component of y, before this row. Named columns are a dict.
+        covariates: What `u` would otherwise be.
+    """
+
+    y_prev: Row
+    covariates: Row
 
 
 class Names(NamedTuple):
@@ -178,6 +193,8 @@ def as_table(value: Table, name: str, keep_types: bool = False) -> tuple[Numbers
 def _forms(columns: Columns | None, row: Row) -> list[Row]:
     if columns is None:
         return [row]
+    if isinstance(row, Feedback):
+        return [row._replace(covariates=form) for form in _forms(columns, row.covariates)]
     return [row, columns.named(row)] if columns.is_frame else [columns.named(row)]
 
 

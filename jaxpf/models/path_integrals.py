@@ -1,5 +1,6 @@
 """Feynman–Kac path integrals, E[exp(−∫ V(X_t, t) dt)], on a time mesh."""
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxpf.engine.tracing import trace_model
 from jaxpf.mesh import concrete
 from jaxpf.model import FeynmanKac
 from jaxpf.models.euler import euler_maruyama
+from jaxpf.models.times import tiled
 from jaxpf.protocols import Function, Noise, Numbers, Particle, PyTree, Row
 from jaxpf.randomness.noise import noise_type
 from jaxpf.runtime.conversion import USE_FLOAT64, loss_in_float32
@@ -82,7 +84,16 @@ def path_integral(
     densities = {"log_initial": log_initial, "log_transition": log_transition}
     model = on_points(points, potential, noise_shape, initial=initial, transition=transition, **densities)
     warn_if_time_is_rounded(concrete(times, "times"), model)
-    return model
+    return model if drift is not None else _tiling_time(model, concrete(times, "times"))
+
+
+def _tiling_time(model: FeynmanKac, mesh: NDArray[np.float64]) -> FeynmanKac:
+    """A transition that reads t gets steps whose ends meet in JAX's precision, so that a pulse falls in just one."""
+    points = points_of(mesh, convert=lambda x: x.astype(jnp.result_type(float)))
+    start, end, dt = points.previous_time, points.time, points.step_before
+    if (start + dt == end)[1:].all() or not _reads_time(model, MeshPoint, ("previous_time",)):
+        return model
+    return dataclasses.replace(model, inputs=model.inputs._replace(step_before=jnp.asarray(tiled(start, end, dt))))
 
 
 def on_points(
@@ -137,6 +148,12 @@ def warn_if_time_is_rounded(
         return
     if np.abs(mesh.astype(np.float32) - mesh).max() < share * np.median(np.diff(mesh)):
         return
+    if _reads_time(model, kind, fields):
+        message = f"The model reads t, but float32 cannot hold times: {loss}, or {USE_FLOAT64}."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _reads_time(model: FeynmanKac, kind: type, fields: tuple[str, ...]) -> bool:
     u = one_row(model.inputs)
     traced = trace_model(model, u)
     x = traced.initial.result
@@ -147,9 +164,7 @@ def warn_if_time_is_rounded(
         return traced.transition(noise, x, u), traced.log_potential(None, x, x, u)
 
     is_point = lambda node: isinstance(node, kind)
-    if 0 in Dependence(step, jnp.float32(0), u, noise_type(model.noise_shape, x), x).inputs_of():
-        message = f"The model reads t, but float32 cannot hold times: {loss}, or {USE_FLOAT64}."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return 0 in Dependence(step, jnp.float32(0), u, noise_type(model.noise_shape, x), x).inputs_of()
 
 
 def _at_start(fn: Function, argument: PyTree, point: MeshPoint) -> PyTree:

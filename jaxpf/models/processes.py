@@ -1,6 +1,8 @@
 """A Markov process that is given by one small step, and is observed now and then."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
 from types import ModuleType
 
@@ -16,12 +18,13 @@ from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_ro
 from jaxpf.model import FeynmanKac, row
 from jaxpf.models.clock import Interval, schedule
 from jaxpf.models.covariates import Covariates, Interpolation
+from jaxpf.models.feedback import last_seen
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.observations import Names, as_observations, as_real
+from jaxpf.models.observations import Feedback, Names, as_observations, as_real
 from jaxpf.models.path_integrals import warn_if_time_is_rounded
 from jaxpf.models.state_spaces import check_functions, check_optional, observing
 from jaxpf.models.streams import Accumulators, streams_of
-from jaxpf.models.times import as_step, as_times, epoch_of
+from jaxpf.models.times import as_step, as_times, epoch_of, tiled
 from jaxpf.protocols import (
     Function,
     Initial,
@@ -34,7 +37,7 @@ from jaxpf.protocols import (
     SubStep,
     Table,
 )
-from jaxpf.randomness.noise import key_type, noise_dtype, noise_type
+from jaxpf.randomness.noise import KEY_KIND, key_type, noise_dtype, noise_type
 from jaxpf.runtime.arguments import check_count, check_positive, check_shape
 from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, result_of
 from jaxpf.runtime.modes import own_modes
@@ -57,6 +60,7 @@ def markov_process(
     observation: Observation | None = None,
     max_sub_steps: int | None = None,
     interpolation: Interpolation = "linear",
+    y_before: Table = None,
 ) -> FeynmanKac:
     """A process that starts at `start`, moves in sub-steps, and gives `y[k]` at `times[k]`. It needs no density.
 
@@ -81,9 +85,10 @@ def markov_process(
             means every row.
         observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
         max_sub_steps: The most sub-steps in any gap. It is needed only if the times are traced, as they are when each
-            series of a panel has its own.
+            series of a panel has its own. Without it, a gap that is far longer than the rest is kept apart from them.
         interpolation: "linear", or "constant" for covariates that hold until their next time, and that stay integers
             if they are. A dict chooses by name, and leaves the rest linear.
+        y_before: As in `state_space`: `u.y_prev` is then the latest report in each column of y, and this before any.
     """
     check_functions(initial=initial, step=step, log_observation=log_observation)
     check_optional(observation=observation)
@@ -96,9 +101,12 @@ def markov_process(
     totals = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
     process = Process(as_pytree(initial), as_pytree(step), noise_shape, totals, is_even=False)
 
+    y_prev = None if y_before is None else last_seen(y, y_before, columns)
     if covariates is not None:
-        covariates = Covariates.checked(covariates, interpolation, epoch, process.covariates_read, start)
-    clock, intervals = schedule(times, start, dt, covariates, max_sub_steps, epoch)
+        read = functools.partial(process.covariates_read, row(y_prev, 0))
+        covariates = Covariates.checked(covariates, interpolation, epoch, read, start)
+    noise_size = math.prod(noise_shape or ())
+    clock, intervals, long_gaps = schedule(times, start, dt, covariates, max_sub_steps, epoch, noise_size)
     if len(y) != len(intervals.time):
         raise ValueError(f"y has {len(y)} rows for {len(intervals.time)} times; it must have one for each.")
     y, names = as_real(y), Names(columns)
@@ -106,8 +114,10 @@ def markov_process(
     if (streams := streams_of(accumulators, y, columns)) is not None:
         clock, intervals = clock.with_streams(streams, y, intervals)
 
-    is_even = not is_traced(intervals.num_steps) and bool(intervals.num_steps.mean() > 0.8 * clock.size)
-    process = dataclasses.replace(process, is_even=is_even)
+    is_even = not is_traced(intervals.num_steps) and bool(
+        intervals.num_steps.clip(max=clock.size).mean() > 0.8 * clock.size
+    )
+    process = dataclasses.replace(process, is_even=is_even, long_gaps=jax.tree.map(jnp.asarray, long_gaps))
     law = observing(
         Partial(_log_density_at_end, skipping_missing(log_observation, y, names, "log_observation")),
         None if observation is None else Partial(_draw_or_nan if may_be_void else _draw_at_end, as_pytree(observation)),
@@ -116,7 +126,7 @@ def markov_process(
     )
     transition = Partial(_on_interval, Partial(Process.advance, process))
     initial = MovedOn(Partial(_on_interval, Partial(Process.origin, process)), Partial(_without_reset), transition)
-    rows = jax.tree.map(jnp.asarray, (y, intervals))
+    rows = jax.tree.map(jnp.asarray, (y, intervals._replace(y_prev=y_prev)))
     all_noise = None if noise_shape is None else (clock.size, *noise_shape)
     model = FeynmanKac(initial, transition, inputs=rows, noise_shape=all_noise, **law)
     if not is_traced(intervals.step_times):
@@ -134,6 +144,8 @@ class Process:
     accumulators: tuple[str, ...] = static()
     is_even: bool = static()
     """Whether so few sub-steps are left out that it is quicker to compute them, and drop them, than to branch."""
+    long_gaps: Interval | None = None
+    """All the sub-steps of those gaps that a row cannot hold."""
 
     def first_state(self, key: Array, interval: Interval) -> Particle:
         """The `initial` of a model that release a05e8b3 pickled."""
@@ -142,7 +154,7 @@ class Process:
     @own_modes()
     def origin(self, key: Array, interval: Interval) -> tuple[Array, Particle]:
         """The noise for the way to the first observation, and the state at `start`."""
-        (start_key, noise), u = jax.random.split(key), row(interval.during, 0)
+        (start_key, noise), u = jax.random.split(key), interval.given(row(interval.during, 0))
         initial = as_data(self.initial, start_key, u)
         self._check_accumulators(result_of(initial))
         settled, _ = settle_types(result_of(initial), lambda x: self._traced_step(x, interval), "step")
@@ -154,15 +166,17 @@ class Process:
 
     @own_modes()
     def advance(self, noise: Array, x: Particle, interval: Interval) -> Particle:
-        return self._without_functions()._sub_steps(self._traced_step(x, interval), *as_unvarying((noise, x, interval)))
+        arguments = as_unvarying((noise, x, interval, self.long_gaps))
+        return self._without_functions()._cross(self._traced_step(x, interval), *arguments)
 
     @own_modes()
-    def covariates_read(self, u: Row) -> set[int]:
+    def covariates_read(self, y_prev: Row, u: Row) -> set[int]:
         """The numbers of the leaves of a row like `u` that `initial` or `step` reads."""
-        initial, time = as_data(self.initial, key_type(), u), jax.ShapeDtypeStruct((), noise_dtype(()))
-        traced = lambda x: trace_move(self.step, self.noise_shape, x, u, time, time, name="step")
+        given = lambda u: u if y_prev is None else Feedback(y_prev, u)
+        initial, time = as_data(self.initial, key_type(), given(u)), jax.ShapeDtypeStruct((), noise_dtype(()))
+        traced = lambda x: trace_move(self.step, self.noise_shape, x, given(u), time, time, name="step")
         x, step = settle_types(result_of(initial), traced, "step")
-        both = lambda u, key, noise, x, time: (initial(key, u), step(noise, x, u, time, time))
+        both = lambda u, key, noise, x, time: (initial(key, given(u)), step(noise, x, given(u), time, time))
         read = Dependence(both, u, key_type(), noise_type(self.noise_shape, x), x, time).inputs_of()
         return read & set(range(len(jax.tree.leaves(u))))
 
@@ -171,30 +185,53 @@ class Process:
 
     # Under jit, this loop is traced once for each program, and not in every call of a filter.
     @jax.jit(inline=True)
-    def _sub_steps(self, step: Partial, noise: Array, x: Particle, interval: Interval) -> Particle:
+    def _cross(
+        self, step: Partial, noise: Array, x: Particle, interval: Interval, long_gaps: Interval | None
+    ) -> Particle:
         if self.accumulators:
             resets = zip(self.accumulators, jnp.broadcast_to(interval.resets, len(self.accumulators)), strict=True)
             x = x | {name: select(flag, jax.tree.map(jnp.zeros_like, x[name]), x[name]) for name, flag in resets}
+        if long_gaps is None:
+            return self._sub_steps(step, noise, x, interval, self.is_even)
+
+        # Reverse mode would otherwise store room for a long gap in every row.
+        @jax.checkpoint
+        def in_full(x: Particle) -> Particle:
+            gap = row(long_gaps, jnp.abs(long_gaps.time - interval.time).argmin())._replace(y_prev=interval.y_prev)
+            return self._sub_steps(step, noise if self.noise_shape is None else _key_from(noise), x, gap, False)
+
+        in_row = lambda: self._sub_steps(step, noise, x, interval, self.is_even)
+        return branch(interval.num_steps > len(interval.step_times), lambda: in_full(x), in_row)
+
+    def _sub_steps(self, step: Partial, noise: Array, x: Particle, interval: Interval, is_even: bool) -> Particle:
+        """`noise` has a row for each sub-step, or is a key."""
+        like = noise_type(self.noise_shape, x)
+
+        def drawn(k: Array) -> Array:
+            key = jax.random.fold_in(noise, k)
+            return key if self.noise_shape is None else jax.random.normal(key, like.shape, like.dtype)
 
         def sub_step(x: Particle, at: tuple[Array, Array, Array | None, Row, Array | None]) -> tuple[Particle, None]:
             k, t, length, u, normals = at
-            own_noise = lambda: jax.random.fold_in(noise, k) if normals is None else normals
-            move = lambda: cast_like(step(own_noise(), x, u, t, interval.dt if length is None else length), x)
+            dt = interval.dt if length is None else length
+            move = lambda: cast_like(step(drawn(k) if normals is None else normals, x, interval.given(u), t, dt), x)
             is_due = k < interval.num_steps
-            return select(is_due, move(), x) if self.is_even else branch(is_due, move, lambda: x), None
+            return select(is_due, move(), x) if is_even else branch(is_due, move, lambda: x), None
 
-        normals, others = None if self.noise_shape is None else noise, (x, row(interval.during, 0))
+        normals = noise if jnp.issubdtype(noise.dtype, jnp.floating) else None
+        others = x, interval.given(row(interval.during, 0))
         of_time = lambda t, noise: step(noise, *others, t, interval.dt)
-        reads_time = 0 in Dependence(of_time, interval.step_times[0], noise_type(self.noise_shape, x)).inputs_of()
+        reads_time = 0 in Dependence(of_time, interval.step_times[0], like).inputs_of()
         lengths = _tiling(interval) if reads_time else None
         rows = jnp.arange(len(interval.step_times)), interval.step_times, lengths, interval.during, normals
         x = lax.scan(sub_step, x, rows)[0]
         # `step` need not read the NaN that marks a void row.
         spoilt = lambda x: jnp.where(jnp.isnan(interval.dt), jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
-        return x if self.is_even else jax.tree.map(spoilt, x)
+        return x if is_even else jax.tree.map(spoilt, x)
 
     def _traced_step(self, x: Particle, interval: Interval) -> Partial:
-        arguments = jax.tree.map(type_of, (x, row(interval.during, 0), interval.step_times[0], interval.dt))
+        u = interval.given(row(interval.during, 0))
+        arguments = jax.tree.map(type_of, (x, u, interval.step_times[0], interval.dt))
         return trace_move(self.step, self.noise_shape, *arguments, name="step")
 
     def _check_accumulators(self, x: Particle) -> None:
@@ -206,12 +243,15 @@ class Process:
             )
 
 
+def _key_from(normals: Array) -> Array:
+    """A row has too few normals for a long gap, so the bits of two of them seed the generator."""
+    two = jnp.resize(lax.stop_gradient(normals), 2).astype(jnp.float32)
+    return jax.random.wrap_key_data(lax.bitcast_convert_type(two, jnp.uint32), impl=KEY_KIND)
+
+
 def _tiling(interval: Interval) -> Array:
-    """Each sub-step's length as the difference of its rounded ends, so that t + dt is exactly the next t."""
     times, is_last = interval.step_times, jnp.arange(1, len(interval.step_times) + 1) >= interval.num_steps
-    lengths = jnp.where(is_last, interval.time, jnp.roll(times, -1)) - times
-    # Times that are too coarse for this have been warned of.
-    return jnp.where(jnp.abs(lengths - interval.dt) < interval.dt / 4, lengths, interval.dt)
+    return tiled(times, jnp.where(is_last, interval.time, jnp.roll(times, -1)), interval.dt)
 
 
 def _on_interval(fn: Function, *arguments: PyTree) -> PyTree:
@@ -235,14 +275,14 @@ def _marking_untimed(intervals: Interval, y: Numbers) -> Interval:
 
 
 def _log_density_at_end(log_density: LogObservation, x: Particle, y: Row, interval: Interval) -> Array:
-    return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.at_end))
+    return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.given(interval.at_end)))
 
 
 def _draw_at_end(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:
-    return draw(key, x, interval.at_end)
+    return draw(key, x, interval.given(interval.at_end))
 
 
 def _draw_or_nan(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:
     """Nothing is seen in a row that is padding, or void."""
     unless_void = lambda y: jnp.where(jnp.isnan(interval.time + interval.dt), jnp.nan, y)
-    return jax.tree.map(unless_void, draw(key, x, interval.at_end))
+    return jax.tree.map(unless_void, _draw_at_end(draw, key, x, interval))

@@ -11,22 +11,23 @@ from jax import Array, lax
 
 from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
-from jaxpf.engine.tracing import trace_dynamics, trace_move
+from jaxpf.engine.tracing import cast_like, trace_dynamics, trace_move
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted, untwisted
 from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
 from jaxpf.models.clock import Clock, ProcessClock
+from jaxpf.models.feedback import with_feedback, without_feedback, y_prev_after, y_prev_of
 from jaxpf.models.kalman_states import draw_joint, joint
 from jaxpf.models.state_spaces import observation_of, split
 from jaxpf.models.times import unpacked
 from jaxpf.panels import each_series, keys_for
-from jaxpf.protocols import Numbers, Particles, Path, Row, Table
-from jaxpf.randomness.noise import Stream, draw_noise
+from jaxpf.protocols import Noise, Numbers, Particle, Particles, Path, PyTree, Row, Table
+from jaxpf.randomness.noise import Purpose, Stream, draw_noise
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_forecast
 from jaxpf.runtime.internal import as_data
-from jaxpf.runtime.trees import is_traced, one_row
+from jaxpf.runtime.trees import is_traced, one_row, repeated, select
 
 
 class Simulation(NamedTuple):
@@ -91,9 +92,10 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Foreca
                 f"This model is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
             )
         future, steps = clock_at(state, model).steps_to(time_of(state, model), future, "future")
+    y_prev = _y_prev_at(state, model)
     model = dataclasses.replace(model, inputs=_future_inputs(model, future))
-    check_model(model)
-    particles, observations = _forecast(check_key(key), model, particles, steps)
+    inputs = with_feedback(model.inputs, repeated(y_prev, check_model(model)))
+    particles, observations = _forecast(check_key(key), dataclasses.replace(model, inputs=inputs), particles, steps)
     return Forecast(particles, log_weights, observations)
 
 
@@ -133,10 +135,20 @@ def time_of(state: Any, model: FeynmanKac) -> float:
     return math.nan if clock is None else unpacked(clock.end if time is None else time)
 
 
+def _y_prev_at(state: Any, model: FeynmanKac) -> Row:
+    """What a model with feedback has last seen: by an online state's own rows, or else by the model's."""
+    if model.observation is None or y_prev_of(model.inputs) is None:
+        return None
+    if model.observation.draw is None:
+        raise ValueError("This model reads its last observation, so a forecast needs observation, which draws y.")
+    own = getattr(state, "_y_prev", None)
+    return y_prev_after(row(model.inputs, -1), model.observation.names.y) if own is None else own
+
+
 def _future_inputs(model: FeynmanKac, future: Table) -> Row:
     if model.observation is None:
         return like_rows(model.inputs, future, "future", 1)
-    y, covariates = split(model.inputs)
+    y, covariates = split(without_feedback(model.inputs))
     unseen = lambda num_steps: jnp.zeros((num_steps, *y.shape[1:]), y.dtype)
     if covariates is None:
         return unseen(check_count(future, "future"))
@@ -152,7 +164,12 @@ def _forecast(key: Array, model: FeynmanKac, particles: Particles, steps: Number
         model, particles = joint(model), draw_joint(linear_key, particles)
     move_key, observation_key = jax.random.split(key)
     transition = trace_move(model.transition, model.noise_shape, one_row(particles), one_row(model.inputs))
-    states = _propagate(move_key, dataclasses.replace(model, transition=transition), particles)
+    model = dataclasses.replace(model, transition=transition)
+    if y_prev_of(model.inputs) is not None:
+        kept = slice(None) if steps is None else steps
+        is_seen = jnp.zeros(split(model.inputs)[0].shape, bool).at[kept].set(True)
+        return row(_feed_back(key, model, particles, is_seen, moves_first=True), kept)
+    states = _propagate(move_key, model, particles)
     if steps is not None:
         states, model = row(states, steps), dataclasses.replace(model, inputs=row(model.inputs, steps))
     return states, _observe(observation_key, model, states)
@@ -166,6 +183,12 @@ def _simulate(key: Array, model: FeynmanKac) -> Simulation:
     first_row = row(model.inputs, 0)
     initial, transition, _ = trace_dynamics(model, first_row)
     first = draw_initial(initial, Stream.start(start_key), 1, first_row)
+    if y_prev_of(model.inputs) is not None:
+        # What the data lack is not fed back, as in the likelihood. After their end, as in padding, everything is.
+        y, is_past_end = split(model.inputs)[0], jnp.cumsum(observed_rows(model)[::-1])[::-1] == 0
+        is_seen = ~jnp.isnan(y) | is_past_end.reshape(-1, *[1] * (y.ndim - 1))
+        drawn = _feed_back(move_key, dataclasses.replace(model, transition=transition), first, is_seen, False)
+        return Simulation(*row(drawn, (slice(None), 0)))
     later = dataclasses.replace(model, transition=transition, inputs=row(model.inputs, slice(1, None)))
     states = prepend(first, _propagate(move_key, later, first))
     return Simulation(*row((states, _observe(observation_key, model, states)), (slice(None), 0)))
@@ -180,6 +203,31 @@ def _propagate(key: Array, model: FeynmanKac, particles: Particles) -> Particles
         return (stream.advance(), particles), particles
 
     return lax.scan(step, (Stream.start(key), particles), model.inputs)[1]
+
+
+def _feed_back(
+    key: Array, model: FeynmanKac, particles: Particles, is_seen: Array, moves_first: bool
+) -> tuple[Particles, Row]:
+    """`_propagate` and `_observe` together. A particle's later rows read its own draws of the y that `is_seen`."""
+    size, columns = len(jax.tree.leaves(particles)[0]), observation_of(model, "Feedback").names.y
+
+    def one(noise: Noise, key: Array, x: Particle, y_prev: Row, at: tuple[Row, Array, Array]) -> tuple[PyTree, ...]:
+        u, is_seen, moves = with_feedback(at[0], y_prev), *at[1:]
+        x = select(moves, cast_like(model.transition(noise, x, u), x), x)
+        drawn = row(
+            _observe(key, dataclasses.replace(model, inputs=repeated(u, 1)), repeated(repeated(x, 1), 1)), (0, 0)
+        )
+        seen = jnp.where(is_seen, in_order(columns, drawn, "The result of observation"), jnp.nan)
+        return x, y_prev_after((seen, u[1]), columns), drawn
+
+    def step(carry: tuple[Stream, Particles, Row], at: tuple[Row, Array, Array]) -> tuple[PyTree, PyTree]:
+        stream, particles, y_prev = carry
+        randomness = draw_noise(model.noise_shape, stream, particles), stream.keys(Purpose.EVENTS, size)
+        particles, y_prev, drawn = jax.vmap(one, (0, 0, 0, 0, None))(*randomness, particles, y_prev, at)
+        return (stream.advance(), particles, y_prev), (particles, drawn)
+
+    start = Stream.start(key), particles, repeated(row(y_prev_of(model.inputs), 0), size)
+    return lax.scan(step, start, (model.inputs, is_seen, (jnp.arange(len(is_seen)) > 0) | moves_first))[1]
 
 
 def _observe(key: Array, model: FeynmanKac, states: Particles) -> Row:

@@ -6,8 +6,9 @@ from jax.tree_util import Partial
 
 from jaxpf import protocols
 from jaxpf.model import FeynmanKac, ObservationModel, check_model, takes_no_time
+from jaxpf.models.feedback import last_seen, warn_of_gaps
 from jaxpf.models.missing import skipping_missing
-from jaxpf.models.observations import Names, as_covariates, as_observations
+from jaxpf.models.observations import Feedback, Names, as_covariates, as_observations
 from jaxpf.protocols import Function, Numbers, Particle, PyTree, Row, Table
 from jaxpf.runtime.modes import own_modes
 
@@ -24,6 +25,7 @@ def state_space(
     log_initial: protocols.LogDensity | None = None,
     log_transition: protocols.LogTransition | None = None,
     observation: protocols.Observation | None = None,
+    y_before: Table = None,
 ) -> FeynmanKac:
     """The bootstrap form of a state-space model. Z is the likelihood, and `y[0]` is of the initial state.
 
@@ -43,6 +45,8 @@ def state_space(
         log_initial: `(x, u) -> log density`, for score gradients and a guided first step.
         log_transition: `(x_prev, x, u) -> log density`, for score gradients, smoothing and `guided`.
         observation: `(key, x, u) -> y`, for `simulate` and forecasts of y.
+        y_before: What stands for the observation before `y[0]`. With it, `u` is a `Feedback`: `u.y_prev` is the last
+            observation, and `u.covariates` the row. Simulations and forecasts feed back their own draws.
     """
     check_functions(initial=initial, transition=transition, log_observation=log_observation)
     densities = {"log_initial": log_initial, "log_transition": log_transition}
@@ -50,6 +54,9 @@ def state_space(
     y, columns = as_observations(y)
     covariates, covariate_columns = as_covariates(covariates, len(y))
     names = Names(columns, covariate_columns)
+    if y_before is not None:
+        covariates = Feedback(last_seen(y, y_before, columns), covariates)
+        warn_of_gaps(y)
     log_density = skipping_missing(log_observation, y, names, "log_observation")
     law = observing(log_density, names.give_to(observation), names)
     return bootstrap(y, covariates, law, noise_shape, initial=initial, transition=transition, **densities)

@@ -10,12 +10,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import bdtrc
 
 from jaxpf.mesh import MAX_MESH_POINTS, concrete
 from jaxpf.protocols import Numbers, Table
-from jaxpf.runtime.trees import is_traced
+from jaxpf.runtime.trees import array_module, is_traced
 
 Times = NDArray[np.float64]
 
@@ -65,25 +65,34 @@ def as_step(dt: Table, epoch: Numbers | None) -> float:
     return as_times(dt, "dt")[()]  # type: ignore[return-value]
 
 
-def rounding_of(times: Times, dt: float) -> float:
+def rounding_of(times: Numbers, dt: float) -> Numbers:
     """How far rounding may have lengthened a gap of a whole number of steps.
 
     That is one unit of the times' last digit, or of float32. It is 0 unless too many gaps lie that near a whole number
     of steps for it to be chance, so irregular times are taken at their word.
     """
-    gaps, top = np.diff(times), np.abs(times).max()
-    digits = next((d for d in range(17) if (np.abs(times.round(d) - times) <= 4 * math.ulp(top)).all()), 17)
-    is_single = (times.astype(np.float32) == times).all()
-    # A whole unit is no rounding error.
-    unit = max(0.999 * 10.0**-digits, 2 * float(np.spacing(np.float32(top))) * is_single)
-    if not (gaps := gaps[gaps > 0]).size or not unit < COARSEST * dt:
-        return 0.0
+    xp, xlogy = (jnp, jax.scipy.special.xlogy) if is_traced(times) else (np, scipy.special.xlogy)
+    gaps, unit = xp.diff(times), _last_digit(times)
     errors = gaps - dt * (gaps / dt).round()
-    near = errors[np.abs(errors) < unit]
+    is_near = (gaps > 0) & (xp.abs(errors) < unit)
+    near, far, chance = is_near.sum(), (gaps > 0).sum() - is_near.sum(), xp.minimum(2 * unit / dt, 0.5)
+    # Chernoff's bound on the chance of so many near ones.
+    share = near / xp.maximum(near + far, 1)
+    log_chance = xlogy(near, chance) + xlogy(far, 1 - chance) - xlogy(near, share) - xlogy(far, 1 - share)
     # Rounding does not build up over a run of gaps, as the excess of an exact 10 over a step of 9.5 does.
-    if not near.size or np.abs(near.cumsum()).max() >= unit * (1 + gaps.size - near.size):
-        return 0.0
-    return unit if bdtrc(near.size - 1, gaps.size, 2 * unit / dt) < CHANCE else 0.0
+    builds_up = xp.abs((errors * is_near).cumsum()).max(initial=0) >= unit * (1 + far)
+    return unit * ((unit < COARSEST * dt) & ~builds_up & (share > chance) & (log_chance < math.log(CHANCE)))
+
+
+def _last_digit(times: Numbers) -> Numbers:
+    """Just under its unit, since a whole one is no rounding error. Times that float32 holds may have its error too."""
+    xp = jnp if is_traced(times) else np
+    top, precision = xp.abs(times).max(), np.finfo(times.dtype)
+    slack = (2 if precision.bits == 32 else 4) * xp.spacing(top)
+    is_rounded = xp.stack([(xp.abs(times.round(d) - times) <= slack).all() for d in range(precision.precision + 2)])
+    is_single = (times.astype(np.float32) == times).all()
+    unit, error = 0.999 * 10.0 ** -(~is_rounded).cumprod().sum(), xp.spacing(top.astype(np.float32)) * is_single
+    return xp.maximum(unit + error * (precision.bits == 32), 2 * error)
 
 
 def count_steps(times: Times, dt: float, rounding: Numbers | None = None) -> NDArray[np.int64]:
@@ -106,6 +115,13 @@ def fill_gaps(times: Times, dt: float, rounding: Numbers | None = None) -> tuple
     """The times of all the steps, and the step of each given time. A tie is one step."""
     observed = np.r_[0, np.maximum(1, count_steps(times, dt, rounding)).cumsum()].astype(np.int64)
     return np.interp(np.arange(observed[-1] + 1), observed, times), observed
+
+
+def tiled(starts: Numbers, ends: Numbers, dt: Numbers) -> Numbers:
+    """Each step's length as the difference of its rounded ends, so that t + dt is exactly the next t."""
+    xp = array_module((starts, ends, dt))
+    # Times that are too coarse for this have been warned of.
+    return xp.where(xp.abs(ends - starts - dt) < dt / 4, ends - starts, dt)
 
 
 def times_after(now: float, times: ArrayLike, name: str, epoch: Numbers | None = None) -> Times:

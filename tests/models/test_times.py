@@ -34,6 +34,15 @@ def test_rounding_adds_no_step_now_or_later(start, times):
     assert models.sde_mesh(times, 1 / 52).observed.tolist() == list(range(104))
 
 
+def test_nor_does_it_in_times_that_are_traced():
+    options = {"dt": 1 / 52, "max_sub_steps": 60, "step": lambda noise, x, u, t, dt: x}
+    counts = jax.jit(lambda start, times: counting(times, start=start, **options).inputs[1].num_steps)
+    for start, times in [*ROUNDED.values(), (0, WEEKS.round(3))]:
+        assert counts(float(start), jnp.array(times)).tolist() == [1] * 104
+    irregular = np.random.default_rng(0).uniform(0.2, 1, 104).cumsum().round(3)
+    np.testing.assert_array_equal(counts(0.0, irregular), np.ceil((52 * np.diff(irregular, prepend=0)).round(9)))
+
+
 def test_irregular_times_are_taken_at_their_word():
     times = np.random.default_rng(0).uniform(0.2, 1, 300).cumsum().round(3)
     steps = np.ceil((64 * np.diff(times)).round(9))
@@ -56,9 +65,11 @@ def test_sub_steps_tile_the_time_so_that_a_pulse_fires_once(start):
     np.testing.assert_allclose(last["elapsed"], 1, rtol=1e-5)
 
 
-def test_one_long_gap_is_warned_of():
-    with pytest.warns(RuntimeWarning, match="from -312 to 0 takes 2,184 sub-steps.*rows of NaN"):
-        counting(np.arange(417), start=-312, dt=1 / 7)
+def test_so_do_the_steps_of_a_path_integral():
+    times, pulses = 0.1 * np.arange(101), np.float32(0.1 * np.arange(100))
+    fire = lambda noise, x, t, dt: x + ((t <= pulses) & (pulses < t + dt))
+    model = models.path_integral(times, initial=lambda key: jnp.zeros(100), transition=fire, potential=lambda x, t: 0.0)
+    np.testing.assert_array_equal(jaxpf.particle_filter(KEY, model, 1).particles, 1)
 
 
 def test_dates_are_days_from_the_start_in_the_model_its_covariates_and_its_future():
