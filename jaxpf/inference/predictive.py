@@ -46,16 +46,17 @@ def forecast_from(key: Array, build_model: BuildModel, draws: Params, future: Ro
         ahead = forecast(future_key, SimpleNamespace(particles=last, log_weights=jnp.zeros(1)), model, future)
         return row((ahead.particles, ahead.observations), (slice(None), 0)), has_failed
 
-    futures, failed = _each_draw(one, key, draws)
+    futures, failed = each_draw(one, key, draws)
     particles, observations = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), futures)
     return Forecast(particles, jnp.where(failed, jnp.nan, -jnp.log(failed.size)), observations)
 
 
 def simulate_from(key: Array, build_model: BuildModel, draws: Params) -> Simulation:
     """New states and data for each row of `draws`."""
-    return _each_draw(lambda key, params, _: simulate(key, build_model(params)), key, draws)
+    return each_draw(lambda key, params, _: simulate(key, build_model(params)), key, draws)
 
 
-def _each_draw(fn: Callable[[Array, Params, Array], PyTree], key: Array, draws: Params) -> PyTree:
+def each_draw(fn: Callable[[Array, Params, Array], PyTree], key: Array, draws: Params) -> PyTree:
+    """`fn(key, params, number)` for each row of `draws`, spread over the devices."""
     keys = jax.random.split(check_key(key), len(jax.tree.leaves(draws)[0]))
     return map_on_devices(lambda job: fn(*job), (keys, draws, jnp.arange(keys.size)))

@@ -37,7 +37,7 @@ REWRITTEN = "Your functions, JAX or jaxpf have changed since this run began. If 
 # How far from the witness's position the prior and the model are probed, as shares of each parameter.
 PRIOR_OFFSETS, MODEL_OFFSETS = np.r_[0, np.geomspace(0.01, 8, 15)], np.array([0, 0.03, 0.1])
 # It goes up whenever the noise or the keys of those probes change.
-PROBE_VERSION = 2
+PROBE_VERSION = 3
 # In units of the precision. Data and constants are rounded a few times, and a model's values many.
 DATA_ROUNDING, NUMBER_ROUNDING, MODEL_ROUNDING = 16, 64, 1000
 
@@ -139,6 +139,15 @@ def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> 
     return new._replace(is_misfit=old.is_misfit)
 
 
+def first_revised(old: Witness, new: Witness, num_taken: ArrayLike) -> int | None:
+    """The first of the rows taken whose data have changed. None if there is none, or under `jit`."""
+    if is_traced((old, new, num_taken)):
+        return None
+    before, now = (np.asarray(x.rows)[: int(num_taken)] for x in (old, new))  # type: ignore[arg-type]
+    rounding = DATA_ROUNDING * np.finfo(now.dtype).eps
+    return next(iter(np.flatnonzero(~np.isclose(before, now, rounding, rounding, equal_nan=True)).tolist()), None)
+
+
 def digest(tree: PyTree) -> Array:
     """One number, which any change beyond rounding is all but sure to move. Its terms are positive, so none cancel."""
     xp = array_module(tree)
@@ -218,6 +227,9 @@ def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> 
 
 
 def _scattered(seed: Array, like: jax.ShapeDtypeStruct) -> Array:
-    """Numbers between −2 and 2 that serve as noise. A real generator would take as long to compile as the model."""
-    words = (seed * np.uint32(like.size) + lax.iota(jnp.uint32, like.size) + 1) * KEY_STRIDE
+    """Numbers between −2 and 2 that serve as noise. A real generator would take as long to compile as the model.
+
+    The first do not depend on how many there are, since new rows may give every row room for more sub-steps.
+    """
+    words = (seed * np.uint32(1_000_003) + lax.iota(jnp.uint32, like.size) + 1) * KEY_STRIDE
     return ((words >> 8).astype(like.dtype) * 2.0**-22 - 2).reshape(like.shape)

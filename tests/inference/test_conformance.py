@@ -123,7 +123,8 @@ def test_a_full_disk_loses_neither_the_run_nor_the_checkpoint(method, tmp_path, 
 
 def test_another_target_or_call_is_refused_and_the_checkpoint_kept(method, tmp_path):
     part = interrupted(method, 7, checkpoint=(path := tmp_path / "run.npz"))
-    saved, revised = path.read_bytes(), Y + 0.05 * (np.arange(LENGTH) == 3)
+    # A later row would be a revision to smc2, which goes back to it.
+    saved, revised = path.read_bytes(), Y + 0.05 * (np.arange(LENGTH) == 3 * (not isinstance(part, jaxpf.SMC2Result)))
     others = [Problem(y=revised), Problem(slope=1.1), *[Problem(width=3.0)] * method.has_prior]
     for other, way in ((other, way) for other in others for way in ({"resume": part}, {"checkpoint": path})):
         with pytest.raises(ValueError, match="resume"):

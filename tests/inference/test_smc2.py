@@ -1,5 +1,6 @@
 """SMC² as it is called: against quadrature, resumed, with N raised, and refused. Most tests share one filter."""
 
+import itertools
 import pickle
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpf
+from jaxpf.inference.smc2.revisions import rows_to_keep
 from tests.compiles import no_compilation
 from tests.inference.level_evidence import assert_agree, assert_unbiased, draw_prior, quadrature, run
 from tests.inference.level_posterior import SIMULATED
@@ -76,8 +78,8 @@ def test_jaxs_checking_modes_apply_only_to_the_users_functions(results):
 
 def test_a_run_goes_on_only_with_its_own_rows_prior_and_filter(results):
     options, changed = SIZES | {"resume": results[0].state}, LEVEL.y.copy()
-    changed[5] = 0
-    with pytest.raises(ValueError, match="Row 5 has changed"):
+    changed[0] = 0
+    with pytest.raises(ValueError, match="Row 0 has changed"):
         run(LEVEL._replace(y=changed), **options)
     with pytest.raises(ValueError, match="has 9 rows, and the run to resume has taken 16"):
         run(first_rows(9), **options)
@@ -87,6 +89,47 @@ def test_a_run_goes_on_only_with_its_own_rows_prior_and_filter(results):
         run(LEVEL, quasi=True, **options)
     with pytest.raises(TypeError, match="pass an earlier result of smc2"):
         run(LEVEL, **SIZES, resume=results[0].samples)
+
+
+@pytest.mark.parametrize(("revised", "redone"), [(15, 1), (13, 4), (9, 8), (3, 16)])
+def test_a_revised_row_costs_the_rows_from_about_there_and_gives_the_unbroken_run(results, revised, redone, tmp_path):
+    level, counts = LEVEL._replace(y=LEVEL.y + (np.arange(16) == revised)), []
+    jaxpf.save(path := tmp_path / "run.npz", results[0])
+    result, unbroken = run(level, **SIZES, resume=jaxpf.load(path), progress=counts.append), run(level, **SIZES)
+    assert sum(counts) == redone and result.log_evidence[revised] != results[0].log_evidence[revised]
+    np.testing.assert_allclose(result.log_evidence, unbroken.log_evidence, rtol=1e-6)
+    np.testing.assert_array_equal(result.samples, unbroken.samples)
+    # What it keeps serves the next revision, and holds none of the old rows.
+    np.testing.assert_array_equal(run(LEVEL, **SIZES, resume=result).samples, results[0].samples)
+
+
+def test_a_revision_further_back_than_was_kept_starts_again_and_one_beside_another_prior_is_refused(results):
+    level, bare = LEVEL._replace(y=LEVEL.y + (np.arange(16) == 14)), run(LEVEL, **SIZES, revisable=0)
+    assert not bare.state.earlier
+    with pytest.warns(RuntimeWarning, match="Row 14 of 16 has changed.*Raise revisable"):
+        again = run(level, **SIZES, resume=bare, revisable=0)
+    np.testing.assert_array_equal(again.samples, run(level, **SIZES).samples)
+    with pytest.raises(ValueError, match="The prior, or a fixed parameter, has changed"):
+        run(level._replace(prior_scale=2 * LEVEL.prior_scale), **SIZES, resume=results[0])
+
+
+def test_the_rows_that_are_kept_are_few_near_every_revision_and_serve_a_longer_run():
+    for count, revisable in itertools.product(range(2, 200), (1, 5, 32)):
+        kept = rows_to_keep(count, revisable)
+        assert len(kept) <= np.log2(revisable) + 2 and set(rows_to_keep(count + 1, revisable)) <= {*kept, count}
+        for revised in range(max(1, count - revisable), count):
+            assert count - max(k for k in [0, *kept] if k <= revised) < 4 * (count - revised)
+
+
+def test_latent_paths_have_the_posterior_moments(results):
+    (means, sds), errors = LEVEL.moments(), []
+    for seed, result in enumerate(results):
+        params, paths = result.draw_paths(jax.random.key(seed), LEVEL.build, num_draws=300, num_particles=4096)
+        scores = (np.c_[params, paths[:, [0, -1]]] - means) / sds
+        errors.append(np.r_[scores.mean(axis=0), (scores**2).mean(axis=0) - 1])
+    assert_unbiased(np.array(errors), precision=0.1)
+    with pytest.raises(ValueError, match="has 9 rows"):
+        results[0].draw_paths(jax.random.key(0), first_rows(9).build)
 
 
 def test_n_is_raised_when_noise_stops_the_moves(results):
@@ -105,6 +148,7 @@ def test_a_row_that_no_filter_survives_is_named(results):
     assert result.failed_at == 7 and result.num_died == 500
     with pytest.raises(ValueError, match="had died by step 7"):
         result.check()
+    np.testing.assert_array_equal(run(LEVEL, **SIZES, resume=result).samples, results[0].samples)
 
 
 KEYED = lambda theta: jaxpf.FeynmanKac(lambda k, u: theta[0], lambda k, x, u: x, lambda _, x, u: x, np.zeros(3))

@@ -142,6 +142,13 @@ def test_each_kind_of_model_goes_on_with_new_rows(kind, options, stride):
         observed = {name: getattr(result, name)[::stride] for name in ("log_evidence", "means", "sds")}
         results.append(type("Observed", (), observed))
     assert_agree(results, TRUTH, precision=0.1)
+    revised = LEVEL._replace(y=LEVEL.y + (np.arange(LEVEL.y.size) == 5))
+    wrong = run(LEVEL, key, kind(revised), **SIZES | options)
+    mended, unbroken = (run(LEVEL, key, kind(LEVEL), resume=x, **SIZES | options) for x in (wrong, None))
+    np.testing.assert_allclose(mended.log_evidence, unbroken.log_evidence, rtol=1e-5)
+    (means, sds), (_, paths) = LEVEL.moments(), mended.draw_paths(key, kind(LEVEL))
+    # The paths share the run's parameter particles, so count only a quarter of them.
+    assert abs(jax.tree.leaves(paths)[0][:, -1].mean() - means[-1]) < 4 * sds[-1] / np.sqrt(50)
 
 
 def test_numpyro_priors_and_a_fixed_parameter(x64):

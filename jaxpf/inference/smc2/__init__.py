@@ -1,6 +1,7 @@
 """`smc2`: the posterior of a model's parameters, and its evidence, after each observation."""
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.filter import particle_filter
 from jaxpf.inference.driver import drive
 from jaxpf.inference.eager import quick_jit
+from jaxpf.inference.mcmc.steered import trace_path
 from jaxpf.inference.parameters import Constraints
-from jaxpf.inference.predictive import forecast_from
+from jaxpf.inference.predictive import each_draw, forecast_from
 from jaxpf.inference.results import Course, Result, Table, object_to, summarise
 from jaxpf.inference.smc2.advance import Tuning
 from jaxpf.inference.smc2.diagnostics import doubts, failure
@@ -20,15 +23,21 @@ from jaxpf.inference.smc2.state import Population, Record, SMC2State
 from jaxpf.inference.smc2.target import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.target import BuildModel, Prior
-from jaxpf.model import FeynmanKac, row
+from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.models.simulation import Forecast
-from jaxpf.protocols import Params, Particles, Row
+from jaxpf.protocols import Params, Particles, Path, Row
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
+from jaxpf.runtime.failure import check_paths
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.system.progress import Progress
 from jaxpf.runtime.trees import frozen_pytree, is_traced, repeated
 from jaxpf.twisting.diagnostics import warn_of
+from jaxpf.twisting.fitting import follow_or_drop
+from jaxpf.twisting.twisted import first_moves, with_tails, with_twist
+
+# The filters for latent paths are this many times as large as those of the run.
+PATH_FACTOR = 16
 
 
 @frozen_pytree
@@ -86,20 +95,61 @@ class SMC2Result(Result):
             num_draws: The number of futures.
         """
         self._require_one("forecast", concrete=False)
-        member_key, key = jax.random.split(check_key(key))
-        members = jax.random.categorical(member_key, self.log_weights, shape=(check_count(num_draws, "num_draws"),))
+        key, members = self._members(key, num_draws)
         samples, filters = jax.tree.map(jnp.asarray, (self.samples, self.state.population.members.filters))
 
         def filtered(key: Array, model: FeynmanKac, index: Array) -> tuple[Particles, Array, Array]:
-            if model.num_steps != self.ess.size:
-                raise ValueError(
-                    f"The model has {model.num_steps} rows, and the run took {self.ess.size}. Pass the same "
-                    "build_model, or resume the run first."
-                )
+            self._require_own_rows(model)
             own = row(filters, members[index])
             return own.particles, own.weights.log, jnp.isnan(self.log_weights).any()
 
         return forecast_from(key, build_model, row(samples, members), future, filtered)
+
+    def draw_paths(
+        self, key: Array, build_model: BuildModel, *, num_draws: int = 200, num_particles: int | None = None
+    ) -> tuple[Params, Path]:
+        """Equally weighted draws of the parameters, and for each a latent path, with axes (draw, time) in front.
+
+        The run's own filters keep no history, so each path comes from a new and larger one, of the same kind.
+
+        Args:
+            key: A PRNG key.
+            build_model: The function that `smc2` was given.
+            num_draws: The number of paths.
+            num_particles: That of each new filter, by default 16 times the run's. A path's bias falls like 1 / N.
+        """
+        self.summary()  # It refuses a run that failed.
+        (key, members), twist = self._members(key, num_draws), with_tails(self.state.population.twist)
+        size = PATH_FACTOR * int(self.num_particles[-1]) if num_particles is None else num_particles
+        twist = twist and first_moves(twist, self.ess.size - 1)
+
+        def one(key: Array, params: Params, _: Array) -> tuple[Path, Array]:
+            self._require_own_rows(model := untwisted(cast(FeynmanKac, build_model(params))))
+            model = model if twist is None else with_twist(model, follow_or_drop(twist, model))
+            filter_key, path_key = jax.random.split(key)
+            run = particle_filter(
+                filter_key, model, size, keep_history=True, quasi=bool(dict(self.state.options)["quasi"])
+            )
+            return trace_path(path_key, run), run.log_z
+
+        params = row(jax.tree.map(jnp.asarray, self.samples), members)
+        paths, log_z = each_draw(one, key, params)
+        if failed := np.count_nonzero(~np.isfinite(log_z)):
+            raise ValueError(f"{failed} of the filters failed. Pass the run's build_model, or raise num_particles.")
+        check_paths(paths)
+        return params, paths
+
+    def _members(self, key: Array, num_draws: int) -> tuple[Array, Array]:
+        """A new key, and parameter particles drawn by weight."""
+        member_key, key = jax.random.split(check_key(key))
+        return key, jax.random.categorical(member_key, self.log_weights, shape=(check_count(num_draws, "num_draws"),))
+
+    def _require_own_rows(self, model: FeynmanKac) -> None:
+        if check_model(model) != self.ess.size:
+            raise ValueError(
+                f"The model has {model.num_steps} rows, and the run took {self.ess.size}. Pass the same "
+                "build_model, or resume the run first."
+            )
 
     def _check(self) -> None:
         if problem := failure(self.state):
@@ -158,6 +208,7 @@ def smc2(
     quasi: bool = False,
     constraints: Constraints | None = None,
     resume: SMC2Result | SMC2State | None = None,
+    revisable: int = 32,
     progress: Progress = None,
     checkpoint: PathLike | None = None,
 ) -> SMC2Result:
@@ -183,7 +234,10 @@ def smc2(
         twist: Twist each filter for the rows so far, as `jaxpf.twist` does. Far fewer particles then do.
         quasi: As in `particle_filter`.
         constraints: As in `pmmh`. `draw_prior` too has the natural scale, and returns the value of a "fixed" parameter.
-        resume: An earlier result, or its `state`. The model must have the same rows as then, followed by any new ones.
+        resume: An earlier result, or its `state`. The model must have the rows that it had, followed by any new ones.
+            If some have been revised, the run goes back to before the first of them.
+        revisable: How many of the last rows a later call can revise without starting again. For that the state holds
+            about log₂ of this many earlier populations, so 0 saves memory.
         progress: As in `pmmh`. It counts rows.
         checkpoint: As in `pmmh`. A call with more rows goes on from it.
     """
@@ -209,7 +263,7 @@ def smc2(
         ("quasi", bool(quasi)),
     )
     own = tuning, min_acceptance, most, bool(twist), kind, flat, positions, lambda key: draw(key)[1]
-    return drive(SMC2(key, flat.target, *own), 0, resume, checkpoint, progress)
+    return drive(SMC2(key, flat.target, *own, check_count(revisable, "revisable", 0)), 0, resume, checkpoint, progress)
 
 
 @quick_jit

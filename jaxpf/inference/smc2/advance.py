@@ -35,9 +35,10 @@ class Tuning(NamedTuple):
     num_moves: int | None
 
 
-def advance(filters: Filters, tuning: Tuning, population: Population) -> Population:
+def advance(filters: Filters, tuning: Tuning, population: Population, until: int) -> Population:
+    """It takes no row from `until` on. Where the blocks end changes no draw."""
     members, end = population.members, jnp.asarray(np.int32(filters.rows.count))
-    span = _next_block(population.draw, population.done, end)
+    span = _next_block(population.draw, population.done, jnp.asarray(np.int32(until)))
     runs = filters.run(span, members.positions, members.filters)
     whole, calm, falls = _survey(population, runs, span.stop, end, tuning.move_threshold)
     take_row = _take_twisted if filters.is_twisted else _take_plain

@@ -18,12 +18,14 @@ from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.evaluation import doublings, next_size
 from jaxpf.inference.smc2.advance import START, Tuning, advance
 from jaxpf.inference.smc2.filters import Filters, Span
+from jaxpf.inference.smc2.revisions import before_revision, rows_to_keep
 from jaxpf.inference.smc2.state import Population, SMC2State, unstarted
 from jaxpf.inference.smc2.target import FlatTarget, Rows, shaped
 from jaxpf.inference.target import Target
-from jaxpf.inference.witness import AFRESH, Witness, compared, digest, witness_of
+from jaxpf.inference.witness import AFRESH, Witness, compared, digest, first_revised, witness_of
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.trees import arranged_like, is_traced, layout
+from jaxpf.twisting.twisted import with_tails
 
 # The variance of log Ẑ is judged from two filters at each of this many positions.
 NUM_PROBES = 64
@@ -48,6 +50,7 @@ class Sampler(Method[R]):
     flat: FlatTarget = dataclasses.field(compare=False)
     positions: Array = dataclasses.field(compare=False)
     draw_positions: Callable[[Array], Array] = dataclasses.field(compare=False)
+    revisable: int = dataclasses.field(compare=False)
 
     name, unit = "smc2", "rows"
 
@@ -58,14 +61,14 @@ class Sampler(Method[R]):
     def start(self, earlier: R | SMC2State | None) -> SMC2State:
         size, old = self.target.num_particles, state_of(earlier)
         if old is None:
-            population = self._unstarted(size, self.positions)
+            population, kept = self._unstarted(size, self.positions), ()
             witness = witness_of(self.target, shaped(self.flat.free, self.rows.position))
         else:
-            population, witness = self._resumed(old)
+            population, witness, kept = self._resumed(old)
             if size > _size_of(population):
                 population = self._again(size, population, jnp.minimum(population.done, self.rows.count - 1))
         judged = np.asarray(self.min_acceptance, self.positions.dtype), np.asarray(self.tuning.num_moves is not None)
-        state = SMC2State(population, witness, witness.is_misfit, *judged, self.kind)  # type: ignore[arg-type]
+        state = SMC2State(population, witness, witness.is_misfit, *judged, self.kind, kept)  # type: ignore[arg-type]
         if self.max_particles not in (None, size) and self.is_staged(state):
             raise TypeError(
                 "max_particles lets N grow, which changes the size of arrays, so it cannot work under jit or vmap. "
@@ -88,9 +91,14 @@ class Sampler(Method[R]):
         now, filters = state.population, self.filters(_size_of(state.population))
         if self.is_staged(state):
             goes_on = lambda now: (now.done < self.rows.count) & (now.failed_at < 0)
-            now = repeat(goes_on, lambda now: advance(filters, self.tuning, now), now)
+            now = repeat(goes_on, lambda now: advance(filters, self.tuning, now, self.rows.count), now)
         elif stop > begin:
-            now = advance(filters, self.tuning, now)
+            done, wanted = int(now.done), rows_to_keep(self.rows.count, self.revisable)
+            # While N is being raised, the rows are taken for a second time.
+            new = [now] if done in wanted and done > int(now.num_kept) else []
+            kept = [x for x in state.earlier if int(x.done) in wanted and not (new and int(x.done) == done)]
+            state = dataclasses.replace(state, earlier=(*kept, *new))
+            now = advance(filters, self.tuning, now, next((k for k in wanted if k > done), self.rows.count))
             if (size := self._size_needed(filters, now)) > filters.size:
                 now = self._again(size, now, now.done - 1)
         return dataclasses.replace(state, population=now), None
@@ -124,8 +132,8 @@ class Sampler(Method[R]):
         # With a variance under 1, it is not the filters that hold the moves back.
         return next_size(doublings(filters.size, most), filters.size, float(variance), LONGEST_LEAP)
 
-    def _resumed(self, state: SMC2State) -> tuple[Population, Witness]:
-        """An earlier population with room for the new rows, and its witness."""
+    def _resumed(self, state: SMC2State) -> tuple[Population, Witness, tuple[Population, ...]]:
+        """The population to go on from, with room for the new rows; its witness; and the earlier ones that hold."""
         if not isinstance(state, SMC2State):
             raise TypeError(f"resume is a {type(state).__name__}; pass an earlier result of smc2, or its state.")
         for (name, before), (_, now) in zip(state.options, self.kind, strict=True):
@@ -136,7 +144,7 @@ class Sampler(Method[R]):
         if state.is_misfit.ndim:
             raise ValueError("resume holds a batch of runs. Pass one, or use vmap.")
         blank = self._unstarted(_size_of(state.population), self.positions)
-        old, rows = jax.tree.map(jnp.asarray, arranged_like(state.population, blank)), self.rows
+        old, rows = jax.tree.map(jnp.asarray, arranged_like(with_tails(state.population), blank)), self.rows
         count = jnp.maximum(old.done, old.num_kept)
         if len(old.records.ess) > rows.room or (not is_traced(count) and count > rows.count):
             taken = "more" if is_traced(count) else count
@@ -157,10 +165,19 @@ class Sampler(Method[R]):
             # That of release a05e8b3 holds the rows themselves, and ends its `prior` with one log density.
             prior = witness.prior + (before.prior[-1] - witness.prior[0])
             before = Witness(position, prior, jax.vmap(digest)(before.rows), installation=0, is_misfit=state.is_misfit)
-        witness = compared(before, witness, count)
+        kept = state.earlier
+        # If the very first row differs, these are other data and not a revision.
+        if revised := first_revised(before, witness, count):
+            kept, before = before_revision(kept, revised, int(count), self.revisable), before._replace(recipe=None)
+            old = (
+                jax.tree.map(jnp.asarray, kept[-1])
+                if kept
+                else self._unstarted(self.target.num_particles, self.positions)
+            )
+        witness = compared(before, witness, revised or count)
         records, twist = _overlaid((blank.records, blank.twist), (old.records, old.twist))
         is_misfit = witness.is_misfit | (count > rows.count)
-        return old._replace(records=records, twist=twist), witness._replace(is_misfit=is_misfit)
+        return old._replace(records=records, twist=twist), witness._replace(is_misfit=is_misfit), kept
 
 
 def _size_of(population: Population) -> int:

@@ -114,6 +114,8 @@ class SMC2State:
     has_fixed_moves: Array
     options: tuple[tuple[str, object], ...] = static()
     """Those that a resumed run must share."""
+    earlier: tuple[Population, ...] = ()
+    """Those at a few of the last rows, to go back to if a row is revised."""
 
 
 def ess_of(log_weights: Array) -> Array:
