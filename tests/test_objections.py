@@ -69,10 +69,27 @@ def test_draws_that_would_share_a_normal_are_warned_of(transition, words):
 
 
 def test_draws_with_normals_of_their_own_are_not(recwarn):
-    traced_move(lambda z, x, u: poisson(z, x) + z[-2] + z[x.argmax()] + euler_multinomial(z, x[0], [1.0, 2.0], 0.1))
+    traced_move(lambda z, x, u: poisson(z, x) + z[-2] + z[x.argmax()])
+    traced_move(lambda z, x, u: euler_multinomial(z, x[0], [1.0, 2.0], 0.1))
     assert not recwarn
 
 
 def test_an_oversize_count_is_named():
     with pytest.raises(ValueError, match="num_particles is 2,147,483,653; it must be at most"):
         jaxpf.particle_filter(KEY, jaxpf.models.ou_box(dt=1), 2**31 + 5)
+
+
+@pytest.mark.parametrize(
+    ("second", "entry"),
+    [
+        (lambda z: jaxpf.distributions.poisson(z[1], 3.0), 1),
+        (lambda z: jaxpf.distributions.negative_binomial(z[2:], 3.0, 1.0), 2),
+        (lambda z: jaxpf.distributions.binomial(z[3], 5, 0.5) + jaxpf.distributions.gamma(jnp.copy(z[1]), 2.0), None),
+    ],
+)
+def test_one_entry_of_the_noise_in_two_draws_is_warned_of(second, entry, recwarn):
+    move = lambda z, x, u: euler_multinomial(z[1:3], x, [1.0, 2.0], 0.1)[0] + second(z)
+    model = jaxpf.FeynmanKac(lambda key, u: 9.0, move, lambda x_prev, x, u: 0.0, jnp.zeros(2), (4,))
+    jax.eval_shape(lambda key: jaxpf.particle_filter(key, model, 2), jax.random.key(0))
+    said = {str(w.message).split(" to two draws")[0] for w in recwarn}
+    assert said == (set() if entry is None else {f"transition gives noise[{entry}]"})

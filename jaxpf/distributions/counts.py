@@ -29,6 +29,9 @@ LARGE_MEAN = 64
 # Above this normal, 1 − Φ has too few digits for a sum from below.
 FAR = 3
 
+# The jitted functions whose first argument is the normal of a draw. A model's trace is searched for them.
+QUANTILES = "binomial_quantile", "_poisson", "_gamma"
+
 
 @own_modes()
 def binomial(noise: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from jaxpf.distributions.counts import QUANTILES
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.origin import MovedOn, origin_of
 from jaxpf.model import FeynmanKac, Steering, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
-from jaxpf.runtime.internal import Dependence, as_data, clamped_index, numbers_written_in, result_of
+from jaxpf.runtime.internal import Dependence, as_data, clamped_index, entry_used_twice, numbers_written_in, result_of
 from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, static
 
 
@@ -205,14 +206,24 @@ def trace_move(
             f"{name} draws from a key, but with noise_shape={noise_shape} it is given standard normal noise. "
             "Leave noise_shape out to get a key, or write the move with the noise, as in x + sd * noise."
         ) from error
-    if found := clamped_index(program):
-        warnings.warn(
-            f"{name} reads index {found[0]} of an array of {found[1]}, which JAX takes as its nearest end. If that is "
-            f"the noise, two draws share a normal: noise_shape is {noise_shape}.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+    _warn_of_shared_noise(program, noise_shape, len(jax.tree.leaves((x, others))), name)
     return program
+
+
+def _warn_of_shared_noise(move: Partial, noise_shape: tuple[int, ...] | None, num_others: int, name: str) -> None:
+    if found := clamped_index(move):
+        problem = (
+            f"reads index {found[0]} of an array of {found[1]}, which JAX takes as its nearest end. If that is the "
+            f"noise, two draws share a normal: noise_shape is {noise_shape}."
+        )
+    elif noise_shape is not None and (entry := entry_used_twice(move, -1 - num_others, QUANTILES)) is not None:
+        problem = (
+            f"gives noise{list(entry) or ''} to two draws, so they share a normal and move together. Give each its "
+            "own, or say that this is meant with jnp.copy."
+        )
+    else:
+        return
+    warnings.warn(f"{name} {problem}", RuntimeWarning, stacklevel=1)
 
 
 def _runs(fn: Function, *examples: PyTree) -> bool:

@@ -245,7 +245,7 @@ class Process:
 
 def _key_from(normals: Array) -> Array:
     """A row has too few normals for a long gap, so the bits of two of them seed the generator."""
-    two = jnp.resize(lax.stop_gradient(normals), 2).astype(jnp.float32)
+    two = jnp.resize(lax.stop_gradient(normals), (2,)).astype(jnp.float32)
     return jax.random.wrap_key_data(lax.bitcast_convert_type(two, jnp.uint32), impl=KEY_KIND)
 
 

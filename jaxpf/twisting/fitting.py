@@ -31,7 +31,7 @@ from jaxpf.twisting.algebra import as_vector, solve, squared, times
 from jaxpf.twisting.diagnostics import BATCH, MOST, PLAIN_PARTICLES, TWISTED_PARTICLES, Evidence, Outcome
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.moments import Moments, has_two_modes
-from jaxpf.twisting.problem import LinearMove, Problem
+from jaxpf.twisting.problem import Caution, LinearMove, Problem
 from jaxpf.twisting.recursion import (
     ANCHORED_TOLERANCE,
     LOOSE_TOLERANCE,
@@ -52,8 +52,8 @@ MAX_ROUNDS, FEW_ROUNDS = 30, 8
 ADRIFT = 1
 # Above this one it has diverged, and the pilot runs are the better start.
 LOST = 100
-# The widths at which a fit is tried. Over a wide spread, a log-normal's potential is too far from a quadratic.
-WIDTHS = (1, 0.1, 0.02)
+# A fit that does not converge is tried again in each of these ways.
+ATTEMPTS = Caution(), Caution(damping=0.07), Caution(width=0.1), Caution(width=0.02)
 # The shares of step 0's particles that may be drawn from the model's own law.
 PRIOR_SHARES = (0, 0.05, 0.25, 0.5, 1)
 
@@ -122,27 +122,29 @@ def _fit(key: Array, problem: Problem) -> Twist:
 
 
 def _first_to_converge(problem: Problem, guess: Twist, wide_guess: Twist) -> Twist:
-    """The fit at the first of `WIDTHS` at which it converges or, if there is none, at the first of all."""
+    """The first of the `ATTEMPTS` that converges or, if none does, the one that comes nearest."""
 
-    def attempt(so_far: tuple[Array, Twist]) -> tuple[Array, Twist]:
-        number, kept = so_far
-        twist = _from_guess(problem, guess, wide_guess, jnp.array(WIDTHS, problem.dtype)[number])
-        return number + 1, pick((number == 0) | (twist.is_adrift == 0), twist, kept)
+    def attempt(so_far: tuple[Array, Twist, Array]) -> tuple[Array, Twist, Array]:
+        number, kept, least = so_far
+        twist, change = _from_guess(problem, guess, wide_guess, Caution(*jnp.array(ATTEMPTS, problem.dtype)[number]))
+        change = jnp.where(change < ADRIFT, change, ADRIFT)
+        return number + 1, pick(change < least, twist, kept), jnp.minimum(change, least)
 
-    goes_on = lambda now: (now[0] == 0) | ((now[0] < len(WIDTHS)) & (now[1].is_adrift > 0))
-    twist = lax.while_loop(goes_on, attempt, (jnp.int32(0), guess))[1]
+    goes_on = lambda now: (now[0] < len(ATTEMPTS)) & (now[2] > LOOSE_TOLERANCE)
+    twist = lax.while_loop(goes_on, attempt, (jnp.int32(0), guess, jnp.full((), jnp.inf, problem.dtype)))[1]
     return twist._replace(prior_share=_best_prior_share(problem, twist), tails=_fit_tails(problem, twist))
 
 
-def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist, width: Array) -> Twist:
+def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist, caution: Caution) -> tuple[Twist, Array]:
     """A narrow guess suits moves that are far from linear. A wide one resolves curvature from far off the data."""
-    near, linear_change = fit_linearised(problem._replace(width=width), guess, MAX_ROUNDS)
+    near, linear_change = fit_linearised(problem._replace(caution=caution), guess, MAX_ROUNDS)
     is_lost = ~(linear_change < LOST)
     twist, change = refine(problem, pick(is_lost, wide_guess, near), is_lost, TOLERANCE, MAX_ROUNDS)
-    is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost
+    # Damped iterations slow down before they arrive, so they give only a start.
+    is_linear = ~(change < LOOSE_TOLERANCE) & (linear_change < change) & ~is_lost & (caution.damping == 0)
     twist, change = pick(is_linear, (near, linear_change), (twist, change))
     flags = {"is_linear": is_linear.astype(problem.dtype), "is_adrift": (~(change < ADRIFT)).astype(problem.dtype)}
-    return twist._replace(**flags)
+    return twist._replace(**flags), change
 
 
 @jax.jit(static_argnames="is_anchor")
@@ -291,10 +293,10 @@ def _linearised(problem: Problem, u: Row, site: Site) -> LinearMove:
     spread, size, scale = site.for_fitting(), site.centre.size, site.proposal.root
     loadings = site.loadings(spread)
     rule = grid(loadings.shape[1], problem.dtype)
-    points = problem.width * rule.few_points
+    points = problem.caution.width * rule.few_points
     x = site.evaluate(lambda parent, noise: problem.move(parent, noise, u), spread, points)
     x = finite_states(x).T
-    x = x[:, :1] + (x - x[:, :1]) / problem.width
+    x = x[:, :1] + (x - x[:, :1]) / problem.caution.width
     slopes = rule.slopes(x)
     on_noise = solve(scale, slopes[:, size:].T, transposed=True).T
     on_parent = times(slopes[:, :size] - times(on_noise, loadings[:, :size]), spread.inverse)

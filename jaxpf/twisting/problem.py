@@ -59,6 +59,15 @@ class LinearMove(NamedTuple):
         return self.value + times(self.on_parent, parent - self.parent) + times(self.on_noise, noise - self.noise)
 
 
+class Caution(NamedTuple):
+    """How a step's quadratic is fitted, where the plain least-squares fit would make the iterations diverge."""
+
+    width: Array | float = 1.0
+    """The share of the particles' spread that it covers. A small one suits a potential that is far from a quadratic."""
+    damping: Array | float = 0.0
+    """Levenberg's: this times the slope is added to the curvature, which a heavy-tailed potential may lack."""
+
+
 class Problem(NamedTuple):
     model: TracedModel
     inputs: Row
@@ -66,8 +75,7 @@ class Problem(NamedTuple):
     """If given, these stand in for the model's own."""
     num_moves: Array | None = None
     """If given, only so many rows after the first count. The twist changes nothing in the others."""
-    width: Array | float = 1.0
-    """The share of the particles' spread over which a step is fitted. A small one gives, in effect, derivatives."""
+    caution: Caution = Caution()
 
     @classmethod
     def of(cls, model: FeynmanKac, num_rows: Array | None = None) -> "Problem":

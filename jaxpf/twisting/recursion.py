@@ -16,7 +16,7 @@ from jaxpf.runtime.internal import map_constant, pick
 from jaxpf.runtime.trees import one_row, select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
-from jaxpf.twisting.problem import Problem, Step
+from jaxpf.twisting.problem import Caution, Problem, Step
 from jaxpf.twisting.twisted import Proposal, Tilt, Twist
 
 # Iterations end when they move the particles' mean by about a twentieth of a standard deviation or, for a twist that is
@@ -85,7 +85,7 @@ class Sites(NamedTuple):
         return cls(Site.first(twist.start), later, jnp.full_like(twist.verdict, -jnp.inf))
 
 
-def fit_step(step: Step, site: Site, after: Tilt, width: Array | float = 1.0) -> tuple[Tilt, Proposal, Array]:
+def fit_step(step: Step, site: Site, after: Tilt, caution: Caution) -> tuple[Tilt, Proposal, Array]:
     """The parent's ψ and the move's proposal, given the child's ψ; and how far that proposal is from the site's."""
     size, old, spread = site.centre.size, site.proposal, site.for_fitting()
     loadings = site.loadings(spread)
@@ -95,11 +95,13 @@ def fit_step(step: Step, site: Site, after: Tilt, width: Array | float = 1.0) ->
         x, log_g = step(parent, noise)
         return log_g + after(x)
 
-    values = _made_finite(site.evaluate(log_worth, spread, width * rule.points))
+    values = _made_finite(site.evaluate(log_worth, spread, caution.width * rule.points))
     slope, curvature = rule.quadratic(values)
     # Far from the posterior the values are large, and their rounding would make a flat direction look convex.
     rounding = slope.size**0.5 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
-    slope, curvature = slope / width, (curvature + rounding * jnp.eye(slope.size, dtype=values.dtype)) / width**2
+    extra = rounding + caution.damping * caution.width * jnp.sqrt(squared(slope))
+    curvature = (curvature + extra * jnp.eye(slope.size, dtype=values.dtype)) / caution.width**2
+    slope /= caution.width
     # With the noise's own density, this is a quadratic in (a, ε). Concave in ε, it never widens the noise.
     bend = clipped_root(curvature[size:, size:])
     slope, curvature = slope - times(old.mean, loadings), curvature + times(loadings.T, loadings)
@@ -123,7 +125,7 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
     """`twist` fitted anew about `sites`, and the squared change in its proposals, in their standard deviations."""
 
     def back(after: Tilt, at: tuple[Row, Site]) -> tuple[Tilt, PyTree]:
-        fitted = fit_step(problem.step(at[0]), at[1], after, problem.width)
+        fitted = fit_step(problem.step(at[0]), at[1], after, problem.caution)
         return fitted[0], fitted
 
     last = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), twist.tilts)
@@ -131,7 +133,7 @@ def backwards(problem: Problem, sites: Sites, twist: Twist) -> tuple[Twist, Arra
     rest = plain and (plain.tilts, plain.moves, jnp.zeros_like(plain.moves.log_det))
     first, fitted = scan_first(problem.num_moves, back, last, (problem.later_rows, sites.later), rest, reverse=True)
     tilts, moves, changes = fitted
-    _, start, change = fit_step(problem.first_step, sites.first, first, problem.width)
+    _, start, change = fit_step(problem.first_step, sites.first, first, problem.caution)
     twist = twist._replace(start=start, tilts=tilts, moves=moves, covariances=sites.later.covariance)
     return twist, change + changes.sum()
 

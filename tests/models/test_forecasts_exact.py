@@ -94,10 +94,11 @@ def from_chains(build, future):
 
 
 def from_smc2(build, future):
-    sizes = {"num_samples": 64, "num_particles": 1000, "max_particles": 1000, "constraints": "positive"}
-    results = [jaxpf.smc2(jax.random.key(k), build, lambda q: -q, jax.random.exponential, **sizes) for k in range(16)]
+    sizes = {"num_samples": 64, "num_particles": 1000, "max_particles": 1000}
+    build, laws = lambda log_q, of=build: of(jnp.exp(log_q)), (norm.logpdf, jax.random.normal)
+    results = [jaxpf.smc2(jax.random.key(k), build, *laws, **sizes) for k in range(16)]
     drawn = lambda k, result: result.forecast(jax.random.key(99 + k), build, future, num_draws=500).observations[-1]
-    return [(x.samples, np.exp(x.log_weights), drawn(k, x)) for k, x in enumerate(results)]
+    return [(np.exp(x.samples), np.exp(x.log_weights), drawn(k, x)) for k, x in enumerate(results)]
 
 
 @pytest.mark.parametrize("source", [from_filter, from_chains, from_smc2])

@@ -61,7 +61,7 @@ class Sampler(Method[R]):
     def start(self, earlier: R | SMC2State | None) -> SMC2State:
         size, old = self.target.num_particles, state_of(earlier)
         if old is None:
-            population, kept = self._unstarted(size, self.positions), ()
+            population, kept = self._unstarted(size, self.positions), tuple[Population, ...]()
             witness = witness_of(self.target, shaped(self.flat.free, self.rows.position))
         else:
             population, witness, kept = self._resumed(old)

@@ -146,19 +146,6 @@ def numbers_written_in(fn: Function) -> list[Array]:
     return [atom.val for atom in atoms if isinstance(atom, Literal)]
 
 
-def clamped_index(fn: Function) -> tuple[int, int] | None:
-    """An index that a function from `as_data` writes out and that lies past the end, with the length of its axis."""
-    # JAX makes a plain slice of an index that is in range. Any other is first wrapped round, in case it is negative.
-    equations = jaxpr_of(fn).eqns
-    wrapped = (e for e in equations if e.primitive.name == "select_n" and isinstance(e.invars[1], Literal))
-    written = {e.outvars[0]: cast(Literal, e.invars[1]).val for e in wrapped}
-    for equation in (e for e in equations if e.primitive.name == "dynamic_slice"):
-        for index, length in zip(equation.invars[1:], jaxprs.shapes_of(equation.invars)[0], strict=False):
-            if isinstance(index, Var) and index in written and not -length <= int(written[index]) < length:
-                return int(written[index]), length
-    return None
-
-
 def ingredients_of(fn: Partial) -> tuple[list[str], list[Array]]:
     """The names of the operations that a function from `as_data` needs, and all the constants that they use."""
     jaxpr, used = without_dead_code(jaxpr_of(fn))
