@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.inference.ascent.ascent import Ascent, AscentState, Record
-from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, swamping, why_skipped
+from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, still_rising, swamping, why_skipped
 from jaxpf.inference.driver import check_length, drive, state_of
 from jaxpf.inference.eager import call_once, quick_jit
 from jaxpf.inference.information import Information, check_step, estimate_information
@@ -84,7 +84,8 @@ class FitResult(Result):
             warn_of(self._twist_outcome, stacklevel=3)
         if skipped.any():
             object_to(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}")
-        object_to(self._watch and (swamping(self._watch, moved) or ignored(self._watch, moved)))
+        if (watch := self._watch) is not None:
+            object_to(swamping(watch, moved) or ignored(watch, moved) or still_rising(self.log_z, watch))
         if self.information is not None:
             self.information.check()
 

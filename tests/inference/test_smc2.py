@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpf
+from jaxpf.inference.smc2.prior_check import warn_of_other_law, with_steps
 from jaxpf.inference.smc2.revisions import rows_to_keep
 from tests.compiles import no_compilation
 from tests.inference.level_evidence import assert_agree, assert_unbiased, draw_prior, quadrature, run
@@ -200,3 +202,32 @@ def test_a_run_that_is_stopped_while_n_is_raised_shows_its_rows_but_no_samples(r
         run(LEVEL, **SIZES | dict.fromkeys(["num_particles", "max_particles"], 64), resume=results[0])
     np.testing.assert_array_equal(stopped.value.result.log_evidence, results[0].log_evidence[:-1])
     assert np.isnan(stopped.value.result.log_weights).all()
+
+
+PRIORS = {
+    "normal": (stats.norm(), stats.norm(0, 2)),
+    "uniform": (stats.uniform(), stats.beta(2, 4)),
+    "Cauchy": (stats.cauchy(), stats.cauchy(2)),
+    "the log of a gamma, without its Jacobian": (stats.loggamma(2), stats.loggamma(1)),
+}
+
+
+@pytest.mark.parametrize(("law", "other"), PRIORS.values(), ids=PRIORS)
+def test_draws_of_another_law_than_the_prior_are_told_from_its_own(law, other, recwarn):
+    def judge(drawn, seed):
+        points = with_steps(
+            np.c_[stats.norm.rvs(size=2000, random_state=99 + seed), drawn.rvs(2000, random_state=seed)]
+        )
+        warn_of_other_law(points, stats.norm.logpdf(points[..., 0]) + law.logpdf(points[..., 1]), ["a", "b"])
+
+    for seed in range(100):
+        judge(law, seed)
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="does not draw b from"):
+        judge(other, 0)
+
+
+def test_a_call_with_such_draws_warns(results):
+    with pytest.warns(RuntimeWarning, match=r"draw_prior does not draw .*\[\d\] from the law"):
+        wrong = draw_prior(LEVEL._replace(prior_scale=4 * LEVEL.prior_scale))
+        jaxpf.smc2(jax.random.key(0), LEVEL.build, LEVEL.log_prior, wrong, **SIZES)

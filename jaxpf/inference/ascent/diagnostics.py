@@ -14,7 +14,7 @@ from jaxpf.protocols import Params
 from jaxpf.runtime.failure import on_host
 
 # One standard error from the maximum costs 1/2 in log-likelihood.
-MAX_LOSS = 0.25
+MAX_LOSS, MAX_GAIN = 0.25, 0.5
 MIN_STEPS = 10
 MAX_JUDGED = 32
 
@@ -137,4 +137,20 @@ def ignored(watch: Watch, params: Params) -> str | None:
         f"The gradient in {names_of(params, num_steps.ndim)[idle.argmax()]} was exactly zero at every step, so its "
         "value is no estimate. The model does not use it, or uses it where this estimator cannot see: in a comparison "
         'or, for gradient="score", in a draw but not in its density.'
+    )
+
+
+def still_rising(log_z: Array, watch: Watch) -> str | None:
+    """Whether the last quarter of the steps gained on the third by more than their noise. A network's always does."""
+    (log_z,), quarter = on_host(log_z), log_z.shape[-1] // 4
+    if 2 * quarter < MIN_STEPS or watch.gradient.shape[-1] > MAX_JUDGED:
+        return None
+    with np.errstate(invalid="ignore"):
+        half = log_z[..., -2 * quarter :].astype(float)
+        gain, noise = (half[..., quarter:] - half[..., :quarter]).mean(axis=-1), np.diff(half).std(axis=-1)
+    if not (is_rising := gain > MAX_GAIN + 4 * noise / np.sqrt(quarter)).any():
+        return None
+    return (
+        f"This fit has not arrived: log Z still rose by about {gain[is_rising].max():.2g} over its last {quarter} "
+        "steps. Go on with resume=, or use a larger learning rate."
     )

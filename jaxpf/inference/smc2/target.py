@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.inference.eager import call_once, call_quickly, prepared
 from jaxpf.inference.parameters import Constraints, Space, as_real_parameters, require_free, short_names_of
+from jaxpf.inference.smc2.prior_check import warn_of_other_law, with_steps
 from jaxpf.inference.target import BuildModel, Prior, Target, as_prior, call_users, sampler_of
 from jaxpf.model import FeynmanKac, Panel, check_model, data_of, padded, row
 from jaxpf.protocols import Params, Row
@@ -137,11 +138,16 @@ class Rows:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
         room = max(LEAST_ROOM, 1 << (count - 1).bit_length())
 
-        def look(positions: Array) -> tuple[Row, Array]:
-            position = positions[jnp.isfinite(jax.vmap(target.log_prior)(positions)).argmax()]
-            return padded_data(target.model(position), room) if are_shared else None, position
+        def look(points: Array) -> tuple[Row, Array, Array]:
+            log_priors = jax.vmap(jax.vmap(target.log_prior))(points)
+            position = points[0, jnp.isfinite(log_priors[0]).argmax()]
+            return padded_data(target.model(position), room) if are_shared else None, position, log_priors
 
-        return cls(count, room, *call_quickly(prepared(look, positions), positions))
+        points: Any = positions[None] if is_traced(positions) else with_steps(np.asarray(positions))
+        shared, position, log_priors = call_quickly(prepared(look, points), points)
+        if not is_traced(log_priors):
+            warn_of_other_law(points, np.asarray(log_priors), short_names_of(target.free, 0))
+        return cls(count, room, shared, position)
 
 
 def padded_data(model: FeynmanKac, room: int) -> Row:

@@ -82,3 +82,11 @@ def test_an_equinox_module_is_a_set_of_parameters():
     assert isinstance(result.params, equinox.nn.MLP) and result.params(jnp.ones(())) == pytest.approx(3, abs=1e-3)
     with pytest.raises(TypeError, match=r"initial\['name'\] is 'mine'"):
         fit(lambda p, z: p["a"], {"a": 0.0, "name": "mine"}, optax.sgd(1), 1)
+
+
+def test_a_fit_that_has_not_arrived_is_warned_of():
+    run = lambda rate: fit(lambda p, z: -(p**2) / 2 + z, 20.0, optax.sgd(jnp.float32(rate)), 100)
+    run(0.1).check()
+    # At the lower rate p²/2 = 200 · 0.99²ᵏ, which falls by 22.9 between the last two quarters.
+    with pytest.warns(RuntimeWarning, match="has not arrived: log Z still rose by about 2[234] over its last 25"):
+        run(0.01).check()
