@@ -44,6 +44,24 @@ def _restore_signals():
     signal.pthread_sigmask(signal.SIG_UNBLOCK, usual)
 
 
+def _is_unoptimised(test):
+    return bool(test.get_closest_marker("unoptimised")) and not test.get_closest_marker("slow")
+
+
+def pytest_collection_modifyitems(items):
+    """Together, since each change between the two kinds costs the caches."""
+    items.sort(key=_is_unoptimised)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Before any fixture. The two kinds of program round differently, so neither may inherit one of the other's."""
+    if (wanted := _is_unoptimised(item)) != jax.config.values["jax_disable_most_optimizations"]:
+        jax.config.update("jax_disable_most_optimizations", wanted)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(wanted)
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def small_collections():
     """Sets aside what earlier tests left in JAX's caches, which every full collection would otherwise walk through."""
@@ -74,12 +92,3 @@ def shared():
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture
-def unoptimised():
-    """For a large program that runs for a moment: it compiles in a fraction of the time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()

@@ -18,6 +18,7 @@ from jaxpf.distributions import poisson
 from jaxpf.engine.origin import origin_of
 from tests.compiles import no_compilation, no_large_compilation
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 Y = np.random.default_rng(0).normal(size=40)
 KEEP = {"keep_ess": True, "keep_increments": True, "keep_means": lambda x: x}
@@ -93,7 +94,7 @@ def test_other_lengths_and_numbers_need_no_new_filter_in_the_methods():
 
 
 @pytest.mark.parametrize("build", [pytest.param(walk, marks=pytest.mark.slow), arrivals])
-def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one_with_no_padding(build, unoptimised):
+def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one_with_no_padding(build):
     options = {"step_sd": 0.1, "num_iterations": 2, "num_particles": 8, "num_replicates": 2}
     run = lambda count: jaxpf.iterated_filter(KEY, lambda x: build(Y[:count], jnp.exp(x)), 0.0, **options).searches
     run(5)
@@ -102,7 +103,7 @@ def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one
     chex.assert_trees_all_close(padded, jax.jit(run, static_argnums=0)(9), atol=1e-4)
 
 
-def test_a_twist_of_another_length_needs_no_new_fit_or_filter_and_is_exact(unoptimised):
+def test_a_twist_of_another_length_needs_no_new_fit_or_filter_and_is_exact():
     run = lambda count: jaxpf.particle_filter(KEY, jaxpf.twist(KEY, walk(Y[:count])), 4).log_z
     run(5)
     for count in 1, 30:
@@ -118,7 +119,7 @@ def _covariance_of_walk(count):
     return loadings @ loadings.T + np.eye(count)
 
 
-def test_smc2_takes_a_new_row_with_the_filters_that_it_has(unoptimised):
+def test_smc2_takes_a_new_row_with_the_filters_that_it_has():
     def run(count, resume=None):
         build = lambda level: arrivals(jnp.asarray(Y)[:count], jnp.exp(level))
         sizes = {"num_samples": 8, "num_particles": 4, "max_particles": 4, "move_threshold": 0}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.unoptimised
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothing", ".twisting", ".plots", ".io"]

@@ -4,7 +4,6 @@ import ast
 import re
 from pathlib import Path
 
-import jax
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -41,16 +40,6 @@ CLAIMS = {
 }
 
 
-@pytest.fixture(scope="module", params=["tiny", pytest.param("full", marks=pytest.mark.slow)])
-def size(request):
-    """A tiny run is nearly all compiling, so XLA does not optimise it. No later test may inherit such a program."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", request.param == "tiny")
-    yield request.param
-    jax.config.update("jax_disable_most_optimizations", before)
-    jax.clear_caches()
-
-
 def with_constants(example, constants):
     """The example's code, with other values for constants that it assigns at the top level."""
     module, unused = ast.parse((EXAMPLES / example).read_text()), dict(constants)
@@ -63,6 +52,8 @@ def with_constants(example, constants):
     return compile(module, EXAMPLES / example, "exec")
 
 
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("size", ["tiny", pytest.param("full", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("*.py")))
 def test_an_example_shows_what_it_claims(example, size, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -73,7 +73,7 @@ def small_cases():
 @pytest.mark.parametrize(
     ("scheme", "threshold"),
     [
-        pytest.param(scheme, threshold, marks=[pytest.mark.slow] * bool(threshold and scheme != "systematic_partition"))
+        pytest.param(scheme, threshold, marks=[pytest.mark.slow] * (scheme != "systematic_partition"))
         for scheme in SCHEMES
         for threshold in (None, 0.7)
     ],

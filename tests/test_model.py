@@ -19,6 +19,7 @@ from tests.models.cases import BLURRED, assert_mean, build, matrices
 from tests.released import results
 from tests.short_walk import poor_twist
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 Y, TIMES = np.float32([2.5, -1.5, 2.0]), [0.0, 1.0, 2.0]
 RHO, MOVE_SD, SD = map(float, BLURRED)

@@ -83,6 +83,8 @@ def test_an_oversize_count_is_named():
     ("second", "entry"),
     [
         (lambda z: jaxpf.distributions.poisson(z[1], 3.0), 1),
+        (jax.jit(lambda z: jaxpf.distributions.poisson([*z][2], 3.0)), 2),
+        (lambda z: jaxpf.distributions.poisson(jnp.split(z, 2)[0], 3.0).sum(), 1),
         (lambda z: jaxpf.distributions.negative_binomial(z[2:], 3.0, 1.0), 2),
         (lambda z: jaxpf.distributions.binomial(z[3], 5, 0.5) + jaxpf.distributions.gamma(jnp.copy(z[1]), 2.0), None),
     ],

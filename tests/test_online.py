@@ -10,6 +10,7 @@ from jaxpf import online
 from tests.compiles import no_compilation
 from tests.models.cases import BLURRED, assert_score, build, data, matrices
 
+pytestmark = pytest.mark.unoptimised
 KEY, Y = jax.random.key(0), data(BLURRED)
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 

@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 from jaxpf.engine import trace_model
 from jaxpf.inference.eager import call_quickly, prepared, traced
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, Panel, check_model, padded, room_for, row, unadapted
-from jaxpf.models.arrivals import lasting_data
+from jaxpf.model import FeynmanKac, Panel, check_model, data_of, padded, room_for, row, unadapted
+from jaxpf.models.arrivals import is_long_gap, lasting_data
 from jaxpf.protocols import Params, PyTree, Row
 from jaxpf.randomness.noise import KEY_KIND, KEY_STRIDE, STREAM_VERSION, noise_type
 from jaxpf.runtime.internal import hoisted, ingredients_of, is_plain_call
@@ -65,7 +65,7 @@ class Witness(NamedTuple):
     values: Array | None = None
     """The natural parameters at one point, which show the constraints."""
     steps: Array | None = None
-    """For each of three points and each row, digests of a move and of its potential."""
+    """For each of three points and each row, digests of a move, negated in a long gap, and of its potential."""
     recipe: Recipe | None = None
     update: Recipe | None = None
     """That of any further function of the user's that decides what a method's records mean."""
@@ -110,6 +110,9 @@ def compared(old: Witness, new: Witness, num_taken: ArrayLike | None = None) -> 
     rows = differ("rows", DATA_ROUNDING, np.s_[..., :length]) & is_taken
     # Rounding may tip a discrete draw, or a density in its far tail, at one point. A real change shows at most.
     steps = (differ("steps", MODEL_ROUNDING, np.s_[..., :length, :]).any(axis=-1).sum(axis=0) > 1) & is_taken
+    if num_taken is not None and old.steps is not None and new.steps is not None:
+        # Later rows may decide that a gap is long, or is not, and it then has other noise.
+        steps &= xp.signbit(old.steps[0, :length, 0]) == xp.signbit(new.steps[0, :length, 0])
     # Later rows may change a recipe, and another installation may draw other random numbers from the same key.
     pairs = [(old.recipe, new.recipe), (old.update, new.update)] if old.rows.shape == new.rows.shape else []
     has_other_numbers, is_doubtful = xp.asarray(False), steps.any()
@@ -146,6 +149,18 @@ def first_revised(old: Witness, new: Witness, num_taken: ArrayLike) -> int | Non
     before, now = (np.asarray(x.rows)[: int(num_taken)] for x in (old, new))  # type: ignore[arg-type]
     rounding = DATA_ROUNDING * np.finfo(now.dtype).eps
     return next(iter(np.flatnonzero(~np.isclose(before, now, rounding, rounding, equal_nan=True)).tolist()), None)
+
+
+def row_digests(model: FeynmanKac) -> Array:
+    """As a witness's `rows`."""
+    return jax.vmap(lambda u: digest(lasting_data(model, u)))(data_of(model.inputs))
+
+
+def require_same_rows(witness: Witness, digests: np.ndarray) -> None:
+    """For the `row_digests` at several parameters. Rows that depend on those cannot be compared."""
+    is_comparable = witness.values is not None and (digests == digests[0]).all() and len(digests) > 1
+    if is_comparable and (k := first_revised(witness, witness._replace(rows=digests[0]), digests.shape[1])) is not None:
+        raise ValueError(f"Row {k} of this model is not that of the run. Pass the same build_model, or resume first.")
 
 
 def digest(tree: PyTree) -> Array:
@@ -217,7 +232,8 @@ def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> 
         index, u = at
         noise = key(index) if model.noise_shape is None else _scattered(3 * index + number, like)
         moved = step.transition(noise, x, u)
-        digests = jnp.stack([digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
+        sign = jnp.where(is_long_gap(model, u), -1, 1)
+        digests = jnp.stack([sign * digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
         return digest(lasting_data(model, u)), digests
 
     # A function that prints, or asserts, should not meet the padding.

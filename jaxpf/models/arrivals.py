@@ -107,6 +107,12 @@ def lasting_data(model: FeynmanKac, data: Row) -> Row:
     return y, point.time, (point.num_steps, point.at_end) if isinstance(point, Interval) else None
 
 
+def is_long_gap(model: FeynmanKac, data: Row) -> Array | bool:
+    """Whether this row is a gap whose sub-steps a process holds apart."""
+    is_process = isinstance(model.clock, ProcessClock)
+    return is_process and data[1].num_steps > len(data[1].step_times)
+
+
 def observed_rows(model: FeynmanKac) -> Array:
     """For each row, whether it has an observation. In a model that declares none, every row counts."""
     if model.observation is None:

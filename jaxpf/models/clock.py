@@ -6,6 +6,7 @@ and the covariates at each. A model's clock lays out the same rows for times tha
 
 import dataclasses
 import itertools
+import warnings
 from types import ModuleType
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ from jaxpf.runtime.trees import array_module, frozen_pytree, is_traced, static
 # A gap is long if it has this many times the sub-steps of the median one, and takes more than this many normals, which
 # is all that a twist can steer.
 LONG, MANY_NORMALS = 8, 256
+# Room for fewer sub-steps than this is never warned of.
+MANY_SUB_STEPS = 500_000
 
 
 class Clock(NamedTuple):
@@ -161,7 +164,7 @@ def schedule(
         rounding = None
     else:
         edges, counts = _gaps(times, start, dt)
-        size = _room(counts, max_sub_steps, noise_size)
+        _check_room(edges, counts, size := _room(counts, max_sub_steps, noise_size), max_sub_steps is not None)
         rounding = packed(rounding_of(edges, dt))
     # A start that is a parameter need not hide the other times from a forecast.
     first, last = (edges[1], edges[-1]) if is_traced(times) else unpadded(times)[[0, -1]]
@@ -197,14 +200,21 @@ def _room(counts: NDArray[np.int64], max_sub_steps: int | None, noise_size: int)
     usual = np.quantile(counts[counts > 0], 0.5, method="lower") if counts.any() else 1
     is_long = (counts > LONG * usual) & (counts * noise_size > MANY_NORMALS)
     # A long gap's key is made from the first two normals of its row.
-    size = max_sub_steps or int(counts[~is_long].max(initial=2 if is_long.any() else 1))
-    if size * counts.size > MAX_MESH_POINTS:
-        cause = f"max_sub_steps is {size:,}" if max_sub_steps else f"dt cuts some gaps into {size:,} sub-steps"
-        raise ValueError(
-            f"{cause}, so {counts.size:,} rows need room for {size * counts.size:,}, of which {counts.sum():,} are "
-            f"taken. {'Lower it' if max_sub_steps else 'Use a larger dt'}."
-        )
-    return size
+    return max_sub_steps or int(counts[~is_long].max(initial=2 if is_long.any() else 1))
+
+
+def _check_room(edges: Times, counts: NDArray[np.int64], size: int, is_given: bool) -> None:
+    """Each long gap has the room of the longest. One that dwarfs all the rest may come from a wrong `start`."""
+    room, k = size * counts.size + (counts > size).sum() * counts.max(), counts.argmax()
+    cause = f"The gap in times from {edges[k]:g} to {edges[k + 1]:g} takes {counts[k]:,} sub-steps"
+    remedy = "Check start and dt, or cut that gap with rows of NaN."
+    if is_given:
+        cause, remedy = f"max_sub_steps is {size:,}", "Lower it."
+    problem = f"{cause}, so {counts.size:,} rows need room for {room:,}, of which {counts.sum():,} are taken. {remedy}"
+    if room > MAX_MESH_POINTS:
+        raise ValueError(problem)
+    if room > max(2 * LONG * (counts.sum() - counts[k]), MANY_SUB_STEPS) and not is_given:
+        warnings.warn(problem, RuntimeWarning, stacklevel=1)
 
 
 def _traced_gaps(edges: Numbers, dt: float, max_sub_steps: int | None) -> tuple[Numbers, Numbers, int]:

@@ -5,6 +5,7 @@ simulation, a forecast or an online filter, the rows are laid out without it, an
 """
 
 import warnings
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxpf.runtime.trees import array_module, is_traced
 
 def last_seen(y: Numbers, y_before: Table, columns: Columns | None) -> Row:
     """For each row, the latest value of each component of y in the rows before it. Named columns become a dict."""
+    if columns is not None and not columns.is_frame and not isinstance(y_before, Mapping) and np.ndim(y_before):
+        raise ValueError("y is a dict, whose entries JAX may sort, so y_before must be a dict too, or one number.")
     first = y_before if columns is None else columns.joined(y_before, "y_before")
     first = first if is_traced(first) else as_numbers(first, "y_before")
     xp = array_module((y, first))

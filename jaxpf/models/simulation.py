@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxpf.engine.tracing import cast_like, trace_dynamics, trace_move
 from jaxpf.filter import FilterResult, particle_filter
 from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted, untwisted
 from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
-from jaxpf.models.clock import Clock, ProcessClock
+from jaxpf.models.clock import Clock, Interval, ProcessClock
 from jaxpf.models.feedback import with_feedback, without_feedback, y_prev_after, y_prev_of
 from jaxpf.models.kalman_states import draw_joint, joint
 from jaxpf.models.state_spaces import observation_of, split
@@ -60,7 +61,8 @@ def simulate(key: Array, model: Model) -> Simulation:
     """New states and data from a state-space model, one row for each of its steps.
 
     The model's covariates are used and the values of its y are not, so build it on `np.zeros(T)` if you have none.
-    A panel gives a row for each series in front, all as long as the longest.
+    One that reads its last observation is not fed the entries that its y lacks. A panel gives a row for each series
+    in front, all as long as the longest.
     """
     if isinstance(model, Panel):
         return each_series(lambda series, key: simulate(key, series), model, keys_for(model, check_key(key)))
@@ -141,6 +143,13 @@ def _y_prev_at(state: Any, model: FeynmanKac) -> Row:
         return None
     if model.observation.draw is None:
         raise ValueError("This model reads its last observation, so a forecast needs observation, which draws y.")
+    if getattr(model.clock, "streams", None) is not None:
+        warnings.warn(
+            "A forecast reports every column of y at each of its times, and this model feeds those reports back. A "
+            "weekly count is thus read as daily in a daily forecast. To keep the pattern of reports, use simulate.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     own = getattr(state, "_y_prev", None)
     return y_prev_after(row(model.inputs, -1), model.observation.names.y) if own is None else own
 
@@ -168,6 +177,9 @@ def _forecast(key: Array, model: FeynmanKac, particles: Particles, steps: Number
     if y_prev_of(model.inputs) is not None:
         kept = slice(None) if steps is None else steps
         is_seen = jnp.zeros(split(model.inputs)[0].shape, bool).at[kept].set(True)
+        if isinstance(rows := split(model.inputs)[1], Interval):
+            # The filter's own time has had its report.
+            is_seen = is_seen.at[0].set(is_seen[0] & (rows.num_steps[0] > 0))
         return row(_feed_back(key, model, particles, is_seen, moves_first=True), kept)
     states = _propagate(move_key, model, particles)
     if steps is not None:

@@ -11,6 +11,7 @@ from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.trees import is_traced
 from jaxpf.twisting.diagnostics import warn_of
 from jaxpf.twisting.fitting import fit_twist, follow
+from jaxpf.twisting.problem import refuse_long_gaps
 from jaxpf.twisting.twisted import Twist, first_moves, outcome_of, twist_of, with_twist
 
 __all__ = ["check"]
@@ -49,6 +50,7 @@ def twist(key: Array, model: Kind, *, start: Kind | None = None) -> Kind:
 def _fit_afresh(key: Array, model: Model) -> Twist:
     if isinstance(model, Panel) or not is_plain_call():
         return _fit(key, model)
+    refuse_long_gaps(model)  # The padded model has no clock to show them.
     roomy, count = with_room(untwisted(model))
     return first_moves(_fit(key, roomy, None if count is None else count[0]), model.num_steps - 1)
 

@@ -31,6 +31,14 @@ Step = Callable[[Array, Array], tuple[Array, Array]]
 """(x₋, z) -> (x, log G), on flat vectors."""
 
 
+def refuse_long_gaps(model: FeynmanKac) -> None:
+    if getattr(model.clock, "long_gaps", None) is not None:
+        raise ValueError(
+            f"One gap in this model's times takes over {MAX_DIMENSION} normals, more than a twist can fit. Cut it with "
+            "rows of NaN. Accumulators count through those if each is given its column of y."
+        )
+
+
 class StartSample(NamedTuple):
     """Draws of step 0, half from a twist's proposal q and half from the model's own law N."""
 
@@ -81,7 +89,7 @@ class Problem(NamedTuple):
     def of(cls, model: FeynmanKac, num_rows: Array | None = None) -> "Problem":
         """It has no derivative, and ignores any twist that the model has. Raises if the model cannot be twisted."""
         check_model(model)
-        model = untwisted(model)
+        refuse_long_gaps(model := untwisted(model))
         if model.noise_shape is None:
             raise ValueError(
                 "A twist needs a model with noise_shape, whose transition takes standard normal noise and not a key. "

@@ -20,6 +20,7 @@ from jaxpf.studies.paper.study import Study, Workers
 from tests.runtime.test_devices import address, outputs, start  # noqa: F401
 from tests.studies.paper.small import STUDY, TINY
 
+pytestmark = pytest.mark.unoptimised
 PROGRAM = Path(__file__).with_name("chains_on_devices.py")
 THREE_SIZES = dataclasses.replace(TINY, iterations={8: 100, 16: 100, 32: 100})
 

@@ -20,6 +20,7 @@ from jaxpf.rates.posterior import Posterior
 from jaxpf.runtime.system.archive import read_archive, write_archive
 from tests.cli.cox_runs import EVENTS, SMALL, STORED, contents, cox, refusal, table
 
+pytestmark = pytest.mark.unoptimised
 # The command, saving as often as its cost allows, with a limit on the size of files in place of a full disk.
 LAUNCHER = """
 import resource, sys
@@ -47,6 +48,7 @@ def earlier(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_processes_that_are_stopped_in_every_way_give_the_draws_of_an_unbroken_run(tmp_path, capsys):
     out = tmp_path / "broken"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 import jaxpf
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.unoptimised]
 KEY, RUNS = jax.random.key(0), 4000
 
 

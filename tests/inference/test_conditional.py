@@ -13,6 +13,7 @@ from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES
 from tests.inference.enumeration import INITIAL, MODEL, PATHS, POTENTIAL, posterior, transition_matrix
 from tests.resampling.conditional_laws import ordinary_law, pinned_law, real_law, shifted_law
 
+pytestmark = pytest.mark.unoptimised
 each_direction = pytest.mark.parametrize("backward", [False, True], ids=["traced", "backward"])
 EXACT, WRONG = 1e-10, 1e-6
 

@@ -22,7 +22,7 @@ from tests.compiles import no_compilation
 from tests.inference.methods import CASES, LENGTH, Problem, Y
 
 # Runs this short do not converge, and say so.
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "error:Your functions")
+pytestmark = [pytest.mark.filterwarnings("ignore::RuntimeWarning", "error:Your functions"), pytest.mark.unoptimised]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.run.__name__, scope="module")

@@ -11,6 +11,7 @@ from jaxpf.inference.parameters import Space
 from jaxpf.inference.target import as_prior
 from tests.two_states import KEY, assert_exact
 
+pytestmark = pytest.mark.unoptimised
 PARAMS = {"a": 2.0, "b": 0.3, "c": -4.0, "d": np.array([1.5, 2.5]), "e": 7.0, "f": -1.0, "w": np.array([0.2, 0.5, 0.3])}
 BOUNDS = {"a": "positive", "b": "unit_interval", "c": (None, -1), "d": (1, 3), "e": "fixed", "w": "simplex"}
 COUNTS = np.array([6.0, 3, 1])

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 import jaxpf
 from tests.engine.gradients.truth import like_the_nile, local_level, local_level_log_z
 
+pytestmark = pytest.mark.unoptimised
 KEY, START = jax.random.key(0), np.log([5000.0, 5000.0])
 ADAM = optax.adam(optax.cosine_decay_schedule(0.1, 300))
 SGD = optax.sgd(0.1, momentum=0.5)

@@ -15,6 +15,7 @@ from tests.engine.gradients.truth import (
     local_level_log_z,
 )
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 Y, PARAMS = like_the_nile(6), np.log([10_000.0, 3000.0])
 
@@ -78,7 +79,7 @@ def test_a_bad_step_is_refused(step):
         estimate(KEY, step=step)
 
 
-def test_a_fit_can_end_with_its_information(unoptimised):
+def test_a_fit_can_end_with_its_information():
     """The prior's curvature is known, and is all but the whole."""
     options = dict(optimizer=optax.sgd(0.0), num_steps=1, num_particles=4, information_replicates=2)
     result = jaxpf.fit(KEY, Partial(local_level, Y[:2]), PARAMS, log_prior=Partial(prior, 1e4), **options)

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from tests.compiles import no_compilation
 from tests.inference.level_evidence import assert_agree, assert_unbiased, draw_prior, quadrature, run
 from tests.inference.level_posterior import SIMULATED
 
+pytestmark = pytest.mark.unoptimised
 SIZES = {"num_samples": 500, "num_particles": 32, "max_particles": 32}
 # The jump in the last rows moves the posterior so far that it is tempered.
 LEVEL = SIMULATED._replace(y=SIMULATED.y + np.r_[np.zeros(12), np.full(4, 5.0)])
@@ -34,6 +36,7 @@ def test_evidence_and_posterior_after_each_row_are_those_of_quadrature(results):
     assert_unbiased((means - TRUTH.means[-1]) / TRUTH.sds[-1], precision=0.04)
 
 
+@pytest.mark.slow
 def test_rows_far_out_in_the_priors_tail_are_tempered():
     level = SIMULATED._replace(y=5 * SIMULATED.y, initial_variance=100.0)
     assert_agree([run(level, seed, **SIZES) for seed in range(12)], quadrature(level), precision=0.15)
@@ -231,3 +234,35 @@ def test_a_call_with_such_draws_warns(results):
     with pytest.warns(RuntimeWarning, match=r"draw_prior does not draw .*\[\d\] from the law"):
         wrong = draw_prior(LEVEL._replace(prior_scale=4 * LEVEL.prior_scale))
         jaxpf.smc2(jax.random.key(0), LEVEL.build, LEVEL.log_prior, wrong, **SIZES)
+
+
+class Trend(NamedTuple):
+    level: float
+    drift: float
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_saved_run_with_a_state_of_the_users_class_takes_a_revision_and_rows_that_make_a_gap_long(tmp_path):
+    def call(y, resume=None):
+        return jaxpf.smc2(jax.random.key(0), build(y), lambda p: -(p**2) / 2, jax.random.normal, resume=resume, **SIZES)
+
+    build = lambda y: (
+        lambda p: jaxpf.models.markov_process(
+            300 + np.arange(len(y)),
+            y,
+            start=0,
+            dt=1,
+            noise_shape=(),
+            initial=lambda key, u: Trend(0.0, p / 300),
+            step=lambda z, x, u, t, dt: Trend(x.level + x.drift + 0.02 * z, x.drift),
+            log_observation=lambda x, y, u: -((y - x.level) ** 2) / 2,
+        )
+    )
+    y = np.linspace(0, 1, 12)
+    call(y, call(y[:1])).check()
+    jaxpf.save(path := tmp_path / "run.npz", call(y + (np.arange(12) == 10)))
+    np.testing.assert_allclose(call(y, jaxpf.load(path)).log_evidence, call(y).log_evidence, rtol=1e-5)
+    jaxpf.load(path).forecast(jax.random.key(0), build(y), [320.0], num_draws=2).check()
+    with pytest.raises(ValueError, match="Row 10 of this model"):
+        jaxpf.load(path).draw_paths(jax.random.key(0), build(y), num_draws=2)

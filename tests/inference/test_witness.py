@@ -14,6 +14,7 @@ from tests.inference.methods import CASES, INITIAL, Problem, Y
 from tests.released import results as released
 from tests.released.test_pickles import pickled
 
+pytestmark = pytest.mark.unoptimised
 SEEN = {"log_observation": released.log_observe, "initial": released.initial}
 TIMES, COUNTS = np.array([1.0, 2.0, 3.0, 5.5]), np.array([3.0, 1000, np.nan, 7])
 
@@ -93,10 +94,10 @@ def test_under_jit_a_misfit_fails_its_check():
 
 def test_states_from_before_there_were_witnesses_are_checked_too():
     stored = pickled("a05e8b3")[0]
-    shifted = lambda x: dataclasses.replace(model := released.build(x), inputs=model.inputs + jnp.array([0, 30.0, 0]))
+    shifted = lambda x: dataclasses.replace(model := released.build(x), inputs=model.inputs + jnp.array([30.0, 30, 0]))
     with pytest.raises(ValueError, match="cannot be resumed"):
         released.pmmh(shifted, resume=stored["pmmh"])
-    with pytest.raises(ValueError, match="Row 1 has changed"):
+    with pytest.raises(ValueError, match="Row 0 has changed"):
         released.smc2(shifted, resume=stored["smc2"])
 
 

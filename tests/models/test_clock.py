@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 import jaxpf
 from jaxpf import models, online
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 TIMES, Y = np.array([0, 0, 0.3, 2, 2]), np.array([0.1, -0.4, 0.4, 2.2, 1.5])
 N = 20_000

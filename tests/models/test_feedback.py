@@ -12,6 +12,7 @@ import jaxpf
 from jaxpf import models, online
 from tests.models.cases import assert_mean
 
+pytestmark = pytest.mark.unoptimised
 KEY, Y = jax.random.key(0), np.array([1.0, 3.0, -2.0, 4.0])
 # The state is half the last observation, so y is an autoregression, and every filter is exact.
 EXACT = stats.norm.logpdf(Y, 0.5 * np.r_[6, Y[:-1]])
@@ -66,6 +67,11 @@ def test_each_future_feeds_back_its_own_draws_and_none_from_between_its_times(bu
     assert_mean(errors**2, (1 - 0.25**steps) / 0.75)
 
 
+def test_a_forecast_to_the_last_time_keeps_the_real_report():
+    state = jaxpf.FilterResult(0, jnp.zeros(1), jnp.zeros(1), -1)
+    assert online.forecast(KEY, state, in_time(Y), [3, 4]).particles[1] == 2
+
+
 def test_named_columns_hold_their_last_reports_in_the_likelihood_and_in_a_simulation():
     y, weather = pd.DataFrame({"a": [1, 2, 3, 4], "b": [np.nan, 5, np.nan, 7]}), pd.DataFrame({"rain": [0, 1, 2, 3]})
     read = lambda u: jnp.stack([u.y_prev["a"], u.y_prev["b"], u.covariates["rain"]])
@@ -88,6 +94,8 @@ def test_refusals():
     for y_before in (np.nan, [1, 2]):
         with pytest.raises(ValueError, match="y_before must be one finite number"):
             in_steps(Y, y_before=y_before)
+    with pytest.raises(ValueError, match="must be a dict too"):
+        in_steps({"z": Y, "a": Y}, y_before=[1, 2])
     state = jaxpf.FilterResult(0, jnp.zeros(1), jnp.zeros(1), -1)
     with pytest.raises(ValueError, match="a forecast needs observation"):
         online.forecast(KEY, state, in_steps(Y, observation=None), 2)

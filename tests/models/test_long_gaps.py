@@ -60,3 +60,10 @@ def test_z_is_exact(noise_shape):
 def test_the_score_is_exact():
     slope = lambda key: jax.grad(lambda sd: jnp.exp(jaxpf.particle_filter(key, walk(sd), 32).log_z))(0.05)
     assert_exact(repeat(slope, 4000) / exact_z(), (exact_z(0.05001) - exact_z(0.04999)) / 2e-5 / exact_z(), 0.5)
+
+
+def test_a_start_that_is_surely_a_slip_is_warned_of_and_a_twist_is_refused():
+    with pytest.warns(RuntimeWarning, match="from 0 to 2010 takes 733,650 sub-steps.*Check start"):
+        counting(2010 + np.arange(52) / 52, dt=1 / 365)
+    with pytest.raises(ValueError, match="more than a twist can fit"):
+        jaxpf.twist(KEY, walk())

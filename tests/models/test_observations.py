@@ -9,6 +9,7 @@ import pytest
 import jaxpf
 from jaxpf import models, online
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 COUNTS = pd.DataFrame({"deaths": [1, None, 3, None], "cases": [10, 20, 30, None]}, dtype="Int64")
 WEATHER = pd.DataFrame({"warmth": [0.5, 1.5, 2.5, 3.5], "holiday": [False, True, False, True], "site": [0, 1, 1, 0]})

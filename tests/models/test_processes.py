@@ -99,7 +99,7 @@ def test_covariates_may_be_a_data_frame():
         ({"interpolation": "cubic"}, "Choose .linear. or"),
         ({"interpolation": {"pull": "constant"}}, "'pull', which is not among"),
         ({"accumulators": {"total": 1}}, r"column 1. .* among \[0\]"),
-        ({"times": np.r_[1:10_000, 1e6], "y": np.zeros(10_000)}, "gap in times from 9999 to 1e.06"),
+        ({"times": np.r_[1:300, 400:20_000:100, 1e6], "y": np.zeros(496)}, "gap in times from 19900 to 1e.06"),
         ({"noise_shape": None, "step": lambda noise, x, u, t, dt: x | {"x": noise[1]}}, "without noise_shape"),
         ({"dt": 0}, "dt is 0"),
         ({"max_sub_steps": 3}, "one gap takes 4"),

@@ -10,6 +10,7 @@ import jaxpf
 from jaxpf import models, online
 from jaxpf.distributions import log_binomial, log_poisson
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 DAYS = np.array([*range(1, 8), *range(7, 18)])
 # Day 7 has a second row, with no deaths in it.

@@ -15,6 +15,7 @@ import jaxpf
 from tests.cli.cox_runs import EVENTS, cox, table
 from tests.released.results import KEY, Y, arrays_of, gibbs, iterated, models, pmmh, smc2
 
+pytestmark = pytest.mark.unoptimised
 HERE = Path(__file__).parent
 
 

@@ -15,8 +15,10 @@ from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.schemes import as_resampler
 from jaxpf.resampling.weights import weigh
 from tests.resampling import literal
+from tests.test_filter_truth import slow_except
 
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
+slow_for_most = pytest.mark.parametrize("name", slow_except(SCHEMES, "systematic_partition", "ssp", "multinomial"))
 
 FREE_TO_KEEP_SLOTS = {"systematic_partition", "ssp_partition", "symmetrised_systematic"}
 DRAWS = 60_000
@@ -79,7 +81,7 @@ def test_law_is_the_papers(name, case):
     assert agreement(name, WEIGHTS[case]) > 1e-5
 
 
-@every_scheme
+@slow_for_most
 def test_law_is_the_papers_in_float64(name, x64):
     assert min(agreement(name, WEIGHTS[case]) for case in ("weak", "strong", "with zeros")) > 1e-5
     # A model may keep its weights in float32 all the same.
@@ -98,7 +100,7 @@ def test_symmetrised_systematic_holds_at_p_equal_to_one():
     assert agreement("symmetrised_systematic", [0.5, 0.5, 1.5, 1.5, 1, 1]) > 1e-5
 
 
-@every_scheme
+@slow_for_most
 def test_offspring_counts_are_unbiased(name):
     size, num = 77, 4000
     for spread in (0.01, 0.1, 2.0):

@@ -12,6 +12,7 @@ import jaxpf
 from jaxpf.smoothing.noiseless import interchangeable
 from tests.two_states import KEY, assert_exact, repeat
 
+pytestmark = pytest.mark.unoptimised
 Y = np.array([0.3, 1.5, 2, 3, 1])
 
 

@@ -11,6 +11,7 @@ import jaxpf
 from tests import short_walk
 from tests.inference.level_posterior import SIMULATED
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 
 
@@ -98,7 +99,7 @@ def test_a_proposal_that_the_twist_cannot_follow_still_has_a_likelihood(as_panel
 
 
 @pytest.mark.parametrize("method", ["pmmh", "smc2", "fit"])
-def test_each_method_twists_a_linear_model_to_its_exact_likelihood(method, unoptimised):
+def test_each_method_twists_a_linear_model_to_its_exact_likelihood(method):
     """A plain filter of two particles would be out by several units."""
     y = np.array([0.3, 4.1, -2.8])
     fixed = {"observation_variance": 0.1, "level_variance": 1.0, "initial_variance": 1.0}

@@ -58,6 +58,7 @@ TRACK = 20 + np.random.default_rng(0).normal(size=30).cumsum().cumsum()
 TRACK[[0, 7, 8, 29]] = np.nan
 
 
+@pytest.mark.slow
 def test_a_linear_gaussian_model_has_no_variance():
     np.testing.assert_allclose(runs(jaxpf.twist(KEY, tracking(TRACK)), 8), exact_tracking(TRACK), atol=0.01)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.engine.tracing import trace_dynamics
 from jaxpf.filter import particle_filter
 from jaxpf.inference.driver import drive
 from jaxpf.inference.eager import quick_jit
@@ -23,6 +24,7 @@ from jaxpf.inference.smc2.state import Population, Record, SMC2State
 from jaxpf.inference.smc2.target import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.target import BuildModel, Prior
+from jaxpf.inference.witness import require_same_rows, row_digests
 from jaxpf.model import FeynmanKac, check_model, row, untwisted
 from jaxpf.models.simulation import Forecast
 from jaxpf.protocols import Params, Particles, Path, Row
@@ -31,7 +33,7 @@ from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.failure import check_paths
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.system.progress import Progress
-from jaxpf.runtime.trees import frozen_pytree, is_traced, repeated
+from jaxpf.runtime.trees import arranged_like, frozen_pytree, is_traced, one_row, repeated
 from jaxpf.twisting.diagnostics import warn_of
 from jaxpf.twisting.fitting import follow_or_drop
 from jaxpf.twisting.twisted import first_moves, with_tails, with_twist
@@ -101,7 +103,9 @@ class SMC2Result(Result):
         def filtered(key: Array, model: FeynmanKac, index: Array) -> tuple[Particles, Array, Array]:
             self._require_own_rows(model)
             own = row(filters, members[index])
-            return own.particles, own.weights.log, jnp.isnan(self.log_weights).any()
+            # A file does not keep the class of a user's state.
+            like = trace_dynamics(model, one_row(model.inputs))[0].result
+            return arranged_like(own.particles, like), own.weights.log, jnp.isnan(self.log_weights).any()
 
         return forecast_from(key, build_model, row(samples, members), future, filtered)
 
@@ -123,17 +127,18 @@ class SMC2Result(Result):
         size = PATH_FACTOR * int(self.num_particles[-1]) if num_particles is None else num_particles
         twist = twist and first_moves(twist, self.ess.size - 1)
 
-        def one(key: Array, params: Params, _: Array) -> tuple[Path, Array]:
+        def one(key: Array, params: Params, _: Array) -> tuple[Path, Array, Array]:
             self._require_own_rows(model := untwisted(cast(FeynmanKac, build_model(params))))
             model = model if twist is None else with_twist(model, follow_or_drop(twist, model))
             filter_key, path_key = jax.random.split(key)
             run = particle_filter(
                 filter_key, model, size, keep_history=True, quasi=bool(dict(self.state.options)["quasi"])
             )
-            return trace_path(path_key, run), run.log_z
+            return trace_path(path_key, run), run.log_z, row_digests(model)
 
         params = row(jax.tree.map(jnp.asarray, self.samples), members)
-        paths, log_z = each_draw(one, key, params)
+        paths, log_z, digests = each_draw(one, key, params)
+        require_same_rows(self.state.witness, np.asarray(digests))
         if failed := np.count_nonzero(~np.isfinite(log_z)):
             raise ValueError(f"{failed} of the filters failed. Pass the run's build_model, or raise num_particles.")
         check_paths(paths)

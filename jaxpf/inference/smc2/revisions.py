@@ -16,6 +16,15 @@ def rows_to_keep(count: int, revisable: int) -> list[int]:
     return sorted(rows for rows in {(count - stride) // stride * stride for stride in strides} if rows > 0)
 
 
+def keeping(earlier: tuple[Population, ...], now: Population, wanted: list[int]) -> tuple[Population, ...]:
+    """Of these populations, those that have taken a `wanted` number of rows."""
+    by_rows = {int(population.done): population for population in earlier}
+    # While N is being raised, the rows are taken for a second time.
+    if int(now.done) > int(now.num_kept):
+        by_rows[int(now.done)] = now
+    return tuple(by_rows[rows] for rows in wanted if rows in by_rows)
+
+
 def before_revision(
     earlier: tuple[Population, ...], revised: int, taken: int, revisable: int
 ) -> tuple[Population, ...]:

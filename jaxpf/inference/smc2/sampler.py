@@ -18,7 +18,7 @@ from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.evaluation import doublings, next_size
 from jaxpf.inference.smc2.advance import START, Tuning, advance
 from jaxpf.inference.smc2.filters import Filters, Span
-from jaxpf.inference.smc2.revisions import before_revision, rows_to_keep
+from jaxpf.inference.smc2.revisions import before_revision, keeping, rows_to_keep
 from jaxpf.inference.smc2.state import Population, SMC2State, unstarted
 from jaxpf.inference.smc2.target import FlatTarget, Rows, shaped
 from jaxpf.inference.target import Target
@@ -93,12 +93,9 @@ class Sampler(Method[R]):
             goes_on = lambda now: (now.done < self.rows.count) & (now.failed_at < 0)
             now = repeat(goes_on, lambda now: advance(filters, self.tuning, now, self.rows.count), now)
         elif stop > begin:
-            done, wanted = int(now.done), rows_to_keep(self.rows.count, self.revisable)
-            # While N is being raised, the rows are taken for a second time.
-            new = [now] if done in wanted and done > int(now.num_kept) else []
-            kept = [x for x in state.earlier if int(x.done) in wanted and not (new and int(x.done) == done)]
-            state = dataclasses.replace(state, earlier=(*kept, *new))
-            now = advance(filters, self.tuning, now, next((k for k in wanted if k > done), self.rows.count))
+            wanted = rows_to_keep(self.rows.count, self.revisable)
+            state = dataclasses.replace(state, earlier=keeping(state.earlier, now, wanted))
+            now = advance(filters, self.tuning, now, next((k for k in wanted if k > int(now.done)), self.rows.count))
             if (size := self._size_needed(filters, now)) > filters.size:
                 now = self._again(size, now, now.done - 1)
         return dataclasses.replace(state, population=now), None
@@ -165,7 +162,7 @@ class Sampler(Method[R]):
             # That of release a05e8b3 holds the rows themselves, and ends its `prior` with one log density.
             prior = witness.prior + (before.prior[-1] - witness.prior[0])
             before = Witness(position, prior, jax.vmap(digest)(before.rows), installation=0, is_misfit=state.is_misfit)
-        kept = state.earlier
+        kept = tuple(arranged_like(population, blank) for population in state.earlier)
         # If the very first row differs, these are other data and not a revision.
         if revised := first_revised(before, witness, count):
             kept, before = before_revision(kept, revised, int(count), self.revisable), before._replace(recipe=None)

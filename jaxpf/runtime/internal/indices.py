@@ -1,16 +1,14 @@
 """Which entries of an array a traced function reads, where it writes their indices out."""
 
-from collections.abc import Container
-from typing import cast
+from collections.abc import Container, Iterator
+from typing import Any, cast
 
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxpf.protocols import Function
 from jaxpf.runtime.internal import jaxprs
 from jaxpf.runtime.internal.programs import jaxpr_of
-
-_SAME_ENTRIES = "squeeze", "reshape", "convert_element_type", "stop_gradient"
 
 
 def clamped_index(fn: Function) -> tuple[int, int] | None:
@@ -28,20 +26,38 @@ def clamped_index(fn: Function) -> tuple[int, int] | None:
 
 def entry_used_twice(fn: Function, position: int, users: Container[str]) -> tuple[int, ...] | None:
     """An entry of the array at `position` among the leaves of the arguments, that two jitted `users` take first."""
-    jaxpr, used = jaxpr_of(fn), set[int]()
-    (shape,) = jaxprs.shapes_of([jaxpr.invars[position]])
-    entries: dict[object, np.ndarray] = {jaxpr.invars[position]: np.arange(np.prod(shape, dtype=int)).reshape(shape)}
-    for equation in jaxpr.eqns:
-        first, name, given = next(iter(equation.invars), None), equation.primitive.name, equation.params
-        if not isinstance(first, Var) or first not in entries:
-            continue
-        if name == "slice":
-            cuts = given["start_indices"], given["limit_indices"], given["strides"] or [1] * entries[first].ndim
-            entries[equation.outvars[0]] = entries[first][tuple(map(slice, *cuts))]
-        elif name in _SAME_ENTRIES:
-            entries[equation.outvars[0]] = entries[first].reshape(jaxprs.shapes_of(equation.outvars)[0])
-        elif given.get("name") in users:
-            if again := used & (own := set(entries[first].ravel().tolist())):
-                return tuple(map(int, np.unravel_index(min(again), shape)))
-            used |= own
+    array = (jaxpr := jaxpr_of(fn)).invars[position]
+    (shape,), used = jaxprs.shapes_of([array]), set[int]()
+    for entries in _taken(jaxpr, {array: np.arange(np.prod(shape, dtype=int)).reshape(shape)}, users):
+        if again := used & (own := set(entries.ravel().tolist())):
+            return tuple(map(int, np.unravel_index(min(again), shape)))
+        used |= own
     return None
+
+
+def _taken(jaxpr: Jaxpr, entries: dict[Var, np.ndarray], users: Container[str]) -> Iterator[np.ndarray]:
+    """The entries that each of the `users` takes. `entries` numbers those of the variables that are followed."""
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, equation.params
+        inputs = {k: entries[x] for k, x in enumerate(equation.invars) if isinstance(x, Var) and x in entries}
+        if given.get("name") in users:
+            yield from [inputs[0]] if 0 in inputs else []
+        elif name == "jit" and inputs:
+            inner = jaxprs.bare(given["jaxpr"])
+            yield from _taken(inner, {inner.invars[k]: x for k, x in inputs.items()}, users)
+        elif 0 in inputs:
+            shaped = map(np.reshape, _parts(name, given, inputs[0]), jaxprs.shapes_of(equation.outvars))
+            entries.update(zip(equation.outvars, shaped, strict=False))
+
+
+def _parts(name: str, given: dict[str, Any], x: np.ndarray) -> list[np.ndarray]:
+    """The results of an operation that only takes `x` apart; none for any other."""
+    match name:
+        case "slice":
+            cuts = given["start_indices"], given["limit_indices"], given["strides"] or [1] * x.ndim
+            return [x[tuple(map(slice, *cuts))]]
+        case "split":
+            return np.split(x, np.cumsum(given["sizes"])[:-1], given["axis"])
+        case "unstack":
+            return list(np.moveaxis(x, given["axis"], 0))
+    return [x] if name in ("squeeze", "reshape", "convert_element_type", "stop_gradient") else []

@@ -17,6 +17,7 @@ from scipy import stats
 import jaxpf
 from tests.compiles import no_compilation
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 Y = np.array([1.2, 0.4, 2.1])
 VARIANCE = 1 / (1 / 4 + Y.size / 2)
