@@ -142,11 +142,11 @@ def ignored(watch: Watch, params: Params) -> str | None:
 
 def still_rising(log_z: Array, watch: Watch) -> str | None:
     """Whether the last quarter of the steps gained on the third by more than their noise. A network's always does."""
-    (log_z,), quarter = on_host(log_z), log_z.shape[-1] // 4
+    (values,), quarter = on_host(log_z), log_z.shape[-1] // 4
     if 2 * quarter < MIN_STEPS or watch.gradient.shape[-1] > MAX_JUDGED:
         return None
     with np.errstate(invalid="ignore"):
-        half = log_z[..., -2 * quarter :].astype(float)
+        half = values[..., -2 * quarter :].astype(float)
         gain, noise = (half[..., quarter:] - half[..., :quarter]).mean(axis=-1), np.diff(half).std(axis=-1)
     if not (is_rising := gain > MAX_GAIN + 4 * noise / np.sqrt(quarter)).any():
         return None
