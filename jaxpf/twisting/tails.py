@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.runtime.internal import branch, worth_a_branch
+
 TAIL_WEIGHTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2.5)
 # Far out, a proposal is this many times as wide as the model's own noise.
 WIDEST = 1.25
@@ -26,6 +28,12 @@ LEAST_GAIN = 0.01
 
 def stretched(noise: Array, tails: Array, scales: Array) -> tuple[Array, Array]:
     """Standard normals with these tail weights, for a proposal of these scales; and the log of the map's Jacobian."""
+    # Most models have none, and the map would slow their filters by a third.
+    unchanged = lambda: (noise, jnp.zeros_like(noise).sum())
+    return branch(worth_a_branch((tails > 0).any()), lambda: _stretched(noise, tails, scales), unchanged)
+
+
+def _stretched(noise: Array, tails: Array, scales: Array) -> tuple[Array, Array]:
     size, most = jnp.abs(noise), WIDEST / scales
     grown = jnp.exp(tails * size)
     curved = jnp.where(tails > 0, (grown - 1 / grown) * (0.5 / jnp.where(tails > 0, tails, 1)), size)
