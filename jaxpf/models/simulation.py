@@ -14,7 +14,7 @@ from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import cast_like, trace_dynamics, trace_move
 from jaxpf.filter import FilterResult, particle_filter
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, row, unadapted, untwisted
+from jaxpf.model import FeynmanKac, Model, ObservationModel, Panel, check_model, row, unadapted, untwisted
 from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
 from jaxpf.models.clock import Clock, Interval, ProcessClock
 from jaxpf.models.feedback import with_feedback, without_feedback, y_prev_after, y_prev_of
@@ -173,18 +173,16 @@ def _forecast(key: Array, model: FeynmanKac, particles: Particles, steps: Number
         model, particles = joint(model), draw_joint(linear_key, particles)
     move_key, observation_key = jax.random.split(key)
     transition = trace_move(model.transition, model.noise_shape, one_row(particles), one_row(model.inputs))
-    model = dataclasses.replace(model, transition=transition)
+    model, kept = dataclasses.replace(model, transition=transition), slice(None) if steps is None else steps
     if y_prev_of(model.inputs) is not None:
-        kept = slice(None) if steps is None else steps
         is_seen = jnp.zeros(split(model.inputs)[0].shape, bool).at[kept].set(True)
         if isinstance(rows := split(model.inputs)[1], Interval):
             # The filter's own time has had its report.
             is_seen = is_seen.at[0].set(is_seen[0] & (rows.num_steps[0] > 0))
         return row(_feed_back(key, model, particles, is_seen, moves_first=True), kept)
     states = _propagate(move_key, model, particles)
-    if steps is not None:
-        states, model = row(states, steps), dataclasses.replace(model, inputs=row(model.inputs, steps))
-    return states, _observe(observation_key, model, states)
+    states, data = row((states, model.inputs), kept)
+    return states, _observe(observation_key, model.observation, data, states)
 
 
 @compiled_afresh
@@ -203,7 +201,8 @@ def _simulate(key: Array, model: FeynmanKac) -> Simulation:
         return Simulation(*row(drawn, (slice(None), 0)))
     later = dataclasses.replace(model, transition=transition, inputs=row(model.inputs, slice(1, None)))
     states = prepend(first, _propagate(move_key, later, first))
-    return Simulation(*row((states, _observe(observation_key, model, states)), (slice(None), 0)))
+    observations = _observe(observation_key, model.observation, model.inputs, states)
+    return Simulation(*row((states, observations), (slice(None), 0)))
 
 
 def _propagate(key: Array, model: FeynmanKac, particles: Particles) -> Particles:
@@ -221,14 +220,12 @@ def _feed_back(
     key: Array, model: FeynmanKac, particles: Particles, is_seen: Array, moves_first: bool
 ) -> tuple[Particles, Row]:
     """`_propagate` and `_observe` together. A particle's later rows read its own draws of the y that `is_seen`."""
-    size, columns = len(jax.tree.leaves(particles)[0]), observation_of(model, "Feedback").names.y
+    size, columns = len(jax.tree.leaves(particles)[0]), (law := observation_of(model, "Feedback")).names.y
 
     def one(noise: Noise, key: Array, x: Particle, y_prev: Row, at: tuple[Row, Array, Array]) -> tuple[PyTree, ...]:
         u, is_seen, moves = with_feedback(at[0], y_prev), *at[1:]
         x = select(moves, cast_like(model.transition(noise, x, u), x), x)
-        drawn = row(
-            _observe(key, dataclasses.replace(model, inputs=repeated(u, 1)), repeated(repeated(x, 1), 1)), (0, 0)
-        )
+        drawn = row(_observe(key, law, repeated(u, 1), repeated(repeated(x, 1), 1)), (0, 0))
         seen = jnp.where(is_seen, in_order(columns, drawn, "The result of observation"), jnp.nan)
         return x, y_prev_after((seen, u[1]), columns), drawn
 
@@ -242,11 +239,11 @@ def _feed_back(
     return lax.scan(step, start, (model.inputs, is_seen, (jnp.arange(len(is_seen)) > 0) | moves_first))[1]
 
 
-def _observe(key: Array, model: FeynmanKac, states: Particles) -> Row:
+def _observe(key: Array, law: ObservationModel | None, data: Row, states: Particles) -> Row:
     """An observation of each state, for axes (step, particle); None if the model cannot draw them."""
-    if (law := model.observation) is None or law.draw is None:
+    if law is None or law.draw is None:
         return None
-    y, covariates = split(model.inputs)
+    y, covariates = split(data)
     keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
     draw = as_data(law.draw, one_row(one_row(keys)), one_row(one_row(states)), one_row(covariates))
     drawn = jax.vmap(jax.vmap(draw, (0, 0, None)))(keys, states, covariates)

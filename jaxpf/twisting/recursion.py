@@ -257,3 +257,8 @@ def scan_first(
         )
 
     return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, rest))
+
+
+def map_first(count: Array | None, fn: Callable[[Row], PyTree], rows: Row, rest: PyTree = None) -> PyTree:
+    """`lax.map` over the first `count` rows, as in `scan_first`."""
+    return scan_first(count, lambda _, at: (None, fn(at)), None, rows, rest)[1]
