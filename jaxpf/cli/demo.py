@@ -17,7 +17,7 @@ from jaxpf.studies.ou import OUCell, error_table
 
 SCHEMES = "multinomial", "residual", "systematic", "systematic_partition", "ssp_partition"
 LOG2_STEPS, PARTICLES, REPLICATES = (0, -2, -4, -6, -8), 128, 400
-DAYS, ITERATIONS = 365, 4_000
+DAYS, ITERATIONS = 365, 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
