@@ -146,8 +146,9 @@ def _works(data: Any, length: int | None) -> dict[str, Work]:
         return jaxpf.smc2(key(), lambda p: volatility(p, y), log_prior, draw_prior, resume=resume, **options)
 
     def weekly_smc2() -> Any:
-        _EARLIER[:] = [smc2(y, *_EARLIER)]
-        return _EARLIER[0].log_evidence
+        result = smc2(y, *_EARLIER)
+        _EARLIER[:] = [result.state]
+        return result.log_evidence
 
     def cox() -> None:
         with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):

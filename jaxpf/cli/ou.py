@@ -1,6 +1,7 @@
 """Compare resampling schemes on the paper's OU box, against the exact answers."""
 
 import argparse
+import functools
 import itertools
 
 import jax
@@ -15,6 +16,9 @@ from jaxpf.replicates import replicate
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.system.progress import progress_bar
 from jaxpf.studies.ou import Estimates, OUCell, OUFilter, error_table, key_for
+
+# In particle steps. A shorter cell takes a second or two, and its hundred chunks would take as long again.
+LONG_CELL = 10**8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,10 +62,13 @@ def run(options: argparse.Namespace) -> None:
 
 def run_cells(cells: list[OUCell], replicates: int, seed: int) -> dict[OUCell, Estimates]:
     results, work = {}, lambda cell: cell.num_particles * cell.num_steps
+    is_long = replicates * max(map(work, cells)) > LONG_CELL
     with progress_bar(replicates * sum(map(work, cells)), "ou", unit=" particle steps", unit_scale=True) as bar:
         for cell in cells:
             bar.set_description(f"{cell.scheme}, N = {cell.num_particles}, dt = 2^{cell.log2_dt}")
             progress = lambda done, cell=cell: bar.update(done * work(cell))
-            estimates = replicate(OUFilter.of(cell), key_for(seed, cell.name), replicates, progress=progress)
-            results[cell] = jax.device_get(estimates)
+            run = functools.partial(replicate, OUFilter.of(cell), key_for(seed, cell.name), replicates)
+            results[cell] = jax.device_get(run(progress=progress if is_long else None))
+            if not is_long:
+                progress(replicates)
     return results
