@@ -105,19 +105,19 @@ def lorenz_96() -> jaxpf.FeynmanKac:
     return _with_simulated_data(build, (300, 3))
 
 
-def linear_gaussian() -> jaxpf.FeynmanKac:
-    """Eight dimensions, all seen, with the transition matrix of Guarniero, Johansen and Lee (2017)."""
-    sites, eye = np.arange(8), np.eye(8)
+def linear_gaussian(size: int = 8, num_steps: int = 300) -> jaxpf.FeynmanKac:
+    """Every dimension is seen. The transition matrix is that of Guarniero, Johansen and Lee (2017)."""
+    sites, eye = np.arange(size), np.eye(size)
     build = lambda y: jaxpf.models.linear_gaussian(
         y,
         transition_matrix=0.42 ** (1 + np.abs(sites - sites[:, None])),
         transition_covariance=eye,
         observation_matrix=eye,
         observation_covariance=eye,
-        initial_mean=np.zeros(8),
+        initial_mean=np.zeros(size),
         initial_covariance=eye,
     )
-    return _with_simulated_data(build, (300, 8))
+    return _with_simulated_data(build, (num_steps, size))
 
 
 def _with_simulated_data(build: Any, shape: tuple[int, ...]) -> jaxpf.FeynmanKac:

@@ -10,7 +10,7 @@ import numpy as np
 import ordinary as models
 from jax import Array
 from timing import race, table
-from workloads import Peer, batch, ours
+from workloads import COX_PARAMETERS, Peer, batch, cox_events, ours
 
 import jaxpf
 
@@ -67,6 +67,15 @@ def sizes(options: argparse.Namespace) -> None:
     }
     rows = [[name, *(_cells(*work(n))[-1] for n in counts)] for name, work in works.items()]
     table("Ratios at other N", ["work", *(f"{n:,}" for n in counts)], rows)
+
+
+def few_particles(options: argparse.Namespace) -> None:
+    counts, rows = (4, 8, 12, 16, 24, 32, 40, 48, 64, 100, 128, 256), []
+    cox = jaxpf.models.cox(cox_events(options.events), **COX_PARAMETERS)
+    for name, model in {"volatility": models.volatility(models.returns(options.data)), "Cox": cox}.items():
+        times = race({n: batch(ours(n), model, 20, "map") for n in counts}, 0.5)
+        rows.append([name, *(f"{1e9 * seconds / (20 * model.num_steps):.0f}" for seconds in times.values())])
+    table("Nanoseconds for a step of all N particles, in a compiled loop", ["N", *map(str, counts)], rows)
 
 
 def smoothing(options: argparse.Namespace) -> None:

@@ -24,7 +24,7 @@ from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from mixing import mixing  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility, volatility_with_keys  # noqa: E402
-from ordinary_speed import SCALE, N, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
+from ordinary_speed import SCALE, N, few_particles, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
 from timing import race, table, timed  # noqa: E402
 from workloads import COX_PARAMETERS, Peer, batch, cox_events, floor, ours, own_sde, peer  # noqa: E402
 
@@ -165,7 +165,7 @@ def devices(options: argparse.Namespace) -> None:
 
 
 SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, schemes, scaling, pmmh, devices
-SPEED += first_answer, lengths
+SPEED += few_particles, first_answer, lengths
 EPIDEMICS = draws, measles, cholera, precision
 SECTIONS = {
     fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)

@@ -1,12 +1,13 @@
 """The models that the benchmarks time, and the peers' filters for them."""
 
 import dataclasses
+import functools
+import importlib
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import blackjax.smc.resampling
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from jaxpf.model import row
 from jaxpf.randomness.noise import Stream
 
 Filter = Callable[[Array, jaxpf.FeynmanKac], Array]
+Resample = Callable[[Array, Array, int], Array]
 Carry = tuple[Array, Array, Array]
 
 COX_PARAMETERS: dict[str, Any] = {"sigma": 0.3, "alpha": 1.0, "beta": 0.5, "window": (0, 200)}
@@ -41,12 +43,28 @@ def own_sde() -> jaxpf.FeynmanKac:
     )
 
 
+@functools.cache
+def blackjax_resampler(scheme: str) -> Resample:
+    """Imported on first use, since the GPU's checks do without it."""
+    return lambda *arguments: getattr(importlib.import_module("blackjax.smc.resampling"), scheme)(*arguments)
+
+
+def textbook_systematic(method: str) -> Resample:
+    """With one of `jnp.searchsorted`'s methods."""
+
+    def resample(key: Array, weights: Array, size: int) -> Array:
+        levels = (jnp.arange(size) + jax.random.uniform(key)) / size
+        return jnp.searchsorted(jnp.cumsum(weights), levels, method=method).clip(max=size - 1)
+
+    return resample
+
+
 @dataclasses.dataclass(frozen=True)
 class Peer:
-    """A filter made of one of BlackJAX's resamplers and the same model functions, with noise drawn in bulk."""
+    """A filter made of a resampler, by default BlackJAX's, and the same model functions. Noise is drawn in bulk."""
 
     num_particles: int
-    resample: Callable[..., Array] = blackjax.smc.resampling.systematic
+    resample: Resample = dataclasses.field(default_factory=lambda: blackjax_resampler("systematic"))
     corrected: bool = False
     """Whether weights carry the stop-gradient correction of Ścibior and Wood (2021), as ours do."""
 
@@ -109,7 +127,7 @@ def ours(num_particles: int, resampler: Any = "systematic_partition") -> Filter:
 
 
 def peer(num_particles: int, scheme: str = "systematic") -> Filter:
-    return Peer(num_particles, getattr(blackjax.smc.resampling, scheme))
+    return Peer(num_particles, blackjax_resampler(scheme))
 
 
 @dataclasses.dataclass(frozen=True)

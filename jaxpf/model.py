@@ -22,6 +22,7 @@ from jaxpf.protocols import Function, Noise, Numbers, Particle, Path, PyTree, Ro
 from jaxpf.randomness.noise import OpenDraws
 from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
+from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
 
 # Inputs are padded to at least this many rows, and to at most this many numbers.
@@ -353,7 +354,7 @@ def with_room(model: FeynmanKac) -> tuple[FeynmanKac, Numbers | None]:
     That is in an array of one, since a plain number would become part of a program. An accelerator gets no padding and
     None: a loop whose length is data would make it wait for the host at every step.
     """
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return model, None
     inputs = padded(model.inputs, room_for(model))
     return with_children(model, inputs=inputs, clock=None), np.array([model.num_steps], np.int32)

@@ -24,7 +24,9 @@ def pytest_configure(config):
     cache = tempfile.TemporaryDirectory(prefix="jaxpf-tests-")
     config.add_cleanup(cache.cleanup)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    os.environ.update(XDG_CACHE_HOME=cache.name, JAX_NUM_CPU_DEVICES="1")
+    # Each worker and subprocess would take three quarters of a GPU's memory. `make gpu` is the check for one.
+    os.environ.update(XDG_CACHE_HOME=cache.name, JAX_NUM_CPU_DEVICES="1", JAX_PLATFORMS="cpu")
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_compilation_cache_dir", None)
     jax.config.update("jax_num_cpu_devices", 1)
     # Neither changes a program. Every core has a worker already, and tracing makes objects faster than it drops them.

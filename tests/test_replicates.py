@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 import jaxpf
 from jaxpf import replicate
-from jaxpf.runtime.internal import memory
+from jaxpf.runtime.internal import closure_converted, memory
 from tests.compiles import no_compilation
 
 KEY = jax.random.key(0)
@@ -60,9 +60,8 @@ def test_memory_is_that_of_one_replicate():
 
 
 def test_an_accelerators_batch_shrinks_as_a_replicate_grows():
-    size_for = lambda n: memory.batch_size_for_memory(
-        jax.make_jaxpr(lambda k: jaxpf.particle_filter(k, MODEL, n))(KEY).jaxpr
-    )
+    job = lambda n: closure_converted(lambda k: jaxpf.particle_filter(k, MODEL, n), KEY)
+    size_for = lambda n: memory.batch_that_fits(job(n), jax.random.split(KEY, 10_000))
     assert size_for(512) > 1000 and 1 <= size_for(10**6) * 4 * 10**6 < memory.DEFAULT_MEMORY / 4
 
 
@@ -74,8 +73,8 @@ def test_mistakes_are_named():
 
 
 def test_an_accelerators_batch_allows_for_the_backward_pass(monkeypatch):
-    sizes, real = [], memory.batch_size_for_memory
-    monkeypatch.setattr(memory, "batch_size_for_memory", lambda jaxpr: sizes.append(real(jaxpr)) or sizes[-1])
+    sizes, real = [], memory.batch_that_fits
+    monkeypatch.setattr(memory, "batch_that_fits", lambda *job: sizes.append(real(*job)) or sizes[-1])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def total(rate):
@@ -85,4 +84,23 @@ def test_an_accelerators_batch_allows_for_the_backward_pass(monkeypatch):
 
     jax.eval_shape(jax.grad(total), 1.0)
     forward, backward = sizes
-    assert forward > 10**4 and 1 <= backward < memory.DEFAULT_MEMORY / (4 * 1000 * 1000)
+    assert forward == 10**4 and 1 <= backward < memory.DEFAULT_MEMORY / (4 * 1000 * 1000)
+
+
+def test_the_memory_of_a_batch_counts_its_data_once():
+    needed = lambda size: memory.bytes_needed(
+        closure_converted(Partial(lambda data, key: jax.random.choice(key, data), jnp.zeros(size)), KEY),
+        jax.random.split(KEY, 1000),
+    )
+    assert needed(10**6 + 10) - needed(10) == 4 * 10**6
+
+
+@pytest.mark.parametrize(("memory_size", "chunks"), [(2**32, [1000]), (3 * 400 * 4000, [334, 334, 332])])
+def test_an_accelerator_takes_full_batches_between_reports(memory_size, chunks, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(memory, "DEFAULT_MEMORY", memory_size)
+    reports, row = [], lambda key: jnp.full(1000, jax.random.bits(key))
+    np.testing.assert_array_equal(
+        replicate(row, KEY, 1000, progress=reports.append), jax.vmap(row)(jax.random.split(KEY, 1000))
+    )
+    assert [count for count in reports if count] == chunks

@@ -14,6 +14,8 @@ from jaxpf.cli.runtime import prepare_jax
 __all__ = ["main"]
 
 COMMANDS = {"demo": demo, "ou": ou, "cox": cox, "paper": paper}
+# A few chains of small filters would leave a GPU idle, and wait for it at every step.
+SEQUENTIAL = "demo", "cox"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. A user's mistake is one line and status 2."""
     options = _parser().parse_args(argv)
     try:
-        prepare_jax(distributed=getattr(options, "distributed", False))
+        prepare_jax(getattr(options, "distributed", False), options.device, options.command in SEQUENTIAL)
         return COMMANDS[options.command].run(options) or 0
     except (ValueError, OSError, MemoryError) as error:
         print(f"jaxpf {options.command}: {' '.join(str(error).split())}", file=sys.stderr)
@@ -44,6 +46,8 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--seed", type=seed, default=0, help="the random seed (default: 0)")
+        usual = "cpu" if name in SEQUENTIAL else "replicates on a GPU if there is one, and chains on the CPU"
+        command.add_argument("--device", choices=("cpu", "gpu"), help=f"where to compute (default: {usual})")
         out = Path("results", name)
         command.add_argument("--out", type=Path, default=out, metavar="DIR", help=f"where to write (default: {out})")
         command.add_argument(

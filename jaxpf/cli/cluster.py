@@ -110,7 +110,7 @@ def compute_chains(store: Store, cells: list[CoxCell], report: Callable[[dict[Co
 
     Ctrl-C or a failure, in any process, stops them all. What has finished by then is saved.
     """
-    waiting, free = collections.deque(cells), collections.deque(jax.devices())
+    waiting, free = collections.deque(cells), collections.deque(jax.devices(store.study.chains_on))
     running: dict[CoxCell, jax.Device] = {}
     mine: dict[CoxCell, Chain] = {}
     interrupts = failed = 0

@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    study = Study(PRESETS[options.preset], options.seed, _observed(options))
+    study = Study(PRESETS[options.preset], options.seed, _observed(options), options.device or "cpu")
     store, figures = Store(options.out / "cells", study), _figures(options, study.preset)
     cells = cells_of(figures.values(), study.preset)
     with output_folder(options.out), warnings.catch_warnings():
@@ -128,7 +128,7 @@ def _observed(options: argparse.Namespace) -> Observed:
 
 def _compute(store: Store, cells: list[Cell], num_saved: int) -> None:
     """OU cells run in turn, each on all the devices. Then the chains run side by side, each on one."""
-    study, num_devices = store.study, jax.device_count()
+    study, num_devices = store.study, jax.device_count(store.study.chains_on)
     seconds = estimate_seconds(study, cells)
     boxes: list[Cell] = [cell for cell in cells if not isinstance(cell, CoxCell)]
     rounds = in_rounds(study, [cell for cell in cells if isinstance(cell, CoxCell)], num_devices)

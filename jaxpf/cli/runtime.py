@@ -1,4 +1,4 @@
-"""What a command sets before it starts: what `jaxpf.configure` does, and the processes of a cluster."""
+"""What a command sets before it starts: what `jaxpf.configure` does, the device, and the processes of a cluster."""
 
 import os
 
@@ -7,13 +7,24 @@ import jax
 from jaxpf.runtime.configuration import keep_programs, use_every_core
 
 
-def prepare_jax(distributed: bool = False) -> None:
+def prepare_jax(distributed: bool = False, device: str | None = None, is_sequential: bool = False) -> None:
     """It is silent if JAX has started, as it has when a program calls `main`."""
+    platforms = jax.config.jax_platforms
+    if device == "cpu" or (device is None and is_sequential and not platforms):
+        jax.config.update("jax_platforms", "cpu")
+    elif platforms and "cpu" not in platforms:
+        # The paper's chains need it. JAX's default device is the first.
+        jax.config.update("jax_platforms", f"{platforms},cpu")
     use_every_core()
     if distributed and not jax.distributed.is_initialized():
         _join_cluster()
     if distributed or jax.config.jax_compilation_cache_dir is None:
         keep_programs()
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise ValueError(
+            "--device gpu, but JAX sees no GPU. Install its CUDA build, as with pip install 'jax[cuda13]', and check "
+            "JAX_PLATFORMS and CUDA_VISIBLE_DEVICES; or leave the option out."
+        )
 
 
 def _join_cluster() -> None:

@@ -5,14 +5,14 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.state import State
 from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.runtime.internal import particle_axes, turned, turned_back
-from jaxpf.runtime.trees import one_row
+from jaxpf.runtime.loops import scan_span
 
 Carry = TypeVar("Carry")
 
@@ -34,12 +34,12 @@ def over_rows(
         rows: A row for each step. With a `span` it may be None, if the steps are all alike.
         span: Take only the rows from the first number up to the second, which may be traced. What is kept of the
             others is zero. Reverse mode cannot differentiate such a loop.
-        stops_at_failure: With a `span`, end as soon as the filter has failed.
+        stops_at_failure: With a `span`, the loop may end once the filter has failed.
         in_segments: Let reverse mode store about √T of the T carries, and run the steps between them again.
     """
     is_state = lambda node: isinstance(node, State)
-    (first,) = filter(is_state, jax.tree.leaves(carry, is_leaf=is_state))
-    axes = particle_axes(first.particles)
+    state_in = lambda carry: next(filter(is_state, jax.tree.leaves(carry, is_leaf=is_state)))
+    axes = particle_axes(state_in(carry).particles)
 
     def laid_out(way: Function, carry: Carry) -> Carry:
         """Between steps a small state has its particles on the last axis, which is the one that a CPU vectorises."""
@@ -53,23 +53,8 @@ def over_rows(
     if span is None:
         carry, kept = (checkpoint.scan if in_segments else lax.scan)(advance, laid_out(turned, carry), rows)
         return laid_out(turned_back, carry), kept
-
-    def goes_on(now: tuple[Array, Carry, PyTree]) -> Array:
-        (state,) = filter(is_state, jax.tree.leaves(now[1], is_leaf=is_state))
-        return (now[0] < span[1]) & (state.failed_at < 0 if stops_at_failure else True)
-
-    def take_row(now: tuple[Array, Carry, PyTree]) -> tuple[Array, Carry, PyTree]:
-        # An unsigned index spares XLA a test for negative ones.
-        index = now[0].astype(jnp.uint32)
-        carry, kept = once(now[1], jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), rows))
-        put = lambda stack, x: lax.dynamic_update_index_in_dim(stack, x, index, 0)
-        return now[0] + 1, carry, jax.tree.map(put, now[2], kept)
-
-    # Under jit the step is traced once, for its shapes and for the loop.
-    once, carry = jax.jit(advance), laid_out(turned, carry)
-    blank = lambda x: jnp.zeros((len(jax.tree.leaves(rows)[0]), *x.shape), x.dtype)
-    kept = jax.tree.map(blank, once.eval_shape(carry, one_row(rows))[1])
-    _, carry, kept = lax.while_loop(goes_on, take_row, (jnp.int32(span[0]), carry, kept))
+    is_alive = (lambda carry: state_in(carry).failed_at < 0) if stops_at_failure else None
+    carry, kept = scan_span(advance, laid_out(turned, carry), rows, span, is_alive=is_alive)
     return laid_out(turned_back, carry), kept
 
 

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxpf.protocols import Noise, Particles, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.internal import particle_axis, worth_a_branch
+from jaxpf.runtime.internal import particle_axis, stored, worth_a_branch
 from jaxpf.runtime.reductions import CompensatedSum, total
 
 # A block holds up to this many numbers, which stay in the processor's first cache.
@@ -55,7 +55,7 @@ class NoiseBuffer(NamedTuple):
         def alone() -> tuple[NoiseBuffer, Array, Array]:
             noise, bits = draw(stream, 1)
             # XLA would run the generator again for each use of the bits.
-            bits = lax.optimization_barrier(bits)
+            bits = stored(bits)
             # Zero bits mark the buffer as spent, in case the state goes on on a CPU.
             return self._replace(bits=jnp.zeros_like(self.bits)), noise[0], bits[0]
 

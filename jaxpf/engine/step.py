@@ -14,7 +14,7 @@ from jaxpf.resampling.ordering import InOrder
 from jaxpf.resampling.protocol import Draws
 from jaxpf.resampling.weights import Weights, log_product, weigh
 from jaxpf.runtime.choices import chosen_flag
-from jaxpf.runtime.internal import either, map_constant
+from jaxpf.runtime.internal import either, map_constant, vectorised
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import on_mesh
 from jaxpf.runtime.trees import select
@@ -47,8 +47,8 @@ def next_step(
     """The state one step on, the parents of its particles, and the randomness that led from one to the other."""
     state, drawn = draw(model, state, supplied)
     parents = resample(settings, state, drawn)
-    particles = move(model, drawn.noise, parents.particles, u, map_constant)
-    log_g = log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant)
+    particles = _vectorised(move(model, drawn.noise, parents.particles, u, map_constant))
+    log_g = vectorised(log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant))
     return reweight(settings, state, parents, particles, log_g), parents, drawn
 
 
@@ -67,6 +67,11 @@ def next_from_origin(
     log_g = log_potentials(model, None, select(is_first, particles, parents.particles), particles, u, map_constant)
     parents = parents._replace(log_weights=jnp.where(is_first, 0, parents.log_weights))
     return reweight(settings, state, parents, particles, log_g), parents.ancestors
+
+
+def _vectorised(particles: Particles) -> Particles:
+    """For states of one number. Those of several do enough work in each loop."""
+    return jax.tree.map(lambda x: vectorised(x) if x.ndim == 1 else x, particles)
 
 
 def draw(model: TracedModel, state: State, supplied: Randomness | None) -> tuple[State, Randomness]:

@@ -21,7 +21,15 @@ from jaxpf.model import FeynmanKac, Steering, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
-from jaxpf.runtime.internal import Dependence, as_data, clamped_index, entry_used_twice, numbers_written_in, result_of
+from jaxpf.runtime.internal import (
+    Dependence,
+    as_data,
+    clamped_index,
+    entry_used_twice,
+    factorised_once,
+    numbers_written_in,
+    result_of,
+)
 from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, static
 
 
@@ -147,15 +155,17 @@ def trace_model(
     else:
         initial, origin, x = None, None, one_row(particles)
         transition = trace_move(model.transition, model.noise_shape, x, u)
-    potential = as_data(model.log_potential, x, x, u)
+    transition = factorised_once(transition, noise_type(model.noise_shape, x), x, u)
+    program = lambda fn, *states: factorised_once(as_data(fn, *states, u), *states, u)
+    potential = program(model.log_potential, x, x)
     weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
-    density = lambda fn, *states: as_data(fn, *states, u) if densities else None
+    density = lambda fn, *states: program(fn, *states) if densities else None
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
     traced = TracedModel(*functions, model.noise_shape, weight_dtype)
     if steering is None:
         return dataclasses.replace(traced, origin=origin if with_origin else None)
-    own = as_data(as_filtered(with_children(declared, steering=None)).log_potential, x, x, u)
+    own = program(as_filtered(with_children(declared, steering=None)).log_potential, x, x)
     return dataclasses.replace(
         traced,
         transition=Partial(_steered_move, steering, transition),

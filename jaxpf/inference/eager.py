@@ -16,6 +16,7 @@ from jaxpf.protocols import PyTree
 from jaxpf.runtime.devices import trace_job
 from jaxpf.runtime.internal import hoisted, is_plain_call, limited_jit
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.runtime.trees import as_pytree, is_traced, type_of
 
 Carry = TypeVar("Carry")
@@ -41,7 +42,7 @@ def quick_jit(fn: Function, **options: Any) -> Function:
     nested = limited_jit(fn, **options)
     alone = limited_jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
     # Only a whole program can have options, and XLA has no such level for a GPU.
-    is_alone = lambda: is_plain_call() and jax.default_backend() == "cpu"
+    is_alone = lambda: is_plain_call() and not on_accelerator()
     call: Any = lambda *arguments: (alone if is_alone() else nested)(*arguments)
     return functools.wraps(fn)(call)  # type: ignore[return-value]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.inference.conditional import ConditionalResult, conditional_filter, explain
@@ -28,6 +28,7 @@ from jaxpf.protocols import Params, Path, PyTree
 from jaxpf.resampling.conditional import conditional_name
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
+from jaxpf.runtime.batching import if_needed
 from jaxpf.runtime.conversion import as_array
 from jaxpf.runtime.failure import any_nan, check_paths, on_host
 from jaxpf.runtime.system.progress import Progress
@@ -141,7 +142,8 @@ class Gibbs(Chains[GibbsResult]):
                 first_failure=select(state.num_failures > 0, state.first_failure, dataclasses.replace(run, path=None)),
             )
 
-        new = lax.cond(state.has_path, update_both, find_path)._replace(iteration=state.iteration + 1)
+        new = if_needed(~state.has_path, find_path, if_needed(state.has_path, update_both, state))
+        new = new._replace(iteration=state.iteration + 1)
         return new, (new.params, new.has_path, new.path if self.keep_paths else None)
 
     def report(self, state: GibbsState, records: Records, earlier: GibbsResult | None) -> GibbsResult:

@@ -26,6 +26,7 @@ from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.entry import call_compiled
 from jaxpf.runtime.internal import closure_converted, result_of
+from jaxpf.runtime.platforms import devices, on_accelerator
 from jaxpf.runtime.trees import (
     arranged_like,
     array_module,
@@ -186,8 +187,8 @@ class Iterative(Method[R]):
 
 def group_size(num_jobs: int) -> int:
     """How many slow jobs to run in one call. An accelerator takes about as long for all as for one."""
-    devices = jax.device_count()
-    return devices * -(-num_jobs // (MAX_GROUPS * devices)) if jax.default_backend() == "cpu" else num_jobs
+    count = len(devices())
+    return num_jobs if on_accelerator() else count * -(-num_jobs // (MAX_GROUPS * count))
 
 
 def _first_states(method: Iterative[R]) -> State:

@@ -29,6 +29,7 @@ from jaxpf.models.arrivals import is_long_gap, lasting_data
 from jaxpf.protocols import Params, PyTree, Row
 from jaxpf.randomness.noise import KEY_KIND, KEY_STRIDE, STREAM_VERSION, noise_type
 from jaxpf.runtime.internal import hoisted, ingredients_of, is_plain_call
+from jaxpf.runtime.platforms import platform
 from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, repeated, select
 
 AFRESH = "Start again, without resume or with another checkpoint."
@@ -83,7 +84,7 @@ def witness_of(target: Target, position: Params) -> Witness:
     model = hoisted(model, position, position, number) if is_plain_call() else model
     prior, values, rows, steps = jax.device_get(call_quickly(Partial(_at_points, prior, model), position, *points))
     rows, steps = rows[0, ..., : counts[0]], steps[..., : counts[0], :]
-    installation = _checksum([jax.__version__, jax.default_backend(), STREAM_VERSION, PROBE_VERSION])
+    installation = _checksum([jax.__version__, platform(), STREAM_VERSION, PROBE_VERSION])
     found = Witness(position, prior, rows, values, steps, recipe, None, installation, np.False_)
     return lax.stop_gradient(found) if is_traced(found) else found
 

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
-from jaxpf.models.gaussian import log_centred_normal, times
+from jaxpf.models.gaussian import Whitening, times
 from jaxpf.protocols import Field, Particle, PyTree
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import as_pytree
@@ -84,7 +84,7 @@ def _log_density(drift: Field, diffusion: Field, x_prev: Array, x: Array, t: Arr
         length = jnp.where(dt > 0, dt, 1)
         mean = x_prev + length * rate
         if scale.ndim == 2:
-            log_density = log_centred_normal(x - mean, jnp.linalg.cholesky(length * times(scale, scale.T)))
+            log_density = Whitening.of(length * times(scale, scale.T)).log_centred_density(x - mean)
         else:
             log_density = norm.logpdf(x, mean, jnp.sqrt(length) * jnp.abs(scale)).sum()
         # Between two readings at one time the state stays where it is.

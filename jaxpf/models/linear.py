@@ -3,20 +3,22 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf.model import FeynmanKac
-from jaxpf.models.gaussian import log_centred_normal, log_gaussian, semidefinite_root, times
+from jaxpf.models.gaussian import Whitening, semidefinite_root, times
 from jaxpf.models.observations import Names, as_observations, as_real
 from jaxpf.models.state_spaces import bootstrap, observing
 from jaxpf.protocols import Numbers, Table
 from jaxpf.runtime.conversion import as_real_array
+from jaxpf.runtime.internal import branch, worth_a_branch
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import is_traced
 
-_root = jax.jit(semidefinite_root)
+_root, _whitening = jax.jit(semidefinite_root), jax.jit(Whitening.of_root)
 
 
 class Affine(NamedTuple):
@@ -24,6 +26,12 @@ class Affine(NamedTuple):
 
     matrix: Array
     root: Array
+    whitening: Whitening | None = None
+    """Computed once, for all that no missing value changes. Models that earlier releases pickled have none."""
+
+    @classmethod
+    def of(cls, matrix: Array, root: Array) -> "Affine":
+        return cls(matrix, root, _whitening(root))
 
 
 @own_modes()
@@ -51,8 +59,8 @@ def linear_gaussian(
     f = _matrix(transition_matrix, "transition_matrix", (d, d))
     h = _matrix(observation_matrix, "observation_matrix", (m, d))
     start = checked_root(initial_covariance, "initial_covariance", d)
-    move = Affine(f, checked_root(transition_covariance, "transition_covariance", d))
-    sight = Affine(h, checked_root(observation_covariance, "observation_covariance", m))
+    move = Affine.of(f, checked_root(transition_covariance, "transition_covariance", d))
+    sight = Affine.of(h, checked_root(observation_covariance, "observation_covariance", m))
     if _is_singular(sight.root):
         raise ValueError("observation_covariance is singular, so no particle could explain y. Add some noise to it.")
     draw = Partial(_vector if y.ndim == 2 else _number, sight)
@@ -102,7 +110,7 @@ def _initial(mean: Array, root: Array, key: Array, u: None) -> Array:
 
 
 def _log_initial(mean: Array, root: Array, x: Array, u: None) -> Array:
-    return log_centred_normal((x - mean).ravel(), root)
+    return Whitening.of_root(root).log_centred_density((x - mean).ravel())
 
 
 def _draw(law: Affine, noise: Array, x: Array) -> Array:
@@ -114,11 +122,15 @@ def _transition(move: Affine, noise: Array, x: Array, u: None) -> Array:
 
 
 def _log_transition(move: Affine, x_prev: Array, x: Array, u: None) -> Array:
-    return log_centred_normal(x.ravel() - times(move.matrix, x_prev.ravel()), move.root)
+    whitening = move.whitening or Whitening.of_root(move.root)
+    return whitening.log_centred_density(x.ravel() - times(move.matrix, x_prev.ravel()))
 
 
+@own_modes()
 def _log_observation(sight: Affine, x: Array, y: Array, u: None) -> Array:
-    return log_gaussian(y, times(sight.matrix, x.ravel()), times(sight.root, sight.root.T))
+    y, of_seen = jnp.atleast_1d(y), lambda: Whitening.of_seen(y, times(sight.root, sight.root.T))
+    whitening = branch(worth_a_branch(jnp.isnan(y).any()), of_seen, lambda: sight.whitening or of_seen())
+    return whitening.log_density(y, times(sight.matrix, x.ravel()))
 
 
 def _vector(sight: Affine, key: Array, x: Array, u: None) -> Array:

@@ -9,7 +9,15 @@ from jax.tree_util import Partial
 
 from jaxpf.models.observations import ByName, Names
 from jaxpf.protocols import LogObservation, Numbers, Particle, PyTree, Row
-from jaxpf.runtime.internal import Dependence, as_data, as_unvarying, branch, has_forward_mode, result_of
+from jaxpf.runtime.internal import (
+    Dependence,
+    as_data,
+    as_unvarying,
+    branch,
+    factorised_once,
+    has_forward_mode,
+    result_of,
+)
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.tangents import in_forward_mode
 from jaxpf.runtime.trees import array_module, frozen_pytree, static
@@ -36,7 +44,8 @@ class SkippingMissing:
 
     @own_modes()
     def __call__(self, x: Particle, y: Array, u: Row) -> Array:
-        terms = as_data(Partial(_terms, self.log_density), x, y, u)
+        # The filter could not take a factorisation out from under the rule for partly missing rows.
+        terms = factorised_once(as_data(Partial(_terms, self.log_density), x, y, u), x, y, u)
         result = result_of(terms)
         if result.shape not in ((), y.shape):
             raise ValueError(

@@ -17,11 +17,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxpf.protocols import Particle, Particles
-from jaxpf.runtime.internal import Reparameterised, computed_once
+from jaxpf.protocols import Numbers, Particle, Particles
+from jaxpf.runtime.internal import Reparameterised, computed_once, stored
+from jaxpf.runtime.platforms import on_accelerator
 
 # Stored results record this. It goes up whenever a key starts to give different draws.
-STREAM_VERSION = 2
+STREAM_VERSION = 3
 
 # The kind of key that a user's functions are given.
 KEY_KIND = "threefry2x32"
@@ -77,11 +78,15 @@ class Stream(NamedTuple):
 
         def table() -> Array:
             # One flat loop, however few the words of a step.
-            row = lax.iota(jnp.uint32, parts * steps * rows)
-            ahead, index = (row // rows % steps, row // (steps * rows) * rows + row % rows) if steps > 1 else (0, row)
+            index: Numbers = lax.iota(jnp.uint32, parts * rows)
+            ahead: Numbers = np.uint32(0)
+            if steps > 1:
+                # A table, since XLA would not vectorise the divisions that give these.
+                part, ahead, row = np.indices((parts, steps, rows), np.uint32).reshape(3, -1)
+                index = part * np.uint32(rows) + row
             words = Stream(self.secret, self.step.astype(jnp.uint32) + ahead).block(purpose, index)
             # XLA would run the generator four times for a stack of the words. It runs it once for this select.
-            column = lax.broadcasted_iota(jnp.int32, (row.size, 4), 1)
+            column = lax.broadcasted_iota(jnp.int32, (index.size, 4), 1)
             return functools.reduce(
                 lambda so_far, i: jnp.where(column == i, words[i][:, None], so_far), (1, 2, 3), words[0][:, None]
             )
@@ -107,9 +112,20 @@ class Stream(NamedTuple):
     def normal_ahead(self, purpose: Purpose, steps: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         size = math.prod(shape)
         half = -(-size // 2)
-        bits = self.bits_ahead(purpose, steps, half, dtype, parts=2).reshape(2, steps * half)
-        pairs = computed_once(lambda: box_muller(*bits).astype(dtype), self.step)
-        return pairs.reshape(2, steps, half).swapaxes(0, 1).reshape(steps, 2 * half)[:, :size].reshape(steps, *shape)
+        # A block has four words, and they are quicker to use than to leave out.
+        width = half if jnp.dtype(dtype).itemsize == 8 else half + -half % 4
+        if steps == 1 and jnp.dtype(dtype).itemsize < 8 and on_accelerator():
+            # The same numbers. A GPU keeps each word in a register until it is part of a normal.
+            rows = lax.iota(jnp.uint32, width // 4)
+            radial, angular = self.block(purpose, rows), self.block(purpose, rows.size + rows)
+            pairs = jnp.stack(list(map(box_muller, radial, angular)), axis=-1).astype(dtype)
+        else:
+            bits = self.bits_ahead(purpose, steps, width, dtype, parts=2).reshape(2, steps * width)
+            pairs = computed_once(lambda: box_muller(*bits).astype(dtype), self.step)
+        if 2 * width == size:
+            return pairs.reshape(2, steps, width).swapaxes(0, 1).reshape(steps, *shape)
+        first, second = pairs.reshape(2, steps, width)
+        return jnp.concatenate([first[:, :half], second[:, : size - half]], axis=1).reshape(steps, *shape)
 
 
 def draw_noise(
@@ -160,7 +176,7 @@ def index_below(bits: Array, size: int) -> Array:
 
 def box_muller(radial: Array, angular: Array) -> Array:
     """Two rows of independent standard normals. In float32 they reach 6.66 standard deviations."""
-    radius = lax.optimization_barrier(jnp.sqrt(-2 * jnp.log(uniform(radial))))
+    radius = stored(jnp.sqrt(-2 * jnp.log(uniform(radial))))
     if angular.dtype == jnp.uint64:
         return radius * jnp.sin(2 * jnp.pi * uniform(angular) + jnp.array([[0], [jnp.pi / 2]]))
     # Angles are fractions of a turn, so integers wrap them for free, and a short series replaces the sine.

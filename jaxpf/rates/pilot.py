@@ -121,7 +121,7 @@ def _locate(log_density: LogDensity, frame: Frame, generator: np.random.Generato
         # Spread is measured from the old centre, so the law stretches along the way that it is moving.
         spread = (weights * draws.T) @ draws + 1e-3 * np.eye(size)
         frame = Frame(frame.coordinates(weights @ draws), np.linalg.cholesky(spread).T @ frame.root)
-        if (arrived := arrived + (power > 0.6)) == 2:
+        if (arrived := arrived + bool(power > 0.6)) == 2:
             break
     return frame
 

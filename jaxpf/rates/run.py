@@ -19,6 +19,7 @@ from jaxpf.rates.mesh import Mesh, Pieces
 from jaxpf.rates.pilot import Pilot, run_pilot
 from jaxpf.rates.posterior import Frame
 from jaxpf.rates.settings import Settings
+from jaxpf.runtime.platforms import platform
 from jaxpf.runtime.system.archive import damaged, read_archive, write_archive
 from jaxpf.runtime.system.progress import Report
 
@@ -143,7 +144,7 @@ class Run:
 def versions() -> Json:
     """All that can change the draws that a seed gives, short of the processor's model."""
     packages = {name: importlib.metadata.version(name) for name in ("jaxpf", "jax", "jaxlib")}
-    return packages | {"random_stream": STREAM_VERSION, "backend": jax.default_backend()}
+    return packages | {"random_stream": STREAM_VERSION, "backend": platform()}
 
 
 class Stored(NamedTuple):

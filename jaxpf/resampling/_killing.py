@@ -11,7 +11,6 @@ from jaxpf.randomness.noise import Purpose, index_below, uniform
 from jaxpf.resampling.cumulative import categorical
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.internal import either
 from jaxpf.runtime.reductions import largest
 
 # Up to this many expected candidates for death, visiting them one by one beats drawing for every slot.
@@ -19,15 +18,17 @@ FEW_CANDIDATES = 4
 
 
 def killing_ancestors(draws: Draws, weights: Weights) -> Array:
+    """An accelerator would wait at each turn of the thinning, so its draws are not a CPU's."""
     hazard = _largest_hazard(weights)
     few = hazard < min(1, FEW_CANDIDATES / weights.size)
-    return either(few, lambda: _by_thinning(draws, weights, hazard, few), lambda: _slot_by_slot(draws, weights))
+    every_slot, thinned = lambda: _slot_by_slot(draws, weights), lambda: _by_thinning(draws, weights, hazard, few)
+    return lax.platform_dependent(cpu=lambda: lax.cond(few, thinned, every_slot), default=every_slot)
 
 
 def any_candidate(draws: Draws, weights: Weights) -> Array:
     """Whether any particle may be killed: false only if `_by_thinning` applies and finds no candidate."""
     expected = _largest_hazard(weights) * weights.size
-    return (draws.u < expected) | (expected >= 1)
+    return lax.platform_dependent(cpu=lambda: (draws.u < expected) | (expected >= 1), default=lambda: jnp.bool(True))
 
 
 def _slot_by_slot(draws: Draws, weights: Weights) -> Array:
@@ -56,7 +57,7 @@ def _by_thinning(draws: Draws, weights: Weights, hazard: Array, applies: Array) 
         ancestors = lax.dynamic_update_index_in_dim(ancestors, jnp.where(dead, proposal, slot), slot, 0)
         return turns + 1, jnp.where(again, slot, slot + 1 + gap(uniform(wait))), again, ancestors
 
-    # An accelerator runs both branches, so the loop must end at once where it does not apply.
+    # Under vmap both branches may run, so the loop must end at once where it does not apply.
     first = jnp.where(applies, gap(draws.u), size)
     start = jnp.int32(0), first, jnp.zeros((), bool), identity(size)
     return lax.while_loop(lambda state: state[1] < size, turn, start)[-1]

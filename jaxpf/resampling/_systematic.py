@@ -6,14 +6,14 @@ symmetrised scheme, with probability p, replaces one light particle by a copy of
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpf.randomness.noise import uniform
 from jaxpf.resampling.cumulative import evenly_spaced, running_totals, to_fixed
 from jaxpf.resampling.protocol import Draws, Scheme, identity
 from jaxpf.resampling.weights import Weights
-from jaxpf.runtime.internal import either
-from jaxpf.runtime.reductions import count, last_index, total
+from jaxpf.runtime.internal import either, vectorised
+from jaxpf.runtime.reductions import count, last_index
 
 
 def systematic_ancestors(draws: Draws, weights: Weights) -> Array:
@@ -23,7 +23,8 @@ def systematic_ancestors(draws: Draws, weights: Weights) -> Array:
 def spaced_from(start: Array, surplus: Array) -> Array:
     """Ancestors where j has an offspring for each integer that start + N·w₀ + … + N·wⱼ passes at its last term."""
     whole, fraction = to_fixed(surplus)
-    return evenly_spaced(1 + whole, [fraction], [start])
+    certain, fraction = vectorised((1 + whole, fraction))
+    return evenly_spaced(certain, [fraction], start)
 
 
 def systematic_by_search(key: Array, log_weights: Array) -> Array:
@@ -43,10 +44,9 @@ def near_an_edge(draws: Draws, weights: Weights) -> Array:
 def partitioned_ancestors(draws: Draws, weights: Weights) -> Array:
     """In the order of the mean partition, with no sort: the heavy particles' sum starts at the light ones' total."""
     whole, fraction = to_fixed(weights.surplus)
-    certain, fraction = lax.optimization_barrier((1 + whole, fraction))
-    light = jnp.where(certain == 0, fraction, 0)
-    heavy, heavy_start = fraction - light, draws.bits + total(light).astype(light.dtype)
-    return evenly_spaced(certain, [light, heavy], [draws.bits, heavy_start])
+    certain, fraction = vectorised((1 + whole, fraction))
+    light = vectorised(jnp.where(certain == 0, fraction, 0))
+    return evenly_spaced(certain, [light, vectorised(fraction - light)], draws.bits)
 
 
 def below_deficit(draws: Draws, weights: Weights) -> Array:

@@ -2,23 +2,26 @@
 
 Cumulative sums are kept in fixed point: a whole part, and a fraction in an unsigned integer that wraps. Integer
 addition does not round, so a particle of zero weight is never chosen, whatever N is and in whatever order a device
-adds. Independent draws then search the sums by bisection. The other schemes count offspring, and get sorted ancestors
-from those in O(N) with no search.
+adds. Independent draws then search the sums. The other schemes count offspring, and a CPU gets sorted ancestors from
+those in O(N) with no search.
 
 Most functions have two forms with the same result: array operations, which an accelerator runs, and one loop over the
 particles, which a CPU runs several times faster.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpf.protocols import PyTree
-from jaxpf.runtime.reductions import count, total
+from jaxpf.runtime.internal import vectorised
+from jaxpf.runtime.reductions import largest, total
 
 Tree = TypeVar("Tree")
 
@@ -92,14 +95,35 @@ def categorical(mass: Array, bits: Array) -> Array:
     """One independent index for each element of `bits`, with probabilities proportional to `mass`."""
     resolution = 8 * mass.dtype.itemsize - 2
     cdf = running_total(mass / total(mass) * 2.0**resolution).whole
-    targets = jnp.minimum((bits >> 2).astype(cdf.dtype), cdf[-1] - 1)
+    return _first_above(cdf, (bits >> 2).astype(cdf.dtype))
 
-    def bisect(level: Array, below: Array) -> Array:
-        probe = jnp.minimum(below + (1 << levels - 1 - level), mass.size).astype(jnp.int32)
-        return jnp.where(take(cdf, probe - 1) <= targets, probe, below)
 
-    levels = (mass.size - 1).bit_length()
-    return lax.fori_loop(0, levels, bisect, jnp.zeros(bits.shape, jnp.int32)).clip(max=mass.size - 1)
+def _first_above(totals: Array, levels: Array) -> Array:
+    """For each level, the index at which a running total passes it. Beyond the end, that at which it last rose."""
+    flat = jnp.minimum(levels, totals[-1] - 1).ravel()
+    found = lax.platform_dependent(totals, flat, cpu=_by_bisection, default=_by_blocks)
+    return found.clip(max=totals.size - 1).reshape(levels.shape)
+
+
+def _by_bisection(totals: Array, levels: Array) -> Array:
+    def bisect(turn: Array, below: Array) -> Array:
+        probe = jnp.minimum(below + (1 << depth - 1 - turn), totals.size).astype(jnp.int32)
+        return jnp.where(take(totals, probe - 1) <= levels, probe, below)
+
+    depth = (totals.size - 1).bit_length()
+    return lax.fori_loop(0, depth, bisect, jnp.zeros(levels.shape, jnp.int32))
+
+
+def _by_blocks(totals: Array, levels: Array) -> Array:
+    """Each turn of a search is a kernel, so it cuts what is left into up to 32 blocks, and counts those it passes."""
+    bits, below = (totals.size - 1).bit_length(), jnp.zeros(levels.shape, jnp.int32)
+    for turns_left in range(-(-bits // 5), 0, -1):
+        span, bits = 2**bits, bits - -(-bits // turns_left)
+        ends = jnp.arange(2**bits - 1, span - 1, 2**bits, jnp.int32)[None]
+        probes = take(totals, jnp.minimum(below[:, None] + ends, totals.size - 1))
+        passed = (probes <= levels[:, None]).sum(axis=1, dtype=jnp.uint8)
+        below += lax.optimization_barrier(passed).astype(jnp.int32) << bits
+    return below
 
 
 def take(tree: Tree, indices: Array) -> Tree:
@@ -122,32 +146,43 @@ def repeat_indices(counts: Array) -> Array:
     return lax.platform_dependent(counts, cpu=in_one_pass, default=_repeated)
 
 
-def evenly_spaced(certain: Array, fractions: Sequence[Array], starts: Sequence[Array]) -> Array:
+def evenly_spaced(certain: Array, fractions: Sequence[Array], start: Array) -> Array:
     """Ancestors where j has `certain[j]` offspring, and one more if its fraction carries a running total past 1.
 
-    There is a running total for each array of `fractions`, which begins at its `start`. All are in fixed point.
+    The total begins at `start`, and runs through each array of `fractions` in turn. All are in fixed point.
     """
 
     def counts(certain: Array, fractions: Sequence[Array], totals: Sequence[Array]) -> Array:
         # A total that has wrapped round is less than the fraction just added to it.
         return sum((so_far < fraction for so_far, fraction in zip(totals, fractions, strict=True)), certain)
 
-    def at_once(certain: Array, fractions: Sequence[Array], starts: Sequence[Array]) -> Array:
-        totals = jax.tree.map(lambda start, terms: start + lax.cumsum(terms), starts, fractions)
-        return _repeated(counts(certain, fractions, totals))
+    def at_once(certain: Array, fractions: Sequence[Array], start: Array) -> Array:
+        totals = start + _cumsum(jnp.concatenate(fractions))
+        return _repeated(counts(certain, fractions, jnp.split(totals, len(fractions))))
 
-    def next_count(totals: Sequence[Array], own: tuple[Array, Sequence[Array]]) -> tuple[Sequence[Array], Array]:
+    def next_count(totals: list[Array], own: tuple[Array, Sequence[Array]]) -> tuple[list[Array], Array]:
         totals = jax.tree.map(lax.add, totals, own[1])
         return totals, counts(*own, totals)
 
-    in_one_pass = lambda certain, fractions, starts: _lay_out(next_count, starts, (certain, fractions))
-    return lax.platform_dependent(certain, fractions, starts, cpu=in_one_pass, default=at_once)
+    def in_one_pass(certain: Array, fractions: Sequence[Array], start: Array) -> Array:
+        starts = itertools.accumulate((total(x).astype(x.dtype) for x in fractions[:-1]), initial=start)
+        return _lay_out(next_count, list(starts), (certain, fractions))
+
+    return lax.platform_dependent(certain, fractions, start, cpu=in_one_pass, default=at_once)
+
+
+def _cumsum(terms: Array) -> Array:
+    """For an accelerator. XLA's own takes more kernels to add up the totals of a few blocks."""
+    if terms.size > 16 * 64:
+        return lax.cumsum(terms)
+    blocks = jnp.pad(terms, (0, -terms.size % 16)).reshape(-1, 16)
+    before = jnp.where(np.tri(len(blocks), k=-1, dtype=bool), blocks.sum(axis=1, dtype=terms.dtype)[None], 0)
+    return (before.sum(axis=1, dtype=terms.dtype)[:, None] + lax.cumsum(blocks, axis=1)).ravel()[: terms.size]
 
 
 def _repeated(counts: Array) -> Array:
-    counts = counts.astype(jnp.int32)
-    first_slots = jnp.where(counts > 0, lax.cumsum(counts) - counts, counts.size)
-    return lax.cummax(jnp.zeros_like(counts).at[first_slots].max(lax.iota(jnp.int32, counts.size), mode="drop"))
+    narrow = jnp.int16 if counts.size < 2**14 else jnp.int32
+    return _first_above(lax.optimization_barrier(_cumsum(counts.astype(narrow))), lax.iota(narrow, counts.size))
 
 
 def _lay_out(next_count: Callable[[Tree, PyTree], tuple[Tree, Array]], carried: Tree, terms: PyTree) -> Array:
@@ -170,5 +205,5 @@ def _lay_out(next_count: Callable[[Tree, PyTree], tuple[Tree, Array]], carried: 
     _, end, _, marks = lax.while_loop(lambda state: state[0] < size, visit, start)
     marks = lax.dynamic_update_index_in_dim(marks, jnp.int32(0), end, 0)
     nearby = functools.reduce(lax.max, (marks[WINDOW - back : WINDOW - back + size] for back in range(WINDOW))) - 1
-    nearby = lax.optimization_barrier(nearby)
-    return lax.cond(count(nearby < 0) > 0, lambda: running_max(nearby), lambda: nearby)
+    nearby = vectorised(nearby)
+    return lax.cond(largest(vectorised(-nearby)) > 0, lambda: running_max(nearby), lambda: nearby)

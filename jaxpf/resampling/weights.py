@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxpf.runtime.internal import derivative_only, recomputed, worth_a_branch
+from jaxpf.runtime.internal import derivative_only, recomputed, vectorised, worth_a_branch
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.reductions import largest, total
 
@@ -54,7 +54,7 @@ class Weights(NamedTuple):
     def deficit(self) -> Array:
         """The paper's p = Σ(1 − N·w)₊, which bounds the chance that a stable scheme changes any count."""
         shortfall = self.mean_excess - self.excess
-        return total(jnp.where(shortfall > 0, shortfall, 0)) / (1 + self.mean_excess)
+        return total(vectorised(jnp.where(shortfall > 0, shortfall, 0))) / (1 + self.mean_excess)
 
     @property
     def relative_variance(self) -> Array:
@@ -78,10 +78,10 @@ def log_product(log_weights: Array, log_factors: Array) -> Array:
 
 def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:
     # Any weight would do as the shift. JAX 0.10 does not vectorise the next lines if it is a plain slice.
-    size, shift = log_weights.size, log_weights[:2].max()
+    size, shift = log_weights.size, lax.platform_dependent(log_weights, cpu=lambda x: x[:2].max(), default=jnp.max)
     spread = log_weights - shift
     # One sum gives the mean and, by being finite, shows that the weights are weak: no pass for the maximum.
-    excess = jnp.where(jnp.abs(spread) < WEAK_SPREAD, _small_expm1(spread), jnp.inf)
+    excess = vectorised(jnp.where(jnp.abs(spread) < WEAK_SPREAD, _small_expm1(spread), jnp.inf))
     mean_excess = total(excess) / size
     is_weak = mean_excess < jnp.inf
 
@@ -89,10 +89,10 @@ def _summarise(log_weights: Array) -> tuple[Array, Array, Array]:
 
     def general() -> tuple[Array, Array, Array]:
         top = largest(log_weights)
-        relative = jnp.exp(log_weights - jnp.where(top == -jnp.inf, 0, top))
+        relative = vectorised(jnp.exp(log_weights - jnp.maximum(top, jnp.finfo(top.dtype).min)))
         mean = total(relative) / size
-        strong = top + jnp.log(mean), jnp.where(mean > 0, relative / mean - 1, 0), 0
-        return jax.tree.map(lambda a, b: jnp.where(is_weak, a, b), weak, strong)
+        strong = top + jnp.log(mean), jnp.where(mean > 0, relative * (1 / mean) - 1, 0), 0
+        return jax.tree.map(lambda a, b: vectorised(jnp.where(is_weak, a, b)), weak, strong)
 
     return lax.cond(worth_a_branch(~is_weak), general, lambda: weak)
 

@@ -10,7 +10,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxpf.protocols import PyTree
+from jaxpf.runtime.internal import pick
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.runtime.sharding import device_by_device
 
 
@@ -23,6 +25,19 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_over_members(size: int, batched: PyTree, flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag.any()), False
+
+
+def if_needed(flag: Array, work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`work()` if `flag`, else `otherwise`. A batch does the work if any member needs it. Not differentiable.
+
+    A `lax.cond` on a batched flag would give each member a copy of all that the work reads, such as the data.
+    """
+    return lax.cond(any_in_batch(flag), lambda: pick(flag, work(), otherwise), lambda: otherwise)
+
+
+def side_by_side(fn: Callable[[PyTree], PyTree], jobs: PyTree) -> PyTree:
+    """`fn` of each of a few rows: as a batch on an accelerator, and in turn on a CPU, whose branches then stay real."""
+    return jax.vmap(fn)(jobs) if on_accelerator() else lax.map(fn, jobs)
 
 
 def member_by_member(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -28,6 +28,7 @@ from jaxpf.runtime.internal import (
     unless_differentiated,
 )
 from jaxpf.runtime.modes import own_modes
+from jaxpf.runtime.platforms import devices, on_accelerator
 from jaxpf.runtime.trees import is_traced, one_row
 
 # XLA aborts a program in which one CPU device waits a minute for another. Outside jit, devices therefore never meet.
@@ -53,13 +54,13 @@ def map_on_devices(
     given a `batch_size`, takes them in batches under `vmap`.
     """
     program = for_running(trace_job(fn, one_row(jobs)))
-    batching = Batching(batch_size, automatic=batch_size is None and jax.default_backend() != "cpu")
+    batching = Batching(batch_size, automatic=batch_size is None and on_accelerator())
     num_jobs = _length(jobs) if num_jobs is None else num_jobs
     # Inside another job, or under the caller's own mesh, the devices are already spoken for.
     spoken_for = _INSIDE_JOB.value or not jax.sharding.get_abstract_mesh().empty
-    if spoken_for or jax.device_count() == 1 or _length(jobs) == 1:
+    if spoken_for or len(devices()) == 1 or _length(jobs) == 1:
         return call_on_callers_mesh(functools.partial(_map_here, batching=batching), (program, jobs, num_jobs))
-    mesh = Mesh(np.array(jax.devices()), "jobs")
+    mesh = Mesh(np.array(devices()), "jobs")
     # Under jit even a constant is a tracer, while the arguments need not be.
     if is_traced((program, jobs, jnp.zeros(()) + 0)):
         results = _map_in_step(program, jobs, batching, mesh)
@@ -75,12 +76,12 @@ def _map_here(program: Partial, jobs: PyTree, num_jobs: ArrayLike, batching: Bat
 
 
 def _map(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike) -> PyTree:
-    return _map_in_batches(batching.size_for(program, one_row(jobs)), program, jobs, num_jobs, lambda fn: fn)
+    return _map_in_batches(batching.size_for(program, jobs), program, jobs, num_jobs, lambda fn: fn)
 
 
 def _map_for_derivative(batching: Batching, program: Partial, jobs: PyTree, num_jobs: ArrayLike) -> PyTree:
     """The backward pass runs each job again, so that it holds what one job or batch needs, and not what all do."""
-    size = batching.size_for(program, one_row(jobs), backward=True)
+    size = batching.size_for(program, jobs, backward=True)
     return _map_in_batches(size, program, jobs, num_jobs, recomputed)
 
 

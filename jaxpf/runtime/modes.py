@@ -1,6 +1,8 @@
 """JAX's checking modes apply to a user's functions, and not to the code around them.
 
 The filter mixes types on purpose, and marks a failure with NaN in a branch that a sound run does not take.
+
+Both multiply matrices in full precision unless the user has set another. A GPU would otherwise keep three digits.
 """
 
 import contextlib
@@ -25,7 +27,11 @@ _CALLERS: contextvars.ContextVar[Modes | None] = contextvars.ContextVar("callers
 
 def callers_modes() -> Modes:
     """The modes as they were before `own_modes` relaxed them."""
-    return _CALLERS.get() or {mode: mode.value for mode in _RELAXED}
+    return _CALLERS.get() or {mode: mode.value for mode in _RELAXED} | _precision()
+
+
+def _precision() -> Modes:
+    return {jax.default_matmul_precision: jax.default_matmul_precision.value or "highest"}
 
 
 @contextlib.contextmanager
@@ -42,7 +48,7 @@ def own_modes() -> Iterator[None]:
     """Also a decorator, for the rules of derivatives and of `vmap`, which JAX runs later and in the caller's modes."""
     token = _CALLERS.set(callers_modes())
     try:
-        with in_modes(_RELAXED):
+        with in_modes(_RELAXED | _precision()):
             yield
     finally:
         _CALLERS.reset(token)

@@ -1,13 +1,18 @@
 """Sums and maxima: over the particles in a form that XLA's CPU backend vectorises, and over time without drift."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.runtime.internal import stored
+
 # XLA reduces up to this many terms in one plain loop, and more with a slower windowed operation.
 ROWS = 32
+# The numbers in a SIMD register. A row that does not fill its last one is read slowly.
+LANES = 8
 
 
 class CompensatedSum(NamedTuple):
@@ -43,11 +48,14 @@ def last_index(flags: Array) -> Array:
 
 
 def _reduce(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """Reduces columns first, a SIMD register at a time. The barriers stop XLA from merging the stages."""
-    if x.size <= 8:
-        return reduce(x)
-    rows = min(ROWS, x.size // 8) if x.size >= 32 else 2
-    columns, x = x.size // rows, lax.optimization_barrier(x)
-    partial = lax.optimization_barrier(reduce(x[: rows * columns].reshape(rows, columns), axis=0))
-    result = _reduce(reduce, combine, partial)
-    return combine(result, reduce(x[rows * columns :])) if x.size % rows else result
+    return lax.platform_dependent(x, cpu=functools.partial(_in_stages, reduce, combine), default=reduce)
+
+
+def _in_stages(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """Reduces columns first, a SIMD register at a time. Storing each stage stops XLA from merging them."""
+    if x.size < 2 * LANES:
+        return reduce(stored(x) if x.size > LANES else x)
+    rows = min(ROWS, x.size // LANES)
+    size, x = x.size - x.size % (rows * LANES), stored(x)
+    result = _in_stages(reduce, combine, stored(reduce(x[:size].reshape(rows, -1), axis=0)))
+    return combine(result, _in_stages(reduce, combine, x[size:])) if size < x.size else result

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.protocols import Particle, Particles, PyTree
-from jaxpf.runtime.internal import as_data, differentiate_as, in_derivative, of_some_leaves, varied_part
+from jaxpf.runtime.internal import (
+    as_data,
+    differentiate_as,
+    in_derivative,
+    of_some_leaves,
+    varied_part,
+    without_branches,
+)
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.reductions import last_index
 from jaxpf.runtime.trees import one_row
@@ -39,7 +46,7 @@ def only_living(alive: Array, values: PyTree) -> PyTree:
 def map_living(fn: Callable[[Particle], PyTree], log_weights: Array, particles: Particles) -> Particles:
     """`vmap(fn)(particles)`, with no derivative for the particles of zero weight."""
     fn = as_data(fn, one_row(particles))
-    values = jax.vmap(lax.stop_gradient(fn))(lax.stop_gradient(particles))
+    values = jax.vmap(without_branches(lax.stop_gradient(fn)))(lax.stop_gradient(particles))
     return differentiate_as(values, _map_borrowed, fn, log_weights != -jnp.inf, particles)
 
 
@@ -71,7 +78,7 @@ def _jacobian(fn: Callable[..., PyTree], used: list[int], *arguments: PyTree) ->
 
 
 def _map_borrowed(fn: Callable[[Particle], PyTree], alive: Array, particles: Particles) -> Particles:
-    return only_living(alive, jax.vmap(fn)(borrow(alive, particles)))
+    return only_living(alive, jax.vmap(without_branches(fn))(borrow(alive, particles)))
 
 
 def _by_row(flags: Array, x: Array) -> Array:

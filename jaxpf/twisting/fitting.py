@@ -17,7 +17,7 @@ from jaxpf.model import FeynmanKac, Model, Panel, row
 from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Function, PyTree, Row
 from jaxpf.resampling.schemes import as_resampler
-from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.batching import if_needed, side_by_side
 from jaxpf.runtime.internal import map_constant, pick
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.trees import one_row
@@ -78,7 +78,7 @@ def follow_or_drop(twist: Twist, model: Model, num_rows: Array | None = None) ->
 
 def refit_if(due: Array, key: Array, twist: Twist, model: Model) -> Twist:
     """A new fit if it is `due`, else `twist`. Under `vmap` the work is skipped unless some member needs it."""
-    return lax.cond(any_in_batch(due), lambda: pick(due, fit_twist(key, model), twist), lambda: twist)
+    return if_needed(due, lambda: fit_twist(key, model), twist)
 
 
 def _follow_series(model: FeynmanKac, twist: Twist, num_rows: Array | None, is_anchor: bool) -> Twist:
@@ -102,7 +102,7 @@ def _fit(key: Array, problem: Problem) -> Twist:
         log_z, moments = pilots(keys[:BATCH], problem.model, problem.inputs, PLAIN_PARTICLES, _moments_of)
 
         fit = lambda: _first_to_converge(problem, *_first_guesses(problem, plain, log_z, moments))
-        twist = lax.cond(evidence.runs == 0, fit, lambda: twist)
+        twist = if_needed(evidence.runs == 0, fit, twist)
         twisted_log_z, _ = pilots(keys[BATCH:], *_twisted(problem, twist), TWISTED_PARTICLES, lambda _: None)
         return twist, evidence.add(log_z, twisted_log_z, has_two_modes(moments))
 
@@ -140,11 +140,10 @@ def _from_guess(problem: Problem, guess: Twist, wide_guess: Twist, caution: Caut
 @jax.jit(static_argnames="is_anchor")
 def _follow(twist: Twist, problem: Problem, is_anchor: bool) -> Twist:
     is_kept, tolerance = twist.verdict < Outcome.NOISY, ANCHORED_TOLERANCE if is_anchor else LOOSE_TOLERANCE
-    moved, change = lax.cond(
-        twist.is_linear > 0,
-        lambda: fit_linearised(problem, twist, FEW_ROUNDS),
-        lambda: refine(problem, twist, True, tolerance, jnp.where(is_kept, FEW_ROUNDS, 0), may_stay=is_anchor),
-    )
+    by_lines = lambda: fit_linearised(problem, twist, FEW_ROUNDS)
+    in_full = lambda: refine(problem, twist, True, tolerance, jnp.where(is_kept, FEW_ROUNDS, 0), may_stay=is_anchor)
+    is_linear, unmoved = twist.is_linear > 0, (twist, jnp.full((), jnp.inf, problem.dtype))
+    moved, change = if_needed(~is_linear, in_full, if_needed(is_linear, by_lines, unmoved))
     return moved._replace(is_adrift=(is_kept & ~(change < ADRIFT)).astype(problem.dtype))
 
 
@@ -173,7 +172,7 @@ def _run_pilots(
         last, kept = over_rows(step, first_step(settings, model, key, size, row(inputs, 0)), inputs, span=span)
         return last.log_z, jax.tree.map(lambda earlier, x: jnp.concatenate([earlier[1:], x[None]]), kept, keep(last))
 
-    return lax.map(run, keys)
+    return side_by_side(run, keys)
 
 
 def _moments_of(state: State) -> Moments:

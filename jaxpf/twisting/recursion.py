@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.protocols import Function, Numbers, PyTree, Row
+from jaxpf.runtime.batching import if_needed
 from jaxpf.runtime.internal import map_constant, pick
-from jaxpf.runtime.trees import one_row, select
+from jaxpf.runtime.loops import scan_span
+from jaxpf.runtime.trees import select
 from jaxpf.twisting.algebra import Root, clipped_root, root, squared, times
 from jaxpf.twisting.grids import grid
 from jaxpf.twisting.problem import Caution, Problem, Step
@@ -192,7 +194,7 @@ def refine(
 
     def one_round(old: _Progress) -> _Progress:
         is_first, tried = is_stale & (old.rounds == 0), _damped(old)
-        sites = lax.cond(is_first, lambda: old.sites, lambda: forwards(problem, tried))
+        sites = if_needed(~is_first, lambda: forwards(problem, tried), old.sites)
         least = old.sites.bound - SLACK * freedom(old.twist) - 1e-5 * jnp.abs(old.sites.bound)
 
         def accept() -> _Progress:
@@ -201,8 +203,8 @@ def refine(
             change = jnp.where(is_first & ~(may_stay & (change <= tolerance)), jnp.inf, change)
             return _Progress(old.rounds + 1, jnp.minimum(2 * old.step_size, 1), sites, tried, fitted, change)
 
-        reject = lambda: old._replace(rounds=old.rounds + 1, step_size=old.step_size / 2)
-        return lax.cond(is_first | (sites.bound > least), accept, reject)
+        rejected = old._replace(rounds=old.rounds + 1, step_size=old.step_size / 2)
+        return if_needed(is_first | (sites.bound > least), accept, rejected)
 
     goes_on = lambda now: (now.rounds < max_rounds) & (now.change > tolerance) & (now.step_size >= SHORTEST_STEP)
     one, unknown = jnp.ones((), problem.dtype), jnp.full((), jnp.inf, problem.dtype)
@@ -243,20 +245,7 @@ def scan_first(
     """
     if count is None:
         return lax.scan(fn, carry, rows, reverse=reverse)
-    once = jax.jit(lambda carry, at: fn(carry, at))
-    if rest is None:
-        length = len(jax.tree.leaves(rows)[0])
-        rest = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), once.eval_shape(carry, one_row(rows))[1])
-
-    def turn(number: Array, so_far: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        # An unsigned index spares XLA a test for negative ones.
-        index = (count - 1 - number if reverse else number).astype(jnp.uint32)
-        carry, result = once(so_far[0], jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), rows))
-        return carry, jax.tree.map(
-            lambda stack, x: lax.dynamic_update_index_in_dim(stack, x, index, 0), so_far[1], result
-        )
-
-    return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, rest))
+    return scan_span(fn, carry, rows, (0, count), rest=rest, reverse=reverse)
 
 
 def map_first(count: Array | None, fn: Callable[[Row], PyTree], rows: Row, rest: PyTree = None) -> PyTree:

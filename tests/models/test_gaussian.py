@@ -39,3 +39,13 @@ def test_roots_of_any_rank_and_scale(rank):
 @pytest.mark.parametrize("matrix", [np.diag([1.0, -1, 1]), np.ones((3, 3)) - np.eye(3), 2 - np.eye(3)])
 def test_no_root_for_what_is_no_covariance(matrix):
     assert np.isnan(root(matrix)).all()
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("size", [1, 4, 5, 17])
+def test_the_density_is_scipys_in_each_way_of_factorising(size):
+    generator = np.random.default_rng(size)
+    factor, y = generator.normal(size=(size, 2 * size)), generator.normal(size=size)
+    covariance, density = factor @ factor.T, jax.jit(log_gaussian)
+    assert density(y, 0 * y, covariance) == pytest.approx(multivariate_normal(0 * y, covariance).logpdf(y), rel=1e-5)
+    assert np.isnan(density(y, 0 * y, covariance - 100 * np.eye(size)))

@@ -17,7 +17,7 @@ from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.protocols import Function, Particles, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream
-from jaxpf.runtime.internal import differentiate_as, recomputed
+from jaxpf.runtime.internal import differentiate_as, recomputed, without_branches
 
 
 def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Row) -> State:
@@ -47,7 +47,7 @@ def start_from(
     """Step 0, given its particles and any log weights that they were drawn with, which are constants."""
     state = step.start_from(model, stream, particles, u, drawn_with)
     log_weights = state.weights.log
-    log_weights = differentiate_as(log_weights, first_surrogate, settings, model, particles, log_weights, u)
+    log_weights = differentiate_as(log_weights, _first_surrogate, settings, model, particles, log_weights, u)
     return state._replace(weights=state.weights.with_derivatives_of(log_weights))
 
 
@@ -68,9 +68,13 @@ def next_step(
 before_start, next_from_origin = step.before_start, step.next_from_origin
 
 
+def _first_surrogate(*arguments: PyTree) -> PyTree:
+    return without_branches(first_surrogate)(*arguments)
+
+
 def _next_recomputed(*arguments: PyTree) -> PyTree:
     """Reverse mode stores what the model's functions were given, and none of what they computed."""
-    return recomputed(next_surrogate)(*arguments)
+    return recomputed(without_branches(next_surrogate))(*arguments)
 
 
 def _behind_barrier(particles: Particles) -> Particles:

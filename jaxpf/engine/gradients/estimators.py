@@ -161,7 +161,7 @@ def _could_be_parent(model: TracedModel, noise: Noise, previous: Particles, ance
     same = lambda a, b: ((a == b) | (jnp.isnan(a) & jnp.isnan(b))).all(axis=range(2, a.ndim))
     fixed = list(_without_noise(lambda noise: move(model, noise, previous, u), noise).values())
     # Computed anew on each side of the comparison, they could be rounded in two ways.
-    fixed = computed_once(lambda: fixed, ancestors[0])
+    fixed = lax.optimization_barrier(computed_once(lambda: fixed, ancestors[0]))
     return functools.reduce(operator.and_, (same(x[:, None], x[None, ancestors]) for x in fixed), True)
 
 

@@ -6,13 +6,14 @@ its point was accepted with, and so has the exact posterior as its law, for any 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -26,7 +27,7 @@ from jaxpf.inference.mcmc.steered import trace_path
 from jaxpf.inference.witness import AFRESH, Witness
 from jaxpf.model import row
 from jaxpf.protocols import Params, Path, PyTree
-from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.batching import if_needed
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.failure import on_host
 from jaxpf.runtime.internal import as_data, is_plain_call
@@ -147,10 +148,10 @@ class Metropolis(Chains[C]):
             # A chain at zero or NaN density accepts anything better.
             level = jnp.where(jnp.isfinite(current), current - jax.random.exponential(accept_key), -jnp.inf)
             accept = starting | (log_prior + log_z + move.log_ratio.astype(log_z.dtype) > level)
-            return log_z, accept, lax.cond(accept, to_hold, lambda: held)
+            return log_z, accept, if_needed(accept, to_hold, held)
 
-        outside_prior = lambda: (jnp.full_like(state.log_z, -jnp.inf), starting, held)
-        log_z, accept, (path, auxiliary) = lax.cond(jnp.isfinite(log_prior), try_proposal, outside_prior)
+        outside_prior = jnp.full_like(state.log_z, -jnp.inf), starting, held
+        log_z, accept, (path, auxiliary) = if_needed(jnp.isfinite(log_prior), try_proposal, outside_prior)
 
         proposed = log_prior + log_z
         # A filter that dies says more about the number of particles than about the step.
@@ -193,7 +194,7 @@ class Metropolis(Chains[C]):
         with np.errstate(invalid="ignore"):
             # An accepted estimate tends to be a high one, so the margin is wide.
             is_far = np.abs(state.log_z[0] - log_z).min() > 3 + 4 * log_z.std()
-        if np.isfinite(state.log_z[0]) and (is_far or not np.isclose(log_prior[0], state.log_prior[0], 1e-4, 1e-4)):
+        if math.isfinite(state.log_z[0]) and (is_far or not np.isclose(log_prior[0], state.log_prior[0], 1e-4, 1e-4)):
             raise ValueError(f"This run cannot be resumed. Its data, model, prior or constraints differ. {AFRESH}")
 
     def start_problem(self, state: ChainState) -> str | None:
@@ -206,8 +207,8 @@ class Metropolis(Chains[C]):
         if (old := state.anchors) is None or (mixture := state.mixture) is None:
             return state
         (position, unravel), due = ravel_pytree(state.params), jnp.isin(state.iteration, jnp.array(ANCHOR_ITERATIONS))
-        refit = lambda: select(due, old.refitted(key, lambda x: self.target.model(unravel(x)), position, mixture), old)
-        return state._replace(anchors=lax.cond(any_in_batch(due), refit, lambda: old))
+        refit = lambda: old.refitted(key, lambda x: self.target.model(unravel(x)), position, mixture)
+        return state._replace(anchors=if_needed(due, refit, old))
 
 
 def _propose(key: Array, state: ChainState, position: Array) -> Move:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpf.inference.mcmc.students import Students, fit_students
 from jaxpf.model import Model, row
-from jaxpf.runtime.batching import any_in_batch
+from jaxpf.runtime.batching import if_needed
 from jaxpf.runtime.trees import select
 from jaxpf.twisting.diagnostics import Outcome
 from jaxpf.twisting.fitting import fit_twist
@@ -58,7 +58,7 @@ class RandomWalk(NamedTuple):
         rate = (1 / (iteration + 2)).astype(position.dtype)
         offset = position - self.mean
         # Updating the root, never the covariance, keeps it regular however long the chain is stuck.
-        root = jnp.linalg.qr(jnp.vstack([jnp.sqrt(1 - rate) * self.root, jnp.sqrt(rate) * offset]), mode="r")
+        root = _updated(jnp.sqrt(1 - rate) * self.root, jnp.sqrt(rate) * offset)
         streak = jnp.where(hopeless, self.streak + 1, 0)
         rescue = (streak >= RESCUE_STREAK) & (iteration < RESCUE_ITERATIONS)
         root = jnp.where(rescue, root / 2, root)
@@ -66,6 +66,19 @@ class RandomWalk(NamedTuple):
         least = 8 * jnp.finfo(position.dtype).eps * jnp.abs(position) + 1e-15
         root = jnp.where(jnp.diag(jnp.abs(root).max(axis=0) < least), least, root)
         return RandomWalk(jnp.where(rescue, position, self.mean + rate * offset), root, streak)
+
+
+def _updated(root: Array, vector: Array) -> Array:
+    """An upper triangular R with RᵀR = rootᵀ·root + vector·vectorᵀ. A Givens rotation clears each entry of `vector`."""
+
+    def rotate(rest: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, own = at
+        length = jnp.hypot(own[j], rest[j])
+        cosine, sine = jnp.where(length > 0, own[j] / length, 1), jnp.where(length > 0, rest[j] / length, 0)
+        return jnp.where(slots > j, cosine * rest - sine * own, 0), cosine * own + sine * rest
+
+    slots = jnp.arange(vector.size)
+    return lax.scan(rotate, vector, (slots, root))[1]
 
 
 class Move(NamedTuple):
@@ -127,8 +140,7 @@ class Mixture(NamedTuple):
             accepted=self.accepted + kinds * accepted.astype(position.dtype),
         )
         due, old = jnp.isin(done, jnp.array(FIT_ITERATIONS)), (new.law, new.share, new.tried, new.accepted)
-        refit = lambda: select(due, new._refitted(key, walk), old)
-        law, share, tried, accepted = lax.cond(any_in_batch(due), refit, lambda: old)
+        law, share, tried, accepted = if_needed(due, lambda: new._refitted(key, walk), old)
         return new._replace(law=law, share=share, tried=tried, accepted=accepted)
 
     def _refitted(self, key: Array, walk: RandomWalk) -> tuple[Students, Array, Array, Array]:

@@ -25,6 +25,7 @@ from jaxpf.model import FeynmanKac, row, untwisted, without_inputs
 from jaxpf.models.arrivals import ending_at, latest_row, look_ahead
 from jaxpf.protocols import Row
 from jaxpf.randomness.noise import Stream
+from jaxpf.runtime.batching import if_needed
 from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.internal import limited_jit, result_of
 from jaxpf.runtime.trees import type_of
@@ -138,11 +139,8 @@ class Filters:
 
         afresh = lambda: _first(settings, traced, key, first_row, self.size, self.quasi)
         is_due = jnp.isfinite(log_prior) & ((span.start == 0) | (held.failed_at < 0))
-        state, trail = lax.cond(
-            is_due,
-            lambda: _through(span, lax.cond(span.start == 0, afresh, going_on), step, self.rows.room),
-            lambda: (held, jnp.full(TRAIL, -jnp.inf, float)),
-        )
+        through = lambda: _through(span, lax.cond(span.start == 0, afresh, going_on), step, self.rows.room)
+        state, trail = if_needed(is_due, through, (held, jnp.full(TRAIL, -jnp.inf, float)))
         is_nan = (is_due & jnp.isnan(state.log_z)) | jnp.isnan(log_prior)
         failures = jnp.stack([is_due & (state.log_z == -jnp.inf), is_nan])
         return Run(self.target.values(position), log_prior, trail, cast_like(state, held), failures)

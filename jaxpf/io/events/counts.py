@@ -86,7 +86,10 @@ def spacing_of(times: Times, name: str) -> Spacing:
         grid = _grid(values, weights, name, times.dated)
     fill = len(values) / (np.ptp(grid.locate(values[[0, -1]])) + 1) if grid else 0.0
     balanced = len(values) > 2 and np.median(weights) > 1 and (weights == np.median(weights)).mean() >= 0.8
-    return Spacing(grid, by_wall, len(values), fill, weights.max() == 1, (weights == 1).mean() >= 0.9, bool(balanced))
+    is_single = weights == 1
+    return Spacing(
+        grid, by_wall, len(values), fill, bool(is_single.all()), bool(is_single.mean() >= 0.9), bool(balanced)
+    )
 
 
 def _grid(values: Values, weights: Integers, name: str, dated: bool) -> Grid | Uneven | None:

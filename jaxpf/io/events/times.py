@@ -176,7 +176,7 @@ def _year_month_day(fields: Fields, order: str | None) -> list[NDArray[np.int32]
 def _days(fields: Fields, order: str | None) -> tuple[Instants, NDArray[np.bool_]]:
     """The calendar days, and which of them exist."""
     year, month, day = _year_month_day(fields, order)
-    year = year + fields["short_year"] * np.where(year < 69, 2000, 1900)
+    year = year + fields["short_year"] * np.where(year < 69, 2000, 1900).astype(np.int32)
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     valid = (year > 1) & (year < 9999) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)

@@ -15,6 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 
+from jaxpf.runtime.internal.barriers import stored
 from jaxpf.runtime.internal.jaxprs import Parameters, optional, types_of
 from jaxpf.runtime.internal.layout import FEW_COMPONENTS
 
@@ -82,7 +83,7 @@ def _product(given: Parameters, left: Array, right: Array) -> Array:
         a, b = lax.index_in_dim(left, k, left_axis, False), lax.index_in_dim(right, k, right_axis, False)
         return lax.broadcast_in_dim(a, a.shape + b.shape, range(a.ndim)) * lax.broadcast(b, a.shape)
 
-    return lax.optimization_barrier(functools.reduce(lax.add, map(term, range(left.shape[left_axis]))))
+    return stored(functools.reduce(lax.add, map(term, range(left.shape[left_axis]))))
 
 
 def _is_one_threefry_key(given: Parameters, key: ShapedArray, *others: ShapedArray) -> bool:
@@ -94,7 +95,7 @@ def _is_one_threefry_key(given: Parameters, key: ShapedArray, *others: ShapedArr
 
 def _bits(given: Parameters, key: Array) -> Array:
     bits = _generator.random_bits(jax.random.key_data(key), given["bit_width"], given["shape"])
-    return lax.optimization_barrier(bits)
+    return stored(bits)
 
 
 def _split(given: Parameters, key: Array) -> Array:
@@ -106,7 +107,7 @@ def _fold_in(given: Parameters, key: Array, number: Array) -> Array:
 
 
 def _as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
+    return jax.random.wrap_key_data(stored(words), impl="threefry2x32")
 
 
 @jax.jit

@@ -123,6 +123,26 @@ def interpret(
     return read(jaxpr.outvars)
 
 
+def retraced(value: object, run: Callable[..., list[Array]]) -> object:
+    """A jaxpr, traced again by `run(jaxpr, *inputs)`; or an operation's parameter, with that done to each in it."""
+    if not is_jaxpr(value):
+        return tuple(retraced(part, run) for part in value) if type(value) is tuple else value
+    closed = jax.make_jaxpr(functools.partial(run, value))(*examples_of(bare(value).invars))
+    return bare(closed) if isinstance(value, Jaxpr) else closed
+
+
+def with_parts_retraced(equation: JaxprEqn, run: Callable[..., list[Array]]) -> JaxprEqn:
+    return equation.replace(params={name: retraced(value, run) for name, value in equation.params.items()})
+
+
+def scan_operands(given: Parameters, inputs: list[Value]) -> tuple[list[Value], list[Value], list[Value]]:
+    """Those that every turn is given, those that are carried, and those with a row for each turn."""
+    num_fixed, num_carried = (
+        map(len, given["ft_in"].unpack()[:2]) if "ft_in" in given else (given["num_consts"], given["num_carry"])
+    )
+    return inputs[:num_fixed], inputs[num_fixed:][:num_carried], inputs[num_fixed + num_carried :]
+
+
 def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """All that the jaxpr holds, at any depth."""
     for equation in jaxpr.eqns:

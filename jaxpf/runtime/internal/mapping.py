@@ -15,15 +15,15 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxpf.protocols import Particles, PyTree
-from jaxpf.runtime.internal.branches import one_of
+from jaxpf.runtime.internal.branches import is_cheap, one_of
 from jaxpf.runtime.internal.equivalents import equivalent_of, inner_program
 from jaxpf.runtime.internal.jaxprs import (
     Parameters,
     apply_equation,
     bare,
-    count_primitive,
     evaluate,
     interpret,
+    scan_operands,
     shapes_of,
     trace,
 )
@@ -35,7 +35,6 @@ _ELEMENTWISE = {"add", "sub", "mul", "div", "max", "min", "select_n"}
 _POINTWISE = {"add", "sub", "mul", "div", "max", "min", "neg", "abs", "exp", "log", "log1p", "integer_pow", "floor"}
 _POINTWISE |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "xor", "not", "shift_left", "shift_right_logical"}
 _POINTWISE |= {"convert_element_type"}
-_COSTLY = "while", "scan", "pure_callback", "ffi_call"
 
 
 class _Value(NamedTuple):
@@ -95,17 +94,14 @@ def _switch(branches: Sequence[Jaxpr], inputs: list[_Value], out_axes: list[int]
         results = _evaluate(branch, inputs[1:], size)
         return [_along(axis, x, size) for axis, x in zip(out_axes, results, strict=True)]
 
-    is_cheap = not any(count_primitive(branch, name) for branch in branches for name in _COSTLY)
-    return (one_of if is_cheap else lax.switch)(inputs[0].array, [functools.partial(run, x) for x in branches])
+    choose = one_of if is_cheap(branches) else lax.switch
+    return choose(inputs[0].array, [functools.partial(run, x) for x in branches])
 
 
 def _scan(given: Parameters, inputs: list[_Value], size: int) -> list[_Value]:
     """A loop within a move, such as one over sub-steps. What it carries is taken to be each particle's own."""
-    body = given["jaxpr"]
-    num_fixed, num_carried = (
-        map(len, given["ft_in"].unpack()[:2]) if "ft_in" in given else (given["num_consts"], given["num_carry"])
-    )
-    fixed, carried, rows = inputs[:num_fixed], inputs[num_fixed:][:num_carried], inputs[num_fixed + num_carried :]
+    body, (fixed, carried, rows) = given["jaxpr"], scan_operands(given, inputs)
+    num_fixed, num_carried = len(fixed), len(carried)
     axes = list(map(particle_axis, shapes_of(bare(body).invars[num_fixed:])))
     out_axes = list(map(particle_axis, shapes_of(bare(body).outvars)))
     row_axes = [None if x.axis is None else axis for x, axis in zip(rows, axes[num_carried:], strict=True)]

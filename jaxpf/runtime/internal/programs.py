@@ -48,8 +48,12 @@ class Program:
         self.jaxpr, self.outputs, self.mesh = jaxpr, outputs, jax.sharding.get_abstract_mesh()
 
     def __call__(self, held: Sequence[Array], *arguments: PyTree) -> PyTree:
+        return self.with_operations(evaluate, held, *arguments)
+
+    def with_operations(self, run: Callable[..., list[Array]], held: Sequence[Array], *arguments: PyTree) -> PyTree:
+        """The call, with `run(jaxpr, *inputs)` to carry out the operations."""
         inputs = *as_unvarying(held), *jax.tree.leaves(arguments)
-        return self.outputs.unflatten(with_axes_of(self.mesh, functools.partial(evaluate, self.jaxpr), *inputs))
+        return self.outputs.unflatten(with_axes_of(self.mesh, functools.partial(run, self.jaxpr), *inputs))
 
 
 @functools.partial(limited_jit, static_argnums=0)

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxpf.protocols import PyTree
-from jaxpf.runtime.internal.jaxprs import apply_equation, bare, examples_of, interpret, is_jaxpr, trace
+from jaxpf.runtime.internal.jaxprs import apply_equation, bare, interpret, retraced, trace, with_parts_retraced
 from jaxpf.runtime.sharding import on_mesh
 from jaxpf.runtime.trees import type_of
 
@@ -51,7 +51,7 @@ def with_unvarying_types(jaxpr: Jaxpr) -> Jaxpr:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jaxpr
     variables = [*jaxpr.invars, *(x for equation in jaxpr.eqns for x in equation.outvars)]
-    return bare(_retraced(jaxpr)) if any(_varying(x.aval) for x in variables) else jaxpr
+    return bare(retraced(jaxpr, _without_casts)) if any(_varying(x.aval) for x in variables) else jaxpr
 
 
 def _varying(kind: object) -> Axes:
@@ -81,16 +81,7 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
             "A model's function applies a custom_vjp to a value that it closes over and that varies across "
             "shard_map's devices. Pass that value with jax.tree_util.Partial, or give shard_map check_vma=False."
         )
-    parameters = {name: _retraced(value) for name, value in equation.params.items()}
-    return apply_equation(equation.replace(params=parameters), *inputs)
-
-
-def _retraced(value: object) -> object:
-    """A jaxpr without its casts, or an operation's parameter with that done to each jaxpr in it."""
-    if not is_jaxpr(value):
-        return tuple(map(_retraced, value)) if type(value) is tuple else value
-    closed = jax.make_jaxpr(functools.partial(_without_casts, value))(*examples_of(bare(value).invars))
-    return bare(closed) if isinstance(value, Jaxpr) else closed
+    return apply_equation(with_parts_retraced(equation, _without_casts), *inputs)
 
 
 def _with_its_rule(equation: JaxprEqn) -> Callable[..., list[Array]]:

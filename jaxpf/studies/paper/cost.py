@@ -7,8 +7,7 @@ import heapq
 import time
 from collections.abc import Iterable, Mapping
 
-import jax
-
+from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.studies.ou import OUCell
 from jaxpf.studies.paper.cox import CoxCell
 from jaxpf.studies.paper.study import MAX_PROGRAMS, Cell, Study, Workers, program
@@ -81,7 +80,8 @@ def _work(cell: Cell) -> float:
 def _trial(study: Study, cell: Cell, num_cells: int) -> tuple[float, float]:
     """The seconds to compile a cell like this one, and those for a unit of its work."""
     if isinstance(cell, OUCell):
-        cell, size = cell._replace(log2_dt=max(TRIAL_LOG2_DT, study.preset.finest)), study.preset.block
+        size = study.size(cell) if on_accelerator() else study.preset.block
+        cell = cell._replace(log2_dt=max(TRIAL_LOG2_DT, study.preset.finest))
     else:
         size = min(TRIAL_ITERATIONS, study.size(cell))
     times = []
@@ -92,7 +92,7 @@ def _trial(study: Study, cell: Cell, num_cells: int) -> tuple[float, float]:
         else:
             # Devices may share a core, and so slow each other.
             with Workers(study) as workers:
-                for chain in [workers.start(cell, size, device) for device in jax.local_devices()[:num_cells]]:
+                for chain in [workers.start(cell, size, device) for device in workers.local_devices[:num_cells]]:
                     chain.future.result()
         times.append(time.perf_counter() - start)
     return max(0, times[0] - times[1]), times[1] / (size * _work(cell))

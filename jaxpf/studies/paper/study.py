@@ -8,10 +8,10 @@ import threading
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
-from jaxpf.replicates import replicate
+from jaxpf.replicates import map_in_chunks
 from jaxpf.runtime.system.progress import Report
-from jaxpf.runtime.trees import joined
 from jaxpf.studies.ou import OUCell, OUFilter, key_for
 from jaxpf.studies.paper.cox import Arrays, CoxCell, Observed, run_chain
 from jaxpf.studies.paper.presets import Preset
@@ -23,11 +23,12 @@ MAX_PROGRAMS = 10
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Everything that a cell's result depends on."""
+    """Everything that a cell's result depends on, and the platform that its chains run on."""
 
     preset: Preset
     seed: int
     observed: Observed
+    chains_on: str = "cpu"
 
     def size(self, cell: Cell) -> int:
         """The number of replicates or iterations."""
@@ -48,11 +49,9 @@ class Study:
         key = key_for(self.seed, cell.name)
         if isinstance(cell, CoxCell):
             return run_chain(key, cell, self.observed, size, progress)
-        run, block, blocks = OUFilter.of(cell), self.preset.block, []
-        for index in range(size // block):
-            blocks.append(jax.device_get(replicate(run, jax.random.fold_in(key, index), block)))
-            progress(block)
-        return joined(blocks)._asdict()
+        block = self.preset.block
+        keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index), block))(np.arange(size // block))
+        return jax.device_get(map_in_chunks(OUFilter.of(cell), keys.ravel(), block, report=progress))._asdict()
 
 
 def program(cell: Cell) -> tuple[bool, bool, str, int]:
@@ -87,7 +86,8 @@ class Workers:
 
     def __init__(self, study: Study) -> None:
         self._study, self._stopping = study, threading.Event()
-        self._pool = concurrent.futures.ThreadPoolExecutor(jax.local_device_count(), "jaxpf-chain")
+        self.local_devices = jax.local_devices(backend=study.chains_on)
+        self._pool = concurrent.futures.ThreadPoolExecutor(len(self.local_devices), "jaxpf-chain")
 
     def __enter__(self) -> "Workers":
         return self

@@ -39,7 +39,8 @@ def test_samples_the_exact_posterior_for_the_nile(shared):
 
 def test_correlation_raises_the_acceptance_rate():
     rates = [run(num_iterations=1000, correlation=rho).acceptance_rate for rho in (0.99, 0.0)]
-    assert rates[0].min() > rates[1].max()
+    # Any one chain may stick for a while, so the means are compared.
+    assert (gain := rates[0] - 2 * rates[1]).mean() > 4 * gain.std() / np.sqrt(gain.size)
 
 
 def test_progress_and_resume_change_no_draw():
