@@ -58,7 +58,7 @@ def opaque(model):
     return dataclasses.replace(model, initial=lambda key, u: model.initial(key, u))
 
 
-@pytest.mark.parametrize("build", [walk, arrivals])
+@pytest.mark.parametrize("build", [pytest.param(walk, marks=pytest.mark.slow), arrivals])
 def test_a_key_gives_the_same_filter_however_the_rows_are_padded(build, monkeypatch):
     run = lambda count: jaxpf.particle_filter(KEY, build(Y[:count]), 16, **KEEP)
     short = run(9)
@@ -93,7 +93,7 @@ def test_other_lengths_and_numbers_need_no_new_filter_in_the_methods():
         run(30, 0.7)
 
 
-@pytest.mark.parametrize("build", [pytest.param(walk, marks=pytest.mark.slow), arrivals])
+@pytest.mark.parametrize("build", [walk, pytest.param(arrivals, marks=pytest.mark.slow)])
 def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one_with_no_padding(build):
     options = {"step_sd": 0.1, "num_iterations": 2, "num_particles": 8, "num_replicates": 2}
     run = lambda count: jaxpf.iterated_filter(KEY, lambda x: build(Y[:count], jnp.exp(x)), 0.0, **options).searches

@@ -40,6 +40,11 @@ CLAIMS = {
 }
 
 
+NAMES = sorted(path.name for path in EXAMPLES.glob("*.py"))
+# These are nearly all compiling, of methods that other tests run.
+LONGEST = "evidence.py", "twisted.py", "volatility.py"
+
+
 def with_constants(example, constants):
     """The example's code, with other values for constants that it assigns at the top level."""
     module, unused = ast.parse((EXAMPLES / example).read_text()), dict(constants)
@@ -54,7 +59,9 @@ def with_constants(example, constants):
 
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("size", ["tiny", pytest.param("full", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize(
+    "example", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONGEST)) for name in NAMES]
+)
 def test_an_example_shows_what_it_claims(example, size, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(with_constants(example, TINY[example] if size == "tiny" else {}), {"__name__": "__main__"})

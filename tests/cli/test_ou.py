@@ -30,6 +30,7 @@ def test_multinomial_breaks_down_at_fine_steps_and_a_stable_scheme_does_not(tmp_
     assert not printed.err
 
 
+@pytest.mark.slow
 def test_a_cell_depends_on_the_seed_and_not_on_the_other_cells(tmp_path):
     both, alone = run(tmp_path, "--log2-dt", "0", "-2"), run(tmp_path, "--log2-dt", "-2", "-2")
     pd.testing.assert_frame_equal(alone, both.loc[alone.index])

@@ -126,6 +126,7 @@ def test_the_rows_that_are_kept_are_few_near_every_revision_and_serve_a_longer_r
             assert count - max(k for k in [0, *kept] if k <= revised) < 4 * (count - revised)
 
 
+@pytest.mark.slow
 def test_latent_paths_have_the_posterior_moments(results):
     (means, sds), errors = LEVEL.moments(), []
     for seed, result in enumerate(results):
@@ -133,17 +134,27 @@ def test_latent_paths_have_the_posterior_moments(results):
         scores = (np.c_[params, paths[:, [0, -1]]] - means) / sds
         errors.append(np.r_[scores.mean(axis=0), (scores**2).mean(axis=0) - 1])
     assert_unbiased(np.array(errors), precision=0.1)
+
+
+def test_one_run_draws_latent_paths_of_its_own_rows(results):
+    (means, sds), (_, paths) = LEVEL.moments(), results[0].draw_paths(jax.random.key(0), LEVEL.build, num_draws=200)
+    # The paths share the run's parameter particles, so count only a quarter of them.
+    assert abs(paths[:, -1].mean() - means[-1]) < 4 * sds[-1] / np.sqrt(50)
     with pytest.raises(ValueError, match="has 9 rows"):
         results[0].draw_paths(jax.random.key(0), first_rows(9).build)
 
 
-def test_n_is_raised_when_noise_stops_the_moves(results):
+def test_n_is_raised_when_noise_stops_the_moves():
     counts = []
+    result = run(LEVEL, **SIZES | {"num_particles": 4, "max_particles": 8}, min_acceptance=0.3, progress=counts.append)
+    assert result.num_particles[0] == 4 and result.num_particles[-1] == 8 and sum(counts) == 16
+
+
+@pytest.mark.slow
+def test_runs_that_raise_n_are_unbiased():
     raised = [run(LEVEL, seed, **SIZES | {"num_particles": 4}, min_acceptance=0.3) for seed in range(12)]
     assert all(x.num_particles[0] == 4 and x.num_particles[-1] > 4 for x in raised)
     assert_agree(raised, TRUTH, precision=0.1)
-    run(LEVEL, **SIZES | {"num_particles": 4}, min_acceptance=0.3, progress=counts.append)
-    assert sum(counts) == 16
 
 
 def test_a_row_that_no_filter_survives_is_named(results):

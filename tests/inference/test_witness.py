@@ -76,6 +76,7 @@ def test_another_proposal_is_no_other_model():
     assert not compared(witness(lambda rate: plain), witness(lambda rate: guided)).is_misfit
 
 
+@pytest.mark.slow
 def test_under_jit_a_misfit_fails_its_check():
     pmmh = CASES[0]
     first = pmmh(thin_paths=1)

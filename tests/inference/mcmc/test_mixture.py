@@ -51,7 +51,8 @@ def run(is_funnel, proposal="mixture", **options):
     return jaxpf.pmmh(KEY, noisy, Partial(funnel_or_tail, is_funnel), np.ones(2), proposal=proposal, **options)
 
 
-@pytest.mark.parametrize("is_funnel", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_funnel", [True, False])
 def test_a_funnel_and_a_long_tail_are_sampled_to_their_ends(is_funnel):
     result = run(is_funnel)
     a, b = np.moveaxis(np.asarray(result.samples, float), -1, 0)
