@@ -19,6 +19,7 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from accuracy import accuracy  # noqa: E402
+from continuous import bridges, levels, reactions  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
 from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
@@ -167,9 +168,8 @@ def devices(options: argparse.Namespace) -> None:
 SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, schemes, scaling, pmmh, devices
 SPEED += few_particles, first_answer, lengths
 EPIDEMICS = draws, measles, cholera, precision
-SECTIONS = {
-    fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, twisting, quasi, twisted_gradient, twisted_pmmh, mixing, accuracy)
-}
+GAINS = twisting, quasi, twisted_gradient, twisted_pmmh, bridges, levels, reactions
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, mixing, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -24,6 +24,8 @@ from jaxpf.inference.gibbs import GibbsResult, particle_gibbs
 from jaxpf.inference.information import Information, observed_information
 from jaxpf.inference.iterated import IteratedResult, Searches, iterated_filter
 from jaxpf.inference.metropolis import PMMHResult, pmmh
+from jaxpf.inference.multilevel import multilevel
+from jaxpf.inference.multilevel.result import MultilevelResult
 from jaxpf.inference.profiles import Profile, profile, profile_interval
 from jaxpf.inference.smc2 import SMC2Result, smc2
 from jaxpf.inference.storage import load, save
@@ -50,6 +52,7 @@ __all__ = [
     "Interrupted",
     "IteratedResult",
     "LogLikelihood",
+    "MultilevelResult",
     "PMMHResult",
     "Panel",
     "ParticleChoice",
@@ -74,6 +77,7 @@ __all__ = [
     "log_likelihood",
     "log_z_variance",
     "models",
+    "multilevel",
     "observed_information",
     "online",
     "particle_filter",

@@ -29,7 +29,7 @@ from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.origin import origin_of, with_one_transition
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, first_rows, row, untwisted, with_room
+from jaxpf.model import FeynmanKac, Model, Panel, check_model, data_of, first_rows, row, untwisted, with_room
 from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic
 from jaxpf.randomness.noise import Purpose, Stream
@@ -79,9 +79,9 @@ class FilterResult:
         for float32, and to last weights that have collapsed onto a few particles.
         """
         if self.series_log_z is None:
-            check_run(self.log_z, self.failed_at)
+            check_run(self.log_z, self.failed_at, particles=self.particles)
         else:
-            check_run(self.series_log_z, self.failed_at, is_panel=True)
+            check_run(self.series_log_z, self.failed_at, is_panel=True, particles=self.particles)
         check_states(self.particles, self.log_weights, self.means)
         check_counts(self.particles, self.log_weights)
         check_collapse(self.log_weights)
@@ -109,7 +109,8 @@ def particle_filter(
         model: The model. Each series of a panel gets a filter of its own, and they spread over JAX's devices.
         num_particles: N, the number of particles.
         resampler: A name in `jaxpf.resampling.SCHEMES`, or a function `(key, log_weights) -> ancestors`.
-        ess_threshold: None resamples at every step; t in [0, 1] resamples when ESS < t·N.
+        ess_threshold: None resamples at every step; t in [0, 1] resamples when ESS < t·N. An array has a t for each
+            step, and 0 forbids resampling before that step.
         gradient: The estimator that derivatives use: "pathwise", "score" or "marginal". It changes no value.
         discount: Below 1, each resampling shrinks the derivative carried from earlier steps: less variance, some bias.
         keep_ess: Keep each step's effective sample size.
@@ -205,7 +206,8 @@ def _filter(
         x, ready = traced.initial.result, settings.traced(plan.size, traced.weight_dtype)
         kept = None if statistic is None else as_data(statistic, x), None if tilt is None else as_data(tilt, x, u)
         run = functools.partial(_run_from_origin if traced.origin and stop is None else _run, plan)
-        return with_automatic_axes(run, key, traced, model.inputs, stop, ready, kept)
+        result = with_automatic_axes(run, key, traced, model.inputs, stop, ready, kept)
+        return dataclasses.replace(result, log_increments=_at_readings(model, result.log_increments))
 
     run = traced_run(model)
     means, ess = run.means or (None, None)
@@ -297,3 +299,12 @@ def _increments(last: State, banked: CompensatedSum, rest: Array) -> Array:
     increments, steps = change(banked.value) - change(banked.error) + change(rest), jnp.arange(rest.size)
     failed = jnp.where(steps == last.failed_at, last.failure, jnp.nan)
     return jnp.where((last.failed_at < 0) | (steps < last.failed_at), increments, failed)
+
+
+def _at_readings(model: FeynmanKac, increments: Array | None) -> Array | None:
+    """The terms of the steps towards a reading mean nothing apart, so they go to that reading."""
+    if increments is None or model.proposal is None or model.proposal.is_under_way is None:
+        return increments
+    is_under_way, steps = jax.vmap(model.proposal.is_under_way)(data_of(model.inputs)), jnp.arange(len(increments))
+    arrivals = lax.cummin(jnp.where(is_under_way, steps[-1], steps), reverse=True)
+    return jnp.zeros_like(increments).at[arrivals].add(increments)

@@ -30,7 +30,8 @@ LEAST_ROOM, MAX_PADDED = 64, 2**22
 
 _FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
 _ADAPTATIONS = "proposal", "look_ahead", "steering"
-_CHILDREN = *_FUNCTIONS[:3], "observation", "clock", "inputs", *_FUNCTIONS[3:], "collapsed", *_ADAPTATIONS
+_OTHER_PARTS = "collapsed", *_ADAPTATIONS, "may_resample"
+_CHILDREN = *_FUNCTIONS[:3], "observation", "clock", "inputs", *_FUNCTIONS[3:], *_OTHER_PARTS
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _CHILDREN]
 
 
@@ -60,6 +61,7 @@ class FeynmanKac:
         proposal: The moves that a guided filter makes in place of `initial` and `transition`.
         look_ahead: `(x, u) -> log η`, by which an auxiliary filter resamples. Its `u` is the next row.
         steering: A twist's proposals for the noise, and its view of all the later rows.
+        may_resample: `(u) -> bool`. Where it is false, no filter resamples before the step that takes the row `u`.
     """
 
     initial: protocols.Initial
@@ -76,6 +78,7 @@ class FeynmanKac:
     proposal: "Guide | None" = None
     look_ahead: protocols.LogDensity | None = None
     steering: "Steering | None" = None
+    may_resample: protocols.RowFlag | None = None
     _children: list[PyTree] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -83,7 +86,7 @@ class FeynmanKac:
         # Released programs rebuild a model around a builder's potential, and expect the parts that came with it.
         defaults = getattr(self.log_potential, "default_parts", {})
         fields.update({name: part for name, part in defaults.items() if fields[name] is None})
-        for name in (*_FUNCTIONS, "look_ahead"):
+        for name in (*_FUNCTIONS, "look_ahead", "may_resample"):
             if not callable(fields[name]) and (fields[name] is not None or name in _FUNCTIONS[:3]):
                 raise TypeError(f"The model's {name} is a {type(fields[name]).__name__}; it must be a function.")
         if self.noise_shape is not None:
@@ -234,12 +237,28 @@ class Proposal(NamedTuple):
     log_density: Function
 
 
+class Conditioned(NamedTuple):
+    """A proposal that is one of the model's own laws, given a reading. It needs no density, and may have none."""
+
+    law: Function
+    """The model's `initial` or `transition`. The functions below take it, and then the arguments of `Proposal`'s."""
+    draw: Function
+    log_ratio: Function
+    """The log density of the law over that of the proposal."""
+
+    def is_of(self, fn: Function) -> bool:
+        structures: list[object] = [jax.tree.structure(as_pytree(x)) for x in (_for_rows(fn, False), self.law)]
+        return structures[0] == structures[1]
+
+
 class Guide(NamedTuple):
     """A guided filter's proposals. The model's own law serves at a row that `is_skipped`, and if `first` is None."""
 
-    first: Proposal | None
-    later: Proposal
-    is_skipped: Callable[[Row], Array]
+    first: Proposal | Conditioned | None
+    later: Proposal | Conditioned
+    is_skipped: protocols.RowFlag | None
+    is_under_way: protocols.RowFlag | None = None
+    """Whether a row ends short of the reading that it heads for. Its weights then hold no likelihood yet."""
 
 
 class Steering(Protocol):

@@ -14,6 +14,7 @@ from jaxpf.filter import weighted_mean
 from jaxpf.model import FeynmanKac, check_model, data_of, row, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
 from jaxpf.models.feedback import with_feedback, y_prev_after, y_prev_of
+from jaxpf.models.headings import with_headings_of
 from jaxpf.models.simulation import Forecast, clock_at, forecast, last_before_padding, time_of
 from jaxpf.models.state_spaces import split
 from jaxpf.models.times import as_times, packed, unpacked
@@ -67,7 +68,7 @@ class OnlineState:
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
-        check_run(self.log_z, self.failed_at)
+        check_run(self.log_z, self.failed_at, particles=self.particles)
         check_states(self.particles, self.log_weights, self.means)
         check_counts(self.particles, self.log_weights)
         check_collapse(self.log_weights)
@@ -175,7 +176,8 @@ def run(key: Array, model: FeynmanKac, num_particles: int, **options: Any) -> tu
 
 def _timed_rows(model: FeynmanKac, y: Table, points: Row) -> list[Row]:
     """A row for each of a clock's points, with `y` in the last and nothing seen before."""
-    (y, _), last = as_row(model, (y, row(points, -1))), len(points.time) - 1
+    (y, _), last = as_row(model, (y, row(with_headings_of(model, points), -1))), len(points.time) - 1
+    points = with_headings_of(model, points, y)
     return [(y if k == last else np.full(y.shape, np.nan), row(points, k)) for k in range(last + 1)]
 
 

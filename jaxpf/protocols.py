@@ -56,6 +56,12 @@ LogTransition: TypeAlias = LogPotential
 """The log density of `Transition`'s move from `x_prev` to `x`."""
 
 
+class RowFlag(Protocol):
+    """Says something of a step from its row alone, such as whether resampling may come before it."""
+
+    def __call__(self, u: Row, /) -> Numbers: ...
+
+
 class LogObservation(Protocol):
     """log p(y | x), as a scalar or with a term for each component of y."""
 
@@ -114,6 +120,12 @@ class SubStep(Protocol):
     """Moves a Markov process from time t to t + dt, under the covariates `u`."""
 
     def __call__(self, noise: Noise, x: Particle, u: Row, t: Array, dt: Array, /) -> Particle: ...
+
+
+class Hazards(Protocol):
+    """The rate of each reaction of a network, in the state `x` at time t, under the covariates `u`."""
+
+    def __call__(self, x: Particle, u: Row, t: Array, /) -> Numbers: ...
 
 
 class Coefficient(Protocol):

@@ -81,7 +81,8 @@ def _run(key: Array, model: FeynmanKac, settings: Settings, *, size: int) -> Var
         state, eves, generations = carry
         state, ancestors = next_step(settings, traced, state, u)
         # A multinomial draw is the identity with a chance of at most 1 / N^N.
-        resampled = True if settings.ess_threshold is None else (ancestors != identity(size)).any()
+        is_certain = settings.ess_threshold is None and model.may_resample is None
+        resampled = True if is_certain else (ancestors != identity(size)).any()
         return (state, take(eves, ancestors), generations + resampled), None
 
     first_row = row(model.inputs, 0)

@@ -44,6 +44,16 @@ class Notebook:
         model = models.auxiliary(self.model, log_look_ahead=lambda x, y, u: self.level * x)
         return jaxpf.particle_filter(KEY, model, 2, resampler=resampler, keep_means=lambda x: 2 * self.level - x).means
 
+    def bridge_by_levels(self):
+        laws = {
+            "initial": lambda key: 0.0,
+            "drift": lambda x, t: self.level * self.ones[0],
+            "diffusion": lambda x, t: 0,
+        }
+        model = models.bridge([0, 1], Y[:2], dt=1, observation_sd=1, **laws)
+        sizes = {"num_levels": 1, "num_particles": 2, "num_replicates": 2}
+        return jaxpf.multilevel(KEY, model, keep_means=lambda x: (x + self.level) / 2, **sizes).means[-1]
+
     def twist(self):
         return jaxpf.particle_filter(KEY, jaxpf.twist(KEY, self.model), quasi=True, **SIZES).particles
 
@@ -151,7 +161,7 @@ OTHERS = [
     "predictions",
     "draw_linear",
 ]
-OTHERS += ["log_likelihood", "iterated", "smc2", "panel_of_processes"]
+OTHERS += ["log_likelihood", "iterated", "smc2", "panel_of_processes", "bridge_by_levels"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])

@@ -5,12 +5,25 @@ twist's ψ, multiplies G by η(x) / η(x₋), with η = 1 before the first step 
 or the law of whole paths. But until the last step the weights hold η(x), the *tilt*, which filtering means must not.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import FeynmanKac, FilterRow, Proposal, Replayed, Steering, require, with_children, without_inputs
+from jaxpf.model import (
+    Conditioned,
+    FeynmanKac,
+    FilterRow,
+    Guide,
+    Proposal,
+    Replayed,
+    Steering,
+    require,
+    with_children,
+    without_inputs,
+)
 from jaxpf.protocols import Function, LogDensity, LogPotential, Particle, PyTree
 from jaxpf.runtime.internal import branch
 from jaxpf.runtime.modes import own_modes
@@ -21,17 +34,44 @@ def as_filtered(model: FeynmanKac) -> FeynmanKac:
     """A model of the same rows whose functions are those that the filter applies, but for a steering of the noise."""
     changes: dict[str, PyTree] = {}
     if (guide := as_pytree(model.proposal)) is not None:
-        require(model, "A guided model", "log_transition", *["log_initial"] * (guide.first is not None))
-        for name, proposal in (("initial", guide.first), ("transition", guide.later)):
-            if proposal is not None:
-                for field, proposed in zip((name, f"log_{name}"), proposal, strict=True):
-                    changes[field] = Partial(_proposed, guide.is_skipped, proposed, getattr(model, field))
+        changes |= _in_place_of(model, "initial", guide.first, guide)
+        changes |= _in_place_of(model, "transition", guide.later, guide)
     if guide is not None or model.look_ahead is not None:
         changes["log_potential"] = Partial(_adapted_potential, with_children(without_inputs(model), steering=None))
     if model.steering is not None:
         own = changes.get("log_potential", model.log_potential)
         changes["log_potential"] = Partial(_twisted_potential, model.steering, own)
     return with_children(model, **changes, proposal=None, look_ahead=None, steering=None) if changes else model
+
+
+def _in_place_of(
+    model: FeynmanKac, name: str, proposal: Proposal | Conditioned | None, guide: Guide
+) -> dict[str, PyTree]:
+    """The draw that the filter makes for the model's function of this name, and its log density."""
+    own, log_own = getattr(model, name), getattr(model, f"log_{name}")
+    if proposal is None:
+        return {}
+    if isinstance(proposal, Proposal):
+        require(model, "A guided model", f"log_{name}")
+        proposed = functools.partial(Partial, _proposed, guide.is_skipped)
+        return {name: proposed(proposal.draw, own), f"log_{name}": proposed(proposal.log_density, log_own)}
+    if not proposal.is_of(own):
+        raise ValueError(
+            f"This model's {name} was replaced, but its bridge steers the one that it was built with. Build the bridge "
+            "again, or also replace proposal by None."
+        )
+    log_density = log_own and Partial(_log_conditioned, proposal, log_own)
+    return {name: Partial(_draw_conditioned, proposal), f"log_{name}": log_density}
+
+
+@own_modes()
+def _draw_conditioned(proposal: Conditioned, *arguments: PyTree) -> Particle:
+    return proposal.draw(proposal.law, *arguments[:-1], arguments[-1].data)
+
+
+@own_modes()
+def _log_conditioned(proposal: Conditioned, log_own: Function, *arguments: PyTree) -> Array:
+    return log_own(*arguments) - proposal.log_ratio(proposal.law, *arguments[:-1], arguments[-1].data)
 
 
 def tilt_of(model: FeynmanKac) -> LogDensity | None:
@@ -51,8 +91,10 @@ def _tilt(look_ahead: LogDensity | None, steering: Steering | None, x: Particle,
 def _adapted_potential(model: FeynmanKac, x_prev: Particle, x: Particle, u: FilterRow) -> Array:
     guide, look_ahead = model.proposal, model.look_ahead
 
-    def log_ratio(proposal: Proposal | None, log_own: PyTree, *states: Particle) -> Array:
-        if guide is None or proposal is None:
+    def log_ratio(proposal: Proposal | Conditioned | None, log_own: PyTree, *states: Particle) -> Array:
+        if isinstance(proposal, Conditioned):
+            return _real(proposal.log_ratio(proposal.law, *states, u.data))
+        if guide is None or guide.is_skipped is None or proposal is None:
             return _real(0)
         ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(proposal.log_density(*states, u.data)))
         return branch(guide.is_skipped(u.data), lambda: _real(0), ratio)

@@ -3,6 +3,9 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.model import FeynmanKac, require, require_own_parents
@@ -12,6 +15,8 @@ from jaxpf.runtime.arguments import check_range
 from jaxpf.runtime.trees import frozen_pytree, is_traced, static
 
 ESTIMATORS = ("pathwise", "score", "marginal")
+# A threshold that every ESS is below, even that of equal weights.
+ALWAYS = 2.0
 
 
 @frozen_pytree
@@ -20,6 +25,7 @@ class Settings:
 
     resampler: Resampler
     ess_threshold: ArrayLike | None
+    """One for all the steps, or one for each."""
     discount: ArrayLike
     gradient: str = static()
 
@@ -41,8 +47,7 @@ class Settings:
         check_range(discount, "discount", 0, 1)
         if gradient == "marginal" and (is_traced(discount) or discount != 1):
             raise ValueError('gradient="marginal" takes no discount. Remove it, or choose another estimator.')
-        if ess_threshold is not None:
-            check_range(ess_threshold, "ess_threshold", 0, 1)
+        ess_threshold = as_threshold(ess_threshold, None if model.inputs is None else model.num_steps)
         resampler = as_resampler(resampler)
         if model.collapsed is not None:
             resampler.require_parents("A Rao–Blackwellised model")
@@ -57,7 +62,34 @@ class Settings:
         resampler = self.resampler.traced(jax.ShapeDtypeStruct((num_particles,), weight_dtype))
         return dataclasses.replace(self, resampler=resampler)
 
+    def at_step(self, step: Array, is_allowed: Array | None = None) -> "Settings":
+        """With the one threshold of that step. The last serves for any later steps, which an online filter takes."""
+        threshold = self.ess_threshold
+        if threshold is not None and jnp.ndim(threshold):
+            threshold = jnp.asarray(threshold).at[step].get(mode="clip")
+        if is_allowed is not None:
+            threshold = jnp.where(is_allowed, ALWAYS if threshold is None else threshold, 0)
+        return dataclasses.replace(self, ess_threshold=threshold)
+
     @property
     def uses_densities(self) -> bool:
         """Whether derivatives hold the states fixed and come from their densities, rather than flow through them."""
         return self.gradient != "pathwise"
+
+
+def as_threshold(threshold: ArrayLike | None, num_steps: int | None = None) -> ArrayLike | None:
+    """`ess_threshold`, checked: None, a number in [0, 1], or an array with one for each step."""
+    if threshold is None:
+        return None
+    values = jnp.asarray(threshold, float) if is_traced(threshold) else np.asarray(threshold, float)
+    if not values.ndim:
+        check_range(threshold, "ess_threshold", 0, 1)
+        return threshold
+    if values.shape != (num_steps or values.size or 1,):
+        raise ValueError(
+            f"ess_threshold has shape {values.shape}; it must be a scalar, or hold one number for each of the model's "
+            f"{f'{num_steps} ' if num_steps else ''}steps. Those of an sde include its sub-steps."
+        )
+    if not is_traced(values) and (wrong := np.flatnonzero(~((values >= 0) & (values <= 1)))).size:
+        raise ValueError(f"ess_threshold[{wrong[0]}] is {values[wrong[0]]}; it must lie in [0, 1].")
+    return values

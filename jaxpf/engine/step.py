@@ -46,6 +46,7 @@ def next_step(
 ) -> tuple[State, Parents, Randomness]:
     """The state one step on, the parents of its particles, and the randomness that led from one to the other."""
     state, drawn = draw(model, state, supplied)
+    settings = _at_row(settings, model, state, u)
     parents = resample(settings, state, drawn)
     particles = _vectorised(move(model, drawn.noise, parents.particles, u, map_constant))
     log_g = vectorised(log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant))
@@ -60,13 +61,17 @@ def next_from_origin(
     The step to step 0 does not resample, takes any `first_noise`, and shows its potential no parent.
     """
     state, drawn = draw(model, state, None)
-    is_first = state.stream.step == 0
+    settings, is_first = _at_row(settings, model, state, u), state.stream.step == 0
     noise = drawn.noise if first_noise is None else either(is_first, lambda: first_noise, lambda: drawn.noise)
     parents = resample(settings, state, drawn, ~is_first)
     particles = move(model, noise, parents.particles, u, map_constant)
     log_g = log_potentials(model, None, select(is_first, particles, parents.particles), particles, u, map_constant)
     parents = parents._replace(log_weights=jnp.where(is_first, 0, parents.log_weights))
     return reweight(settings, state, parents, particles, log_g), parents.ancestors
+
+
+def _at_row(settings: Settings, model: TracedModel, state: State, u: Row) -> Settings:
+    return settings.at_step(state.stream.step, None if model.may_resample is None else model.may_resample(u))
 
 
 def _vectorised(particles: Particles) -> Particles:

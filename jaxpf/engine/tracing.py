@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxpf.distributions.counts import QUANTILES
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.origin import MovedOn, origin_of
-from jaxpf.model import FeynmanKac, Steering, with_children
+from jaxpf.model import FeynmanKac, Steering, data_of, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
@@ -27,10 +27,14 @@ from jaxpf.runtime.internal import (
     clamped_index,
     entry_used_twice,
     factorised_once,
+    holds_name,
+    named,
     numbers_written_in,
     result_of,
 )
-from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, static
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, one_row, static
+
+_MAY_FAIL = "may_fail"
 
 
 def settle_types(
@@ -137,6 +141,8 @@ class TracedModel:
     untwisted: "TracedModel | None" = None
     origin: PyTree = None
     """The parts of `initial` but for its transition, if they were asked for and it has an origin."""
+    may_resample: PyTree = None
+    """A program that takes a row, if some rows forbid resampling."""
 
     @property
     def as_written(self) -> "TracedModel":
@@ -145,9 +151,17 @@ class TracedModel:
 
 
 def trace_model(
-    model: FeynmanKac, u: Row, densities: bool = False, particles: Particles = None, with_origin: bool = False
+    model: FeynmanKac,
+    u: Row,
+    densities: bool = False,
+    particles: Particles = None,
+    with_origin: bool = False,
+    is_strict: bool = True,
 ) -> TracedModel:
-    """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given."""
+    """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given.
+
+    If it `is_strict`, a move that `may_fail` and does makes the weight NaN, whatever the potential makes of its state.
+    """
     declared, steering, model = model, model.steering, as_filtered(model)
     if particles is None:
         initial, transition, origin = trace_dynamics(model, u)
@@ -157,12 +171,14 @@ def trace_model(
         transition = trace_move(model.transition, model.noise_shape, x, u)
     transition = factorised_once(transition, noise_type(model.noise_shape, x), x, u)
     program = lambda fn, *states: factorised_once(as_data(fn, *states, u), *states, u)
+    if is_strict and holds_name(transition, _MAY_FAIL):
+        model = with_children(model, log_potential=Partial(_unless_nan, as_pytree(model.log_potential)))
     potential = program(model.log_potential, x, x)
     weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
     density = lambda fn, *states: program(fn, *states) if densities else None
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
-    traced = TracedModel(*functions, model.noise_shape, weight_dtype)
+    traced = TracedModel(*functions, model.noise_shape, weight_dtype, may_resample=_trace_flag(model, u))
     if steering is None:
         return dataclasses.replace(traced, origin=origin if with_origin else None)
     own = program(as_filtered(with_children(declared, steering=None)).log_potential, x, x)
@@ -173,6 +189,30 @@ def trace_model(
         steering=steering,
         untwisted=dataclasses.replace(traced, log_potential=Partial(_log_potential, None, own)),
     )
+
+
+def may_fail(x: Array) -> Array:
+    """Marks a result of a move that is NaN if the move could not be made. The mark shows through a user's wrapper."""
+    return named(x, _MAY_FAIL)
+
+
+def _unless_nan(log_potential: Function, x_prev: Particle, x: Particle, u: Row) -> Array:
+    """A density that compares counts would take NaN for a mere mismatch."""
+    is_nan = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(x) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.where(jnp.array(is_nan, bool).any(), jnp.nan, log_potential(x_prev, x, u))
+
+
+def _trace_flag(model: FeynmanKac, u: Row) -> Partial | None:
+    if model.may_resample is None:
+        return None
+    program = as_data(Partial(_of_data, as_pytree(model.may_resample)), u)
+    if (flag := result_of(program)).shape or flag.dtype != bool:
+        raise ValueError(f"may_resample returned {flag.dtype}{list(flag.shape)} for one row; it must return a Boolean.")
+    return program
+
+
+def _of_data(flag: Function, u: Row) -> Array:
+    return jnp.asarray(flag(data_of(u)))
 
 
 def trace_dynamics(model: FeynmanKac, u: Row) -> tuple[Start, Partial, MovedOn | None]:

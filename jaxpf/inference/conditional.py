@@ -121,6 +121,9 @@ def follow_reference(
     # partitioned systematic resampling depends on the order of the particles.
     slots = index_below(stream.bits(Purpose.EVENTS, num_steps), num_particles)
     traced = trace_model(model, first_row)
+    if traced.may_resample is not None:
+        # With no resampling the reference stays in its slot.
+        slots = slots[lax.cummax(jax.vmap(traced.may_resample)(model.inputs) * jnp.arange(num_steps))]
     free = draw_initial(traced.initial, stream, num_particles, first_row)
     reference = replayed(model, _as_path(reference, free, num_steps), row(free, 0))
     settings = lambda parent, slot: Settings.checked(model, Conditional(parent, slot, scheme))
@@ -152,6 +155,7 @@ def _run(
     assert run.history is not None
     # The usual backward weights hold for all three schemes, since each is symmetric: whatever its slot, a particle
     # has parent j with probability w_j, once the other particles of that step and later ones are integrated out.
+    # So they do where a model forbids resampling, and the history carries the weights.
     slots = backward_slots(backward_key, model, run.history, 1, exact_parents if backward else own_parents)
 
     impossible = run.history.log_weights[jnp.arange(model.num_steps), old_slots] == -jnp.inf

@@ -52,9 +52,7 @@ class LogLikelihood:
         """From the filters' log Z."""
         count, top = len(replicates), jax.lax.stop_gradient(replicates.max(axis=0))
         offsets = replicates - jnp.where(jnp.isfinite(top), top, 0)[None]
-        # Sums from both ends give the mean without each replicate, with no subtraction to lose it in.
-        running = lambda x: jax.lax.cumlogsumexp(jnp.concatenate([jnp.full_like(x[:1], -jnp.inf), x[:-1]]))
-        without = jnp.logaddexp(running(offsets), running(offsets[::-1])[::-1])
+        without = log_sums_without_each(offsets)
         variance = jnp.where(jnp.isinf(without).any(axis=0), jnp.inf, (count - 1) * without.var(axis=0))
         terms = jax.nn.logsumexp(replicates, axis=0) - math.log(count)
         return LogLikelihood(terms.sum(), jnp.sqrt(variance.sum()), replicates, terms if terms.ndim else None)
@@ -73,6 +71,12 @@ class LogLikelihood:
             noise = "Some filters died" if np.isinf(sd) else f"The filters' log Z has a standard deviation of {sd:.2g}"
             message = f"{noise}, so the estimate is probably too low, and its error too small. Use more particles."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def log_sums_without_each(log_z: Array) -> Array:
+    """For the jackknife. Sums from both ends leave out each row in turn, with no subtraction to lose the rest in."""
+    running = lambda x: jax.lax.cumlogsumexp(jnp.concatenate([jnp.full_like(x[:1], -jnp.inf), x[:-1]]))
+    return jnp.logaddexp(running(log_z), running(log_z[::-1])[::-1])
 
 
 def log_likelihood(

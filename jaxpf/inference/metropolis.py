@@ -58,7 +58,7 @@ class PMMHResult(ChainsResult):
         if invalid := on_host(self.state.num_invalid)[0].sum():
             object_to(
                 f"{invalid} proposals had a NaN prior or likelihood and were rejected. "
-                "Make log_prior -inf wherever the model is undefined."
+                "Make log_prior -inf wherever the model is undefined, and keep a Gillespie step within max_events."
             )
 
     def _heading(self) -> str:

@@ -16,6 +16,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxpf.engine.settings import as_threshold
 from jaxpf.filter import FilterResult, run_filter, weighted_mean
 from jaxpf.inference.eager import prepared
 from jaxpf.inference.parameters import Constraints, Space, Support, check_names, require_free
@@ -99,9 +100,8 @@ class Target:
         if log_prior is not None and not callable(log_prior):
             raise TypeError(f"log_prior is {log_prior!r}; it must be a function, params -> log density.")
         check_range(discount, "discount", 0, 1)
-        if ess_threshold is not None:
-            check_range(ess_threshold, "ess_threshold", 0, 1)
-        parts = as_pytree(build_model), as_pytree(log_prior), space, as_resampler(resampler), ess_threshold
+        threshold = as_threshold(ess_threshold)
+        parts = as_pytree(build_model), as_pytree(log_prior), space, as_resampler(resampler), threshold
         given = discount if is_traced(discount) or discount != 1 else None
         return cls(*parts, given, check_count(num_particles, "num_particles"), gradient, bool(quasi))
 

@@ -3,6 +3,7 @@
 from jaxpf.mesh import uniform_mesh
 from jaxpf.models.adapted import auxiliary, filtering_log_weights, guided
 from jaxpf.models.autoregressive import local_level, stochastic_volatility
+from jaxpf.models.bridges import bridge
 from jaxpf.models.cox_process import CoxData, cox, simulate_cox
 from jaxpf.models.diffusions import SDEMesh, sde, sde_mesh
 from jaxpf.models.gaussian import log_gaussian
@@ -14,6 +15,7 @@ from jaxpf.models.panel_data import panel
 from jaxpf.models.path_integrals import path_integral
 from jaxpf.models.processes import markov_process
 from jaxpf.models.rao_blackwell import draw_linear, rao_blackwellised
+from jaxpf.models.reactions import gillespie, tau_leaping
 from jaxpf.models.simulation import Simulation, simulate
 from jaxpf.models.state_spaces import state_space
 
@@ -25,9 +27,11 @@ __all__ = [
     "SDEMesh",
     "Simulation",
     "auxiliary",
+    "bridge",
     "cox",
     "draw_linear",
     "filtering_log_weights",
+    "gillespie",
     "guided",
     "linear_gaussian",
     "local_level",
@@ -43,5 +47,6 @@ __all__ = [
     "simulate_cox",
     "state_space",
     "stochastic_volatility",
+    "tau_leaping",
     "uniform_mesh",
 ]

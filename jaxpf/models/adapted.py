@@ -12,6 +12,8 @@ from jax.tree_util import Partial
 from jaxpf.engine.adaptation import tilt_of
 from jaxpf.history import History
 from jaxpf.model import CollapsedPart, FeynmanKac, Guide, Proposal, Replayed, check_model, data_of, require
+from jaxpf.models.clock import Clock
+from jaxpf.models.headings import heading_for_readings, on_next_reading
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import Names
 from jaxpf.models.state_spaces import check_functions, observation_of, skips_proposal, split, with_y
@@ -28,6 +30,7 @@ def guided(
     log_proposal: LogProposal,
     initial_proposal: InitialProposal | None = None,
     log_initial_proposal: LogObservation | None = None,
+    to_next_reading: bool = False,
 ) -> FeynmanKac:
     """A state-space model whose particles move by a proposal that sees the observation.
 
@@ -40,6 +43,9 @@ def guided(
         log_proposal: `(x_prev, x, y, u) -> log density`.
         initial_proposal: `(key, y, u) -> x`, for step 0. It needs the model's `log_initial`.
         log_initial_proposal: `(x, y, u) -> log density`.
+        to_next_reading: For an `sde`, use the proposal at every sub-step, with the next reading as its y. The step
+            starts at `u.previous_time`, `u.time_left` before that reading, and lasts `u.step_before`. The filter then
+            resamples only after a reading.
     """
     names = _names(model, "guided")
     require(model, "guided", "log_transition")
@@ -49,7 +55,15 @@ def guided(
         require(model, "initial_proposal", "log_initial")
         check_functions(initial_proposal=initial_proposal, log_initial_proposal=log_initial_proposal)
         first = on_rows(initial_proposal, log_initial_proposal)
-    return dataclasses.replace(model, proposal=Guide(first, on_rows(proposal, log_proposal), Partial(skips_proposal)))
+    later = on_rows(proposal, log_proposal)
+    if not to_next_reading:
+        return dataclasses.replace(model, proposal=Guide(first, later, Partial(skips_proposal)))
+    if not isinstance(model.clock, Clock):
+        raise TypeError(
+            "to_next_reading needs a model from jaxpf.models.sde. Give any other its readings as covariates."
+        )
+    later = Proposal(*(Partial(on_next_reading, fn) for fn in later))
+    return heading_for_readings(model, Guide(first, later, Partial(on_next_reading, Partial(skips_proposal))))
 
 
 @own_modes()

@@ -180,6 +180,17 @@ def schedule(
     return dataclasses.replace(clock, long_gaps=packed(np.c_[edges[long], edges[long + 1]])), rows, in_full
 
 
+def marking_untimed(intervals: Interval, y: Numbers) -> Interval:
+    """An observation that has no time is refused or, if that cannot be seen yet, makes its row void."""
+    xp: ModuleType = jnp if is_traced((intervals.time, y)) else np
+    if not is_traced(intervals.time) and not np.isnan(intervals.time).any():
+        return intervals
+    is_untimed = xp.isnan(intervals.time) & ~xp.isnan(y).reshape(len(y), -1).all(axis=1)
+    if xp is np and is_untimed.any():
+        raise ValueError("Some observations have a time of NaN. Give them times, or drop them.")
+    return intervals._replace(dt=xp.where(is_untimed, np.nan, intervals.dt))
+
+
 def _gaps(times: Times, start: Numbers, dt: float) -> tuple[Times, NDArray[np.int64]]:
     if times.ndim != 1 or np.ndim(start) or not np.isfinite(start):
         raise ValueError(

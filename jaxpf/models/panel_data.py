@@ -12,6 +12,7 @@ from jax.tree_util import KeyPath, Partial
 
 from jaxpf.model import FeynmanKac, Panel, check_model, data_of
 from jaxpf.models.clock import Interval
+from jaxpf.models.path_integrals import MeshPoint
 from jaxpf.models.state_spaces import check_functions, split
 from jaxpf.protocols import PyTree, Row, Table
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
@@ -91,7 +92,7 @@ def _padded_series(build_series: Callable[..., FeynmanKac], *rows: PyTree) -> Fe
 def _with_padding_filled(data: Row) -> Row:
     """After the last observation, NaN covariates take their values there. They would reach a gradient as 0 × NaN."""
     y, covariates = split(data)
-    if covariates is None:
+    if covariates is None or isinstance(covariates, MeshPoint):
         return data
     steps = jnp.arange(len(y))
     last = jnp.where(jnp.isnan(y).reshape(len(y), -1).all(axis=1), 0, steps).max()

@@ -33,6 +33,12 @@ class MeshPoint(NamedTuple):
     step_before: Numbers
     step_after: Numbers
     num_events: Numbers = None
+    reading: Numbers = None
+    """In a model that steers towards it, the next row of y that is not all missing. NaN if there is none."""
+    time_left: Numbers = None
+    """From `previous_time` until that reading."""
+    follows_reading: Numbers = None
+    """Whether this is the first step towards it."""
 
     @property
     def is_instant(self) -> Numbers:

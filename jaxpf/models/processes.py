@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxpf.engine.origin import MovedOn
 from jaxpf.engine.tracing import cast_like, settle_types, trace_move, warn_if_rounded
 from jaxpf.model import FeynmanKac, row
-from jaxpf.models.clock import Interval, schedule
+from jaxpf.models.clock import Interval, marking_untimed, schedule
 from jaxpf.models.covariates import Covariates, Interpolation
 from jaxpf.models.feedback import last_seen
 from jaxpf.models.missing import skipping_missing
@@ -29,7 +28,6 @@ from jaxpf.protocols import (
     Function,
     Initial,
     LogObservation,
-    Numbers,
     Observation,
     Particle,
     PyTree,
@@ -110,7 +108,7 @@ def markov_process(
     if len(y) != len(intervals.time):
         raise ValueError(f"y has {len(y)} rows for {len(intervals.time)} times; it must have one for each.")
     y, names = as_real(y), Names(columns)
-    intervals, may_be_void = _marking_untimed(intervals, y), is_traced(intervals.time) or np.isnan(intervals.time).any()
+    intervals, may_be_void = marking_untimed(intervals, y), is_traced(intervals.time) or np.isnan(intervals.time).any()
     if (streams := streams_of(accumulators, y, columns)) is not None:
         clock, intervals = clock.with_streams(streams, y, intervals)
 
@@ -261,17 +259,6 @@ def _on_interval(fn: Function, *arguments: PyTree) -> PyTree:
 def _without_reset(data: tuple[Row, Interval]) -> tuple[Row, Interval]:
     """The accumulators begin as `initial` gives them."""
     return data[0], data[1]._replace(resets=jnp.zeros_like(data[1].resets))
-
-
-def _marking_untimed(intervals: Interval, y: Numbers) -> Interval:
-    """An observation that has no time is refused or, if that cannot be seen yet, makes its row void."""
-    xp: ModuleType = jnp if is_traced((intervals.time, y)) else np
-    if not is_traced(intervals.time) and not np.isnan(intervals.time).any():
-        return intervals
-    is_untimed = xp.isnan(intervals.time) & ~xp.isnan(y).reshape(len(y), -1).all(axis=1)
-    if xp is np and is_untimed.any():
-        raise ValueError("Some observations have a time of NaN. Give them times, or drop them.")
-    return intervals._replace(dt=xp.where(is_untimed, np.nan, intervals.dt))
 
 
 def _log_density_at_end(log_density: LogObservation, x: Particle, y: Row, interval: Interval) -> Array:

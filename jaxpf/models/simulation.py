@@ -18,6 +18,7 @@ from jaxpf.model import FeynmanKac, Model, ObservationModel, Panel, check_model,
 from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
 from jaxpf.models.clock import Clock, Interval, ProcessClock
 from jaxpf.models.feedback import with_feedback, without_feedback, y_prev_after, y_prev_of
+from jaxpf.models.headings import with_headings_of
 from jaxpf.models.kalman_states import draw_joint, joint
 from jaxpf.models.state_spaces import observation_of, split
 from jaxpf.models.times import unpacked
@@ -94,6 +95,7 @@ def forecast(key: Array, state: Any, model: FeynmanKac, future: Table) -> Foreca
                 f"This model is forecast to times, not for a number of steps. For the time {future}, pass [{future}]."
             )
         future, steps = clock_at(state, model).steps_to(time_of(state, model), future, "future")
+        future = with_headings_of(model, future)
     y_prev = _y_prev_at(state, model)
     model = dataclasses.replace(model, inputs=_future_inputs(model, future))
     inputs = with_feedback(model.inputs, repeated(y_prev, check_model(model)))

@@ -1,10 +1,11 @@
-"""Plots of what a method of inference returns: the course of its chains or searches, or its profile."""
+"""Plots of what a method of inference returns: the course of its chains or searches, a profile, or levels."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxpf.inference.multilevel.result import TOLERANCE, MultilevelResult
 from jaxpf.inference.parameters import short_names_of
 from jaxpf.inference.profiles import Profile
 from jaxpf.inference.results import Floats, Result, flattened
@@ -22,11 +23,12 @@ def plot_result(
 
     Chains, fits and searches get a panel for log Z and one for each parameter, with a line each and the best picked
     out. SMC² gets its evidence and its posterior means after each row, within two standard deviations. A profile is
-    drawn by `plot_profile`, and a fitted rate by its own `plot`.
+    drawn by `plot_profile`, the result of `multilevel` by `plot_levels`, and a fitted rate by its own `plot`.
 
     `names`, such as "beta" or "rates[0]", chooses the parameters. The default is eight that move, scalars first.
     """
-    draw = functools.partial(plot_profile, result) if isinstance(result, Profile) else getattr(result, "plot", None)
+    own: dict[type, Callable[..., Axes]] = {Profile: plot_profile, MultilevelResult: plot_levels}
+    draw = functools.partial(own[type(result)], result) if type(result) in own else getattr(result, "plot", None)
     if draw is not None:
         return [draw(ax=None if axes is None else panels_or_new(axes, 1)[0])]
     if not isinstance(result, Result):
@@ -74,6 +76,21 @@ def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
         ax.axhline(np.nanmax(profile.smoothed) - profile.cutoff, color=ACCENT, linewidth=1, label="cutoff")
         ax.axvspan(*np.clip(profile.interval, *profile.grid[[0, -1]]), color=PALE, zorder=0, label="interval")
     ax.set(xlabel=profile.name or "parameter", ylabel="profile log-likelihood")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_levels(result: MultilevelResult, *, ax: "Axes | None" = None) -> "Axes":
+    """Draws the bias of log Z against the time step, within two standard errors, and the band that counts as enough."""
+    if not isinstance(result, MultilevelResult):
+        raise TypeError(f"result is a {type(result).__name__}; pass that of jaxpf.multilevel.")
+    ax, table = axes_or_new(ax), result.summary()
+    ax.axhspan(-TOLERANCE, TOLERANCE, color=PALE, label=f"within {TOLERANCE} of continuous time")
+    ax.axhline(0, color=MIDDLE, linewidth=1)
+    ax.errorbar(table.step, table.bias, 2 * table.bias_error, fmt="o-", color=DARK, markersize=4, linewidth=1)
+    ax.set(xscale="log", xlabel="time step", ylabel="bias of log Z")
+    ax.set_xticks(table.step, [f"{step:.3g}" for step in table.step])
+    ax.set_xticks([], minor=True)
     ax.legend(frameon=False)
     return ax
 

@@ -29,11 +29,16 @@ def spaced_from(start: Array, surplus: Array) -> Array:
 
 def systematic_by_search(key: Array, log_weights: Array) -> Array:
     """For normalised weights, outside the loop over time. It is slower than the scheme, and far quicker to compile."""
-    size, running = log_weights.size, jnp.cumsum(jnp.exp(log_weights))
-    levels = (jnp.arange(size) + jax.random.uniform(key)) / size * running[-1]
-    ancestors = jnp.searchsorted(running, levels, side="right").clip(max=size - 1)
+    return search_evenly(jnp.exp(log_weights), jax.random.uniform(key), log_weights.size)
+
+
+def search_evenly(mass: Array, offset: Array, count: int) -> Array:
+    """The indices in which `count` equally spaced points fall, the first of them at this share of a space."""
+    running = jnp.cumsum(mass)
+    levels = (jnp.arange(count) + offset) / count * running[-1]
+    indices = jnp.searchsorted(running, levels, side="right").clip(max=mass.size - 1)
     # Rounding must not pick a particle that has no weight.
-    return jnp.where(log_weights[ancestors] > -jnp.inf, ancestors, log_weights.argmax())
+    return jnp.where(mass[indices] > 0, indices, mass.argmax())
 
 
 def near_an_edge(draws: Draws, weights: Weights) -> Array:

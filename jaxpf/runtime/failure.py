@@ -92,7 +92,7 @@ def check_forecast(particles: Any, log_weights: Any) -> None:
         warnings.warn(f"Some states that have weight are NaN. {_WHY_NAN}", RuntimeWarning, stacklevel=3)
 
 
-def check_run(log_z: Any, failed_at: Any, is_panel: bool = False) -> None:
+def check_run(log_z: Any, failed_at: Any, is_panel: bool = False, particles: Any = None) -> None:
     """Raises if the run, or any of a batch of runs, failed. A panel's series are the last axis."""
     log_z, failed_at = on_host(log_z, failed_at)
     failed = np.argwhere(np.atleast_1d(failed_at) >= 0)
@@ -109,8 +109,9 @@ def check_run(log_z: Any, failed_at: Any, is_panel: bool = False) -> None:
             f"A log weight is NaN or +inf at {where}. Look for a NaN in that row of inputs, a parameter out of its "
             "range, a state that has overflowed, or a resampler of your own that gave an index out of range. A "
             "count must be whole, and log_observation must give one term for each entry of a row that is partly NaN."
-            + " A series' gaps must fit max_sub_steps, and its times and covariates must cover its data."
-            * is_panel
+            + " A series' gaps must fit max_sub_steps, and its times and covariates must cover its data." * is_panel
+            + " Some states are NaN, as they are after a negative rate of reaction, or a Gillespie step's max_events."
+            * any_nan(particles)
         )
     raise ValueError(
         f"Every weight is zero at {where}: no particle can explain that row of inputs. "

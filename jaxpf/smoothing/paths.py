@@ -83,7 +83,9 @@ def smooth(
     settings.resampler.require_parents("Smoothing")
     key, num_paths = check_key(key), check_count(num_paths, "num_paths")
     size = check_count(num_particles, "num_particles")
-    return _smooth(key, model, settings.resampler, ess_threshold, size=size, num_paths=num_paths, method=method)
+    return _smooth(
+        key, model, settings.resampler, settings.ess_threshold, size=size, num_paths=num_paths, method=method
+    )
 
 
 @compiled_afresh
@@ -93,7 +95,8 @@ def _smooth(
     run = particle_filter(key, model, size, resampler=resampler, ess_threshold=threshold, keep_history=True)
     history = lax.stop_gradient(run.history)
     assert history is not None
-    among_resampled = method == "mcmc" and threshold is None and isinstance(resampler, Scheme) and resampler.rounds
+    always_resamples = threshold is None and model.may_resample is None
+    among_resampled = method == "mcmc" and always_resamples and isinstance(resampler, Scheme) and resampler.rounds
     if among_resampled:
         history = history._replace(log_weights=run.log_weights[None])  # The others are then never stored.
     slots = backward_slots(jax.random.fold_in(key, 1), model, history, num_paths, METHODS[method], among_resampled).T

@@ -152,7 +152,8 @@ def _twisted(problem: Problem, twist: Twist) -> tuple[TracedModel, Row]:
     own = problem.model
     on_row = lambda fn: Partial(_on_own_row, fn)
     functions = on_row(own.initial), on_row(own.transition), on_row(Partial(own.log_potential, None))
-    model = with_twist(FeynmanKac(*functions, [problem.inputs], own.noise_shape), twist)
+    may_resample = own.may_resample and on_row(own.may_resample)
+    model = with_twist(FeynmanKac(*functions, [problem.inputs], own.noise_shape, may_resample=may_resample), twist)
     return trace_model(model, one_row(model.inputs)), model.inputs
 
 

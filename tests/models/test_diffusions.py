@@ -86,9 +86,50 @@ def test_online_and_forecast_by_pieces():
         (lambda: models.sde_mesh([0, 1], 1e-12), "larger dt"),
         (lambda: models.sde_mesh(np.array([1, 2], "timedelta64[D]"), 1), "Choose a unit"),
         (lambda: build([1, 1], y=Y[1:]), "5 rows for 6 times"),
-        (lambda: jax.jit(lambda times: build([1, 1], times))(TIMES), "cannot be traced"),
+        (lambda: jax.jit(lambda times: build([1, 1], times))(TIMES), "Pass max_sub_steps"),
     ],
 )
 def test_mistakes(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+OTHER_TIMES, OTHER_Y = [0.5, 0.5, 1.2], [0.3, 0.9, 1.0]
+
+
+def with_own_times(times, y, max_sub_steps=6, builder=models.sde, **options):
+    options = options or {"log_observation": lambda x, y, t: norm.logpdf(y, x + 0.1 * t, 0.5)}
+    laws = {"initial": jax.random.normal, "drift": lambda x, t: 1.5 * (t - x), "diffusion": lambda x, t: 0.8}
+    return builder(times, y, dt=0.25, max_sub_steps=max_sub_steps, **laws, **options)
+
+
+def test_each_series_of_a_panel_has_times_of_its_own():
+    too_long, untimed = ([0, 1.6], [0.0, 0.0]), ([0, 1, np.nan], [0.0, 0.0, 0.0])
+    series = zip((TIMES, Y), ([2.0], [0.2]), too_long, untimed, strict=True)
+    panel = models.panel(with_own_times, *map(list, series))
+    log_z = jaxpf.log_likelihood(jax.random.key(0), panel, 100, num_replicates=1000).replicates
+    assert_unbiased(log_z[:, 0], exact_log_z([1.5, 0.8]))
+    assert_unbiased(log_z[:, 1], norm.logpdf(0.2, 0.2, np.hypot(1, 0.5)))
+    assert np.isnan(log_z[:, 2:]).all()
+
+
+@pytest.mark.slow
+def test_a_panel_of_bridges_and_the_forecast_of_one_series():
+    key, options = jax.random.key(0), {"builder": models.bridge, "observation_sd": 0.05}
+    panel = models.panel(lambda *row: with_own_times(*row, **options), [TIMES, OTHER_TIMES], [Y, OTHER_Y])
+    alone = [with_own_times(*data, None, **options) for data in ((TIMES, Y), (OTHER_TIMES, OTHER_Y))]
+    together = jaxpf.log_likelihood(key, panel, 256, num_replicates=200).replicates
+    for k, model in enumerate(alone):
+        own = log_zs(model, 256, 200)
+        assert abs(together[:, k].mean() - own.mean()) < 4.5 * np.hypot(own.std(), own.std()) / np.sqrt(200)
+    runs = [(model, jaxpf.particle_filter(key, model, 20_000)) for model in (panel[1], alone[1])]
+    ahead = [jaxpf.online.forecast(key, run, model, [2.0]) for model, run in runs]
+    np.testing.assert_allclose(*(x.particles @ np.exp(x.log_weights) for x in ahead), atol=0.02)
+
+
+def test_spare_steps_have_no_length_and_too_few_are_refused():
+    mesh = models.sde_mesh([0, 0.5, 0.6], 0.25, max_sub_steps=3)
+    np.testing.assert_allclose(mesh.times, [0, 0, 0.25, 0.5, 0.5, 0.5, 0.6])
+    np.testing.assert_array_equal(mesh.observed, [0, 3, 6])
+    with pytest.raises(ValueError, match="one gap takes 6"):
+        with_own_times(TIMES, Y, 5)

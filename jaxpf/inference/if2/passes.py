@@ -6,6 +6,7 @@ A panel's series are filtered in turn (Bretó, Ionides and King, 2020). The shar
 series' own go only through that series, so that the others' weights cannot thin them out.
 """
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -28,9 +29,10 @@ from jaxpf.engine import (
     trace_model,
 )
 from jaxpf.engine.adaptation import as_filtered
+from jaxpf.engine.settings import as_threshold
 from jaxpf.engine.tracing import cast_like, trace_dynamics
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, row, untwisted, with_room
+from jaxpf.model import FeynmanKac, data_of, row, untwisted, with_room, without_inputs
 from jaxpf.models.arrivals import observed_rows
 from jaxpf.panels import one_series
 from jaxpf.protocols import Function, Params, Particle, PyTree
@@ -49,6 +51,7 @@ class Extended(NamedTuple):
 class Step(NamedTuple):
     number: Array
     is_perturbed: Array
+    may_resample: Array | None = None
 
 
 class Walking(NamedTuple):
@@ -61,6 +64,8 @@ class Walking(NamedTuple):
     """Whether that lies at the model's origin, one step before step 0."""
     num_rows: Array | None
     """How many of the rows count, if they are padded."""
+    num_steps: int
+    """That number, for checks while tracing."""
 
 
 def _with_walking_parameters(
@@ -118,7 +123,15 @@ def _with_walking_parameters(
     rows = Step(jnp.arange(room, dtype=jnp.int32), jnp.pad(_perturbed_rows(model), (0, room - model.num_steps)))
     shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
     extended = FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape)
-    return Walking(extended, start, origin is not None, None if count is None else jnp.asarray(count)[0])
+    if model.may_resample is not None:
+        rows = rows._replace(may_resample=jax.vmap(model.may_resample)(data_of(with_padding.inputs)))
+        extended = dataclasses.replace(extended, inputs=rows, may_resample=_may_resample)
+    num_rows = None if count is None else jnp.asarray(count)[0]
+    return Walking(extended, start, origin is not None, num_rows, model.num_steps)
+
+
+def _may_resample(u: Step) -> Array | None:
+    return u.may_resample
 
 
 def _perturbed_rows(model: FeynmanKac) -> Array:
@@ -171,9 +184,12 @@ def one_pass(
 
 def _filter(key: Array, target: Target, params: Params, walking: Walking) -> tuple[Params, Array, Array]:
     """The particles' parameters at the end, equally weighted; log Z; and the number of rows that failed."""
-    model, start, is_at_origin, count = walking
-    stream, traced, size = Stream.start(key), trace_model(model, one_row(model.inputs)), target.num_particles
-    settings = Settings.checked(model, target.resampler, target.ess_threshold).traced(size, traced.weight_dtype)
+    model, start, is_at_origin, count, num_steps = walking
+    # Parameters at which a move fails are among those at which the model is undefined.
+    traced = trace_model(model, one_row(model.inputs), is_strict=False)
+    stream, size = Stream.start(key), target.num_particles
+    threshold = as_threshold(target.ess_threshold, num_steps)
+    settings = Settings.checked(without_inputs(model), target.resampler, threshold).traced(size, traced.weight_dtype)
     particles = jax.vmap(start)(stream.keys(Purpose.MOVE, size), params)
     return _run(key, settings, traced, particles, model.inputs, count, is_at_origin)
 

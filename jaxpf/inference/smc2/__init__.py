@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from jaxpf.inference.smc2.target import DrawPrior, FlatTarget, shaped
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.target import BuildModel, Prior
 from jaxpf.model import row
+from jaxpf.protocols import Numbers
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_key, check_range
 from jaxpf.runtime.modes import own_modes
@@ -105,12 +107,17 @@ def smc2(
         ("set of parameters", str(jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", flat.natural))),
         ("set of constraints", str(dict(flat.target.space.bounds))),
         ("resampler", resampler if isinstance(resampler, str) else "a function"),
-        ("ess_threshold", "traced" if is_traced(ess_threshold) else ess_threshold and float(ess_threshold)),  # type: ignore[arg-type]
+        ("ess_threshold", _in_words(flat.target.ess_threshold)),
         ("twist", bool(twist)),
         ("quasi", bool(quasi)),
     )
     own = tuning, min_acceptance, most, bool(twist), kind, flat, positions, lambda key: draw(key)[1]
     return drive(SMC2(key, flat.target, *own, check_count(revisable, "revisable", 0)), 0, resume, checkpoint, progress)
+
+
+def _in_words(threshold: Numbers) -> str | float | None:
+    """An array grows with the rows, so a resumed run's cannot be compared."""
+    return "an array" if np.ndim(threshold) else "traced" if is_traced(threshold) else threshold and float(threshold)
 
 
 @quick_jit

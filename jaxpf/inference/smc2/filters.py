@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 
 from jaxpf.engine import Settings, State, TracedModel, first_step, next_step, over_rows, trace_model
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
+from jaxpf.engine.settings import as_threshold
 from jaxpf.engine.state import NoiseBuffer
 from jaxpf.engine.tracing import cast_like
 from jaxpf.inference import eager
@@ -71,6 +72,7 @@ class Filters:
 
     def __post_init__(self) -> None:
         """Traces the programs. One that was traced inside a compiled loop could not be used after it."""
+        as_threshold(self.target.target.ess_threshold, self.rows.count)
         position, index = type_of(self.rows.position), jax.ShapeDtypeStruct((), np.int32)
         self.held_type, self.twist_type = result_of(eager.traced(self._examples, position))
         span, job = Span(index, index, index), (type_of(self.key), position, self.held_type)
@@ -114,7 +116,8 @@ class Filters:
         target = self.target.target
         resampler = quasi_resampler(model, target.resampler) if self.quasi else target.resampler
         traced = trace_model(model, jax.tree.map(type_of, u))
-        return Settings.checked(model, resampler, target.ess_threshold).traced(self.size, traced.weight_dtype), traced
+        settings = Settings.checked(without_inputs(model), resampler, target.ess_threshold)
+        return settings.traced(self.size, traced.weight_dtype), traced
 
     def _job(self, span: Span, job: tuple[Array, Array, State]) -> Run:
         key, position, held = job

@@ -3,7 +3,7 @@
 from jaxpf.runtime.internal.barriers import stored, vectorised
 from jaxpf.runtime.internal.branches import computed_once, either, pick, without_branches, worth_a_branch
 from jaxpf.runtime.internal.budget import forget_programs, limited_jit
-from jaxpf.runtime.internal.dependence import Dependence, in_derivative
+from jaxpf.runtime.internal.dependence import Dependence, in_derivative, is_affine
 from jaxpf.runtime.internal.disk_cache import keep_programs_in, warn_of_unwritable
 from jaxpf.runtime.internal.draws import Reparameterised
 from jaxpf.runtime.internal.factorisations import factorised_once
@@ -19,6 +19,7 @@ from jaxpf.runtime.internal.programs import (
     for_running,
     has_forward_mode,
     hoisted,
+    holds_name,
     ingredients_of,
     numbers_written_in,
     result_of,

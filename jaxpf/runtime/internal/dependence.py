@@ -5,11 +5,15 @@ from itertools import compress
 
 import jax
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpf.protocols import PyTree
-from jaxpf.runtime.internal.jaxprs import bare, count_primitive, evaluate, is_jaxpr, trace, types_of
+from jaxpf.runtime.internal.jaxprs import bare, count_primitive, evaluate, interpret, is_jaxpr, trace, types_of
+
+_LINEAR = {"add", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type", "copy", "broadcast_in_dim"}
+_LINEAR |= {"reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather", "scatter", "scatter-add", "pad"}
+_LINEAR |= {"concatenate", "stack", "unstack", "split"}
 
 
 class Dependence:
@@ -39,6 +43,27 @@ class Dependence:
 def in_derivative(fn: Callable[[PyTree], PyTree], values: PyTree) -> set[int]:
     """The leaves of `values` that have a part in the derivative of `fn`."""
     return Dependence(lambda tangents: jax.jvp(fn, (values,), (tangents,))[1], values).inputs_of()
+
+
+def is_affine(fn: Callable[[Array], PyTree], x: Array) -> bool:
+    """Whether `fn(x)` is surely a constant plus a linear function of x."""
+    jaxpr, constants, _ = trace(fn, x)
+    return max(_degrees(jaxpr, [0] * len(constants) + [1])) <= 1
+
+
+def _degrees(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
+    """For each result: 0 if it is constant, 1 if it is affine, and otherwise more."""
+
+    def apply(equation: JaxprEqn, given: list[int]) -> list[int]:
+        name, highest = equation.primitive.name, max(given, default=0)
+        if name == "jit":
+            return _degrees(equation.params["jaxpr"], given)
+        if name in ("mul", "dot_general", "div"):
+            return [given[0] + given[1] * (2 if name == "div" else 1)]
+        is_linear = name in _LINEAR and all(x.dtype.kind == "f" for x in types_of(equation.outvars) if highest)
+        return [highest if is_linear else 2 * highest] * len(equation.outvars)
+
+    return interpret(jaxpr, inputs, apply, lambda _: 0)
 
 
 def without_dead_code(

@@ -54,8 +54,9 @@ def map_constant(fn: Callable[..., PyTree]) -> Callable[..., Particles]:
         if not (traced.jaxpr.effects or mesh.auto_axes or mesh.explicit_axes):
             axes, size = particle_axes(leaves), len(leaves[0])
             inputs = [*(_Value(x, None) for x in constants), *map(_Value, turned(leaves, axes), axes)]
-            # Should JAX rename the parameters of an operation, plain vmap takes over.
-            with contextlib.suppress(KeyError, AttributeError):
+            # Plain vmap takes over if JAX has renamed an operation's parameters, or if an operation refuses to be
+            # mapped, as those of Equinox do that count on a result's being shared. It raises any error of a user's.
+            with contextlib.suppress(Exception):
                 return traced.outputs.unflatten([_along(0, x, size) for x in _evaluate(traced.jaxpr, inputs, size)])
         return traced.outputs.unflatten(jax.vmap(functools.partial(evaluate, traced.jaxpr, *constants))(*leaves))
 

@@ -164,6 +164,11 @@ def has_forward_mode(fn: Function) -> bool:
     return not jaxprs.count_primitive(jaxpr_of(fn), "custom_vjp_call")
 
 
+def holds_name(fn: Function, name: str) -> bool:
+    """Whether a function from `as_data` computes a value that was `named` so."""
+    return any(e.primitive.name == "name" and e.params["name"] == name for e in jaxprs.operations(jaxpr_of(fn)))
+
+
 def stop_sharing(tree: PyTree) -> None:
     """Makes later functions with the programs in `tree` start afresh, so that a warning in a trace is given again."""
     for part in _static_parts(jax.tree.structure(tree)):
