@@ -38,7 +38,7 @@ gpu-plan: $(PLAN_VENV)/has-compiler
 	$(PLAN_VENV)/bin/python benchmarks/gpu_plan.py
 
 test-gpu-plan: $(PLAN_VENV)/has-compiler
-	$(PLAN_VENV)/bin/python -m pytest -m slow --noconftest tests/test_gpu_plan.py
+	$(PLAN_VENV)/bin/python -m pytest -m slow --noconftest tests/test_gpu_plan.py $(PLAN_ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpf needs Python 3.11 or later: make PYTHON=python3.12")'

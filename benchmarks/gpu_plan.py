@@ -136,7 +136,11 @@ def memory() -> dict[str, Callable[[], tuple[int, int]]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print the figures for a program to read")
+    parser.add_argument("--only", nargs="+", choices=steps(), help="print just these steps' figures, as JSON")
     options = parser.parse_args()
+    if options.only:
+        print(json.dumps({name: steps()[name]() for name in options.only}))
+        parser.exit()
     costs, sizes = ({name: work() for name, work in works.items()} for works in (steps(), memory()))
     if options.json:
         print(json.dumps({"steps": costs, "memory": sizes, "smc2": [TABLE.nbytes, smc2().bytes]}))

@@ -79,6 +79,7 @@ def test_padding_cannot_make_a_filter_fail():
     assert (run.log_z, run.failed_at, run.particles[0]) == (0, -1, 2)
 
 
+@pytest.mark.slow
 def test_other_lengths_and_numbers_need_no_new_filter_in_the_methods():
     def run(count, sd):
         build = lambda level: walk(jnp.asarray(Y)[:count], sd * level, sd)
@@ -103,6 +104,7 @@ def test_a_search_of_another_length_needs_no_new_filter_and_has_the_draws_of_one
     chex.assert_trees_all_close(padded, jax.jit(run, static_argnums=0)(9), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_twist_of_another_length_needs_no_new_fit_or_filter_and_is_exact():
     run = lambda count: jaxpf.particle_filter(KEY, jaxpf.twist(KEY, walk(Y[:count])), 4).log_z
     run(5)

@@ -42,7 +42,7 @@ CLAIMS = {
 
 NAMES = sorted(path.name for path in EXAMPLES.glob("*.py"))
 # These are nearly all compiling, of methods that other tests run.
-LONGEST = "evidence.py", "twisted.py", "volatility.py"
+LONGEST = "cox_gradient.py", "cox_pmmh.py", "evidence.py", "tracking.py", "twisted.py", "volatility.py"
 
 
 def with_constants(example, constants):

@@ -119,6 +119,7 @@ def test_vmap_gives_each_member_its_own_draws_and_failure():
 
 
 @pytest.mark.parametrize("threshold", [None, 0.0])
+@pytest.mark.slow
 def test_log_z_does_not_drift_over_millions_of_steps(threshold):
     steps = 2_000_000
     # Unequal weights at first, then a tiny potential that all share.

@@ -121,6 +121,7 @@ def test_filtered_and_traced_means_are_unbiased():
     assert standard_errors_off(last, truth.mean_last) < 4 and standard_errors_off(first, truth.mean_first) < 4
 
 
+@pytest.mark.slow
 def test_many_particles_converge():
     """At this size the events are found by blocks."""
     model, truth = (fn(2**-8, **BOX) for fn in (jaxpf.models.ou_box, jaxpf.exact.ou_box))

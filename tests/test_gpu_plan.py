@@ -22,14 +22,24 @@ LIMITS = {
 }
 
 
+def planned(*options):
+    return json.loads(subprocess.check_output([sys.executable, BENCHMARKS / "gpu_plan.py", *options]))
+
+
 @pytest.fixture(scope="module")
 def plan():
-    return json.loads(subprocess.check_output([sys.executable, BENCHMARKS / "gpu_plan.py", "--json"]))
+    return planned("--json")
+
+
+@pytest.fixture(scope="module")
+def limited_steps():
+    return planned("--only", *LIMITS)
 
 
 @pytest.mark.parametrize("work", LIMITS)
-def test_a_step_keeps_to_its_kernels_and_writes(plan, work):
-    kernels, megabytes, _ = plan["steps"][work]
+def test_a_step_keeps_to_its_kernels_and_writes(limited_steps, work):
+    kernels, megabytes, waits = limited_steps[work]
+    assert not waits
     # No step can write less than its new particles.
     assert 1 <= kernels <= LIMITS[work][0] and 10_000 * 512 * 4 / 1e6 <= megabytes <= LIMITS[work][1]
 
@@ -44,11 +54,11 @@ def test_a_batch_of_chains_or_starts_takes_about_the_kernels_of_one_filter(plan)
 
 
 def test_the_estimate_of_memory_is_within_a_factor_of_three_of_the_compilers(plan):
-    ratios = {work: estimate / planned for work, (estimate, planned) in plan["memory"].items()}
+    ratios = {work: estimate / needed for work, (estimate, needed) in plan["memory"].items()}
     assert len(ratios) >= 3 and all(1 / 3 < ratio < 3 for ratio in ratios.values()), ratios
 
 
 def test_smc2_holds_one_copy_of_its_data(plan):
-    data, planned = plan["smc2"]
+    data, needed = plan["smc2"]
     # Its 1,000 filters need about 50 MB.
-    assert planned < 20 * data
+    assert needed < 20 * data

@@ -29,6 +29,7 @@ def test_it_stacks_the_results_for_split_keys(batch_size):
     chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
 
 
+@pytest.mark.slow
 def test_a_replicate_is_the_same_whatever_the_count_or_progress():
     reports = []
     many = replicate(log_z, KEY, 205, progress=reports.append)

@@ -14,6 +14,7 @@ def replicates(form, y, num_particles, num_runs, **options):
     return runs, np.exp(np.float64(runs.log_z) - jaxpf.exact.kalman_filter(y, **matrices(BLURRED)).log_z)
 
 
+@pytest.mark.slow
 def test_unbiased_with_few_particles():
     # With N = 5, one generation too many or too few would be an error of a quarter.
     runs, ratios = replicates("bootstrap", data(BLURRED, 4, missing=(2,)), 5, 50_000)

@@ -90,6 +90,7 @@ def test_processes_that_are_stopped_in_every_way_give_the_draws_of_an_unbroken_r
     assert contents(out, "*.csv") == contents(tmp_path / "unbroken", "*.csv")
 
 
+@pytest.mark.slow
 def test_an_extended_run_is_a_longer_one_and_its_paths_stay_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "MOST_PATHS", 256)
     assert cox(tmp_path / "extended", *SMALL, "--iterations", 701) == 0

@@ -32,6 +32,7 @@ def test_it_ends_within_a_tenth_of_the_maximum():
     assert result.log_z.shape == (300,) and result.information is None
 
 
+@pytest.mark.slow
 def test_the_same_for_the_nile(shared):
     y = np.loadtxt(shared("data/nile.csv"), delimiter=",", skiprows=1)[:, 1]
     assert local_level_log_z(y, fit_levels(y).params) > -639.3007 - 0.1

@@ -52,6 +52,7 @@ def test_an_online_filter_says_that_it_goes_through_the_padding():
         online.run(KEY, model, 2)
 
 
+@pytest.mark.slow
 def test_a_posterior_of_a_shorter_series():
     (mean, sd), ahead = one_step_on(), posterior_at(0.8).forecast(KEY, decaying, 1, num_draws=N)
     assert ahead.particles.mean() == pytest.approx(mean, abs=4.5 * sd / np.sqrt(N))

@@ -27,6 +27,7 @@ def test_each_path_has_its_mass(method):
     assert_unbiased(*runs()[method], masses())
 
 
+@pytest.mark.slow
 def test_so_it_does_if_the_proposals_are_the_filters_own_resample():
     def one(key):
         run = jaxpf.smooth(key, model(), 3, num_paths=2)

@@ -67,6 +67,7 @@ def test_so_do_the_estimators_that_use_densities(gradient):
 
 
 @pytest.mark.parametrize("name", ["multinomial", "systematic_partition", "soft"])
+@pytest.mark.slow
 def test_the_uncorrected_gradient_fails_the_same_check(name):
     for threshold in (1.0, 0.6):
         assert np.abs(z_scores(*draw("pathwise", among_all(name), STRONG, threshold, discount=0.0))).max() > Z_LIMIT
