@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine import (
@@ -26,20 +27,34 @@ from jaxpf.engine import (
 )
 from jaxpf.engine.adaptation import tilt_of
 from jaxpf.engine.gradients import checkpoint
+from jaxpf.engine.gradients.refusals import watch_proposal
 from jaxpf.engine.origin import origin_of, with_one_transition
 from jaxpf.engine.quasi import first_quasi_step, next_quasi_step, quasi_resampler
 from jaxpf.history import History
-from jaxpf.model import FeynmanKac, Model, Panel, check_model, data_of, first_rows, row, untwisted, with_room
+from jaxpf.means import KeepMeans, as_statistic, statistic_at, weighted_mean
+from jaxpf.model import (
+    FeynmanKac,
+    Model,
+    Panel,
+    check_model,
+    data_of,
+    first_rows,
+    row,
+    unfinished_rows,
+    untwisted,
+    with_room,
+)
 from jaxpf.panels import each_series, keys_for
-from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic
-from jaxpf.randomness.noise import Purpose, Stream
+from jaxpf.protocols import Numbers, Particles, PyTree, Row
+from jaxpf.randomness.noise import Purpose, Stream, noise_type
+from jaxpf.resampling.few import for_few
 from jaxpf.resampling.protocol import Scheme, identity
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
-from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
+from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
-from jaxpf.runtime.internal import as_data, is_plain_call, map_constant, under_vmap, unless_differentiated
+from jaxpf.runtime.internal import as_data, is_plain_call, map_constant, unless_differentiated, vmap_size
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
 from jaxpf.runtime.tangents import map_living
@@ -97,7 +112,7 @@ def particle_filter(
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
     keep_ess: bool = False,
-    keep_means: Statistic | None = None,
+    keep_means: KeepMeans = None,
     keep_history: bool = False,
     keep_increments: bool = False,
     quasi: bool = False,
@@ -114,7 +129,8 @@ def particle_filter(
         gradient: The estimator that derivatives use: "pathwise", "score" or "marginal". It changes no value.
         discount: Below 1, each resampling shrinks the derivative carried from earlier steps: less variance, some bias.
         keep_ess: Keep each step's effective sample size.
-        keep_means: A function of one state. Keep its weighted mean at each step.
+        keep_means: A function of one state. Keep its weighted mean at each step. It may take `(x, u)`, to see that
+            step's row of the model's `inputs`, or in a state-space model `(x, y, u)`, as `log_observation` does.
         keep_history: Keep every particle, weight and ancestor, from which `history.paths()` traces paths.
         keep_increments: Keep each observation's conditional log-likelihood, as `log_increments`.
         quasi: Sequential quasi-Monte Carlo, for a model with `noise_shape`. Ẑ is still unbiased, and in a few
@@ -131,6 +147,8 @@ def particle_filter(
 
 
 _BY_ROW = "ess", "means", "log_increments"
+# Padding that is shorter than this takes less time to run than to skip.
+_LONG = 64
 
 
 def run_filter(
@@ -143,52 +161,47 @@ def run_filter(
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
-    keep_means: Statistic | None = None,
+    keep_means: KeepMeans = None,
     **flags: bool,
 ) -> FilterResult:
     """`particle_filter`. If it `is_padded`, one program serves many numbers of rows, but it has no derivative.
 
-    What it keeps of each row then has further rows, which mean nothing.
+    What it keeps of each row then has further rows, which mean nothing. With `skips_padding` only log Z means
+    anything, and a long series of a panel may stop after its last observation.
     """
     if isinstance(model, Panel):
         options = {"resampler": resampler, "ess_threshold": ess_threshold, "gradient": gradient, "discount": discount}
         given: dict[str, Any] = {"keep_means": keep_means, **options, **flags}
         one = lambda series, key: run_filter(key, series, num_particles, **given)
-        runs = each_series(one, model, keys_for(model, check_key(key)))
+        size = check_count(num_particles, "num_particles")
+        runs = each_series(one, model, keys_for(model, check_key(key)), num_particles=size)
         return dataclasses.replace(runs, log_z=runs.log_z.sum(), series_log_z=runs.log_z)
     check_model(model)
     size, has_origin = check_count(num_particles, "num_particles"), origin_of(model) is not None
-    plan = _Plan(size, under_vmap(), has_origin, **{name: bool(on) for name, on in flags.items()})
-    keep_means = check_function_of_state(keep_means, "keep_means")
+    plan = _Plan(size, vmap_size(), has_origin, **{name: bool(on) for name, on in flags.items()})
+    keep_means = as_statistic(keep_means, model)
     resampler = quasi_resampler(model, resampler) if plan.quasi else resampler
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
+    if settings.uses_densities and not is_plain_call():
+        watch_proposal(model, gradient)
     if plan.keep_history:
         settings.resampler.require_parents("Tracing paths")
     model, num_rows = with_room(model) if is_padded else (model, None)
     return _filter(check_key(key), model, num_rows, settings, keep_means, plan=plan)
 
 
-def weighted_mean(log_weights: Array, values: PyTree) -> PyTree:
-    """The mean over the leading axis of each leaf. A particle of zero weight counts for nothing, even if it is NaN."""
-    weights = jnp.exp(log_weights)
-
-    def mean(x: Array) -> Array:
-        column = weights.reshape(-1, *[1] * (x.ndim - 1))
-        return (column * jnp.where(column == 0, 0, x)).sum(axis=0)
-
-    return jax.tree.map(mean, values)
-
-
 class _Plan(NamedTuple):
     """The options that shape the compiled program."""
 
     size: int
-    is_batched: bool
+    batch: int | None
+    """The filters that run together under `vmap`, as far as that shows."""
     has_origin: bool
     keep_ess: bool = False
     keep_history: bool = False
     keep_increments: bool = False
     quasi: bool = False
+    skips_padding: bool = False
 
 
 @compiled_afresh
@@ -198,15 +211,18 @@ def _filter(
     """`num_rows` holds how many of the rows count, if not all."""
     model, stop = with_one_transition(model) if plan.has_origin else model, None if num_rows is None else num_rows[0]
     needs_filtering_law = statistic is not None or plan.keep_increments
+    is_padded = model.observation is not None and model.observation.is_padded
+    is_needed = unfinished_rows(model) if plan.skips_padding and is_padded and model.num_steps > _LONG else None
 
     def traced_run(model: FeynmanKac) -> FilterResult:
         """If the user's functions trace to programs seen before, the filter around them is not traced again."""
         u, tilt = one_row(model.inputs), tilt_of(model) if needs_filtering_law else None
         traced = trace_model(model, u, settings.uses_densities, with_origin=plan.has_origin and not plan.quasi)
         x, ready = traced.initial.result, settings.traced(plan.size, traced.weight_dtype)
-        kept = None if statistic is None else as_data(statistic, x), None if tilt is None else as_data(tilt, x, u)
+        of_row = None if statistic is None else as_data(Partial(statistic_at, statistic), x, u)
+        kept = of_row, None if tilt is None else as_data(tilt, x, u)
         run = functools.partial(_run_from_origin if traced.origin and stop is None else _run, plan)
-        result = with_automatic_axes(run, key, traced, model.inputs, stop, ready, kept)
+        result = with_automatic_axes(run, key, traced, model.inputs, stop, is_needed, ready, kept)
         return dataclasses.replace(result, log_increments=_at_readings(model, result.log_increments))
 
     run = traced_run(model)
@@ -237,10 +253,25 @@ class _Ordinary:
 
 @jax.jit(static_argnums=0)
 def _run(
-    plan: _Plan, key: Array, model: TracedModel, inputs: Row, stop: Array | None, settings: Settings, kept: PyTree
+    plan: _Plan,
+    key: Array,
+    model: TracedModel,
+    inputs: Row,
+    stop: Array | None,
+    is_needed: Array | None,
+    settings: Settings,
+    kept: PyTree,
 ) -> FilterResult:
     """`kept` is the function `keep_means` and the model's tilt. Each mean comes with its effective sample size."""
     keep_means, tilt = kept
+    num_steps, is_scheme = len(jax.tree.leaves(inputs)[0]), isinstance(settings.resampler, Scheme)
+    if (weighed := model.weighed) is not None and not settings.uses_densities:
+        x = model.initial.result
+        weighed = weighed.for_run(
+            plan.size, plan.batch, num_steps, noise_type(model.noise_shape, x), x, one_row(inputs)
+        )
+        model = dataclasses.replace(model, weighed=weighed)
+        settings = dataclasses.replace(settings, resampler=for_few(settings.resampler)) if weighed.is_few else settings
     start, advance = (first_quasi_step, next_quasi_step) if plan.quasi else (first_step, next_step)
 
     def untilted(state: State, u: Row) -> tuple[Array, ArrayLike]:
@@ -251,17 +282,17 @@ def _run(
         log_weights = log_product(state.log_weights, -tilts)
         return jax.nn.log_softmax(log_weights), jax.nn.logsumexp(log_weights)
 
-    def means(state: State, log_weights: Array) -> PyTree:
+    def means(state: State, log_weights: Array, u: Row) -> PyTree:
         if keep_means is None:
             return None
-        mean = weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
+        mean = weighted_mean(log_weights, map_living(lambda x: keep_means(x, u), log_weights, state.particles))
         return state.unless_failed((mean, 1 / jnp.exp(2 * lax.stop_gradient(log_weights)).sum()))
 
     def keep(state: State, ancestors: Array, u: Row) -> PyTree:
         log_weights, log_factor = untilted(state, u)
         history = History(state.particles, state.log_weights, ancestors) if plan.keep_history else None
         log_z = (state.banked, state.weights.log_mean + log_factor) if plan.keep_increments else None
-        return state.ess if plan.keep_ess else None, means(state, log_weights), history, log_z
+        return state.ess if plan.keep_ess else None, means(state, log_weights, u), history, log_z
 
     def step(state: State, u: Row) -> tuple[State, PyTree]:
         if model.origin is None:
@@ -281,10 +312,11 @@ def _run(
     else:
         first = start(settings, model, key, plan.size, first_row)
         # What a derivative stores of a step is known only for a plain scheme, with no function of a user's to keep.
-        is_plain = isinstance(settings.resampler, Scheme) and keep_means is None and not plan.is_batched
-        is_small = is_plain and checkpoint.is_small(first, len(jax.tree.leaves(inputs)[0]))
+        is_plain = keep_means is None and plan.batch is None and checkpoint.is_small(first, num_steps)
+        is_small = is_scheme and is_needed is None and (is_plain or (weighed is not None and weighed.fits_whole))
         span = None if stop is None else (0, stop - 1)
-        last, kept = over_rows(step, first, row(inputs, slice(1, None)), span=span, in_segments=not is_small)
+        rows, is_needed = row((inputs, is_needed), slice(1, None))
+        last, kept = over_rows(step, first, rows, span=span, in_segments=not is_small, is_needed=is_needed)
         kept = prepend(keep(first, identity(plan.size), first_row), kept)
     ess, kept_means, history, log_zs = kept
     increments = log_zs and _increments(last, *log_zs)

@@ -166,11 +166,40 @@ class FilterRow(NamedTuple):
     """The next step's data."""
     twist: PyTree = None
     """The steering's coefficients for this step."""
+    encoding: PyTree = None
+    """What the proposal reads in the place of y, and whether the observations have ended."""
 
 
 def data_of(inputs: Row) -> Row:
     """The plain model's inputs, or one row of them."""
     return inputs.data if isinstance(inputs, FilterRow) else inputs
+
+
+def encoding_of(rows: FilterRow) -> PyTree:
+    if rows.encoding is None:
+        raise ValueError(
+            "This model's proposal reads an encoding, which holds only for the rows that it was made from. Change the "
+            "inputs first, then guide. For a method that takes rows one by one, pass it among the covariates instead."
+        )
+    return rows.encoding
+
+
+def split(data: Row) -> tuple[Array, Row]:
+    """The observations and the covariates in a state-space model's data, or in a row of them."""
+    return data if isinstance(data, tuple) else (data, None)
+
+
+def observed_rows(model: FeynmanKac) -> Array:
+    """For each row, whether it has an observation. In a model that declares none, every row counts."""
+    if model.observation is None:
+        return jnp.ones(model.num_steps, bool)
+    return ~jnp.isnan(split(data_of(model.inputs))[0]).reshape(model.num_steps, -1).all(axis=1)
+
+
+def unfinished_rows(model: FeynmanKac) -> Array:
+    """For each row, whether it or a later one has an observation."""
+    steps = jnp.arange(model.num_steps)
+    return steps <= jnp.where(observed_rows(model), steps, -1).max()
 
 
 def _filter_rows(model: FeynmanKac) -> FilterRow:
@@ -180,6 +209,8 @@ def _filter_rows(model: FeynmanKac) -> FilterRow:
     if model.proposal is not None or model.look_ahead is not None:
         at = lambda flags, step: jnp.arange(model.num_steps) == step if flags is None else flags
         rows = rows._replace(is_first=at(given.is_first, 0), is_last=at(given.is_last, model.num_steps - 1))
+    if model.proposal is not None and model.proposal.view is not None:
+        rows = rows._replace(encoding=encoding_of(given))
     if model.look_ahead is not None:
         shifted = lambda: row(given.data, jnp.arange(1, model.num_steps + 1).clip(max=model.num_steps - 1))
         rows = rows._replace(following=shifted() if given.following is None else given.following)
@@ -234,7 +265,8 @@ class Proposal(NamedTuple):
     """A draw and its log density, with the arguments of the model's functions that they stand in for."""
 
     draw: Function
-    log_density: Function
+    log_density: Function | None
+    """None if `draw` returns it beside the state. It is then known of no other state."""
 
 
 class Conditioned(NamedTuple):
@@ -259,6 +291,13 @@ class Guide(NamedTuple):
     is_skipped: protocols.RowFlag | None
     is_under_way: protocols.RowFlag | None = None
     """Whether a row ends short of the reading that it heads for. Its weights then hold no likelihood yet."""
+    view: Callable[[FilterRow], tuple[Row, Array]] | None = None
+    """The row that the proposals get in place of the data, and whether it is skipped."""
+
+    @property
+    def in_one_call(self) -> bool:
+        """Whether either proposal returns its density with its draw."""
+        return any(isinstance(part, Proposal) and part.log_density is None for part in (self.first, self.later))
 
 
 class Steering(Protocol):

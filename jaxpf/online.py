@@ -10,20 +10,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prepend, trace_model
-from jaxpf.filter import weighted_mean
-from jaxpf.model import FeynmanKac, check_model, data_of, row, unadapted, untwisted, without_inputs
+from jaxpf.engine.gradients.refusals import watch_proposal
+from jaxpf.means import KeepMeans, as_statistic, statistic_at, weighted_mean
+from jaxpf.model import FeynmanKac, check_model, data_of, row, split, unadapted, untwisted, without_inputs
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
 from jaxpf.models.feedback import with_feedback, y_prev_after, y_prev_of
 from jaxpf.models.headings import with_headings_of
 from jaxpf.models.simulation import Forecast, clock_at, forecast, last_before_padding, time_of
-from jaxpf.models.state_spaces import split
 from jaxpf.models.times import as_times, packed, unpacked
 from jaxpf.protocols import Numbers, Particles, PyTree, Row, Statistic, Table
 from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
-from jaxpf.runtime.arguments import check_count, check_function_of_state, check_key
+from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
 from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
+from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.tangents import map_living
 from jaxpf.runtime.trees import frozen_pytree, is_traced
 from jaxpf.smoothing.online import Smoother
@@ -96,7 +97,7 @@ def init(
     ess_threshold: ArrayLike | None = None,
     gradient: str = "pathwise",
     discount: ArrayLike = 1.0,
-    keep_means: Statistic | None = None,
+    keep_means: KeepMeans = None,
     smoother: Smoother | None = None,
 ) -> OnlineState:
     """Step 0, on the row `u`. The model's own inputs only show what a row looks like.
@@ -119,7 +120,9 @@ def init(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     model = own
     settings = Settings.checked(model, resampler, ess_threshold, gradient, discount)
-    keep_means = check_function_of_state(keep_means, "keep_means")
+    if settings.uses_densities and not is_plain_call():
+        watch_proposal(model, gradient)
+    keep_means = as_statistic(keep_means, model)
     if smoother is not None:
         if not isinstance(smoother, Smoother):
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
@@ -241,8 +244,9 @@ def _run(first: OnlineState, model: FeynmanKac, data: Row) -> tuple[OnlineState,
 
 def _report(state: State, carried: PyTree, options: _Options, model: FeynmanKac, u: Row) -> OnlineState:
     (log_z, log_weights, ess), keep_means, smoother = _estimates(state), options.keep_means, options.smoother
+    of_state = lambda x: statistic_at(keep_means, x, u)
     means = (
-        None if keep_means is None else weighted_mean(log_weights, map_living(keep_means, log_weights, state.particles))
+        None if keep_means is None else weighted_mean(log_weights, map_living(of_state, log_weights, state.particles))
     )
     smoothed = None if smoother is None else smoother.estimate(carried, state)
     means, smoothed = state.unless_failed((means, smoothed))

@@ -6,17 +6,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.engine.learned import NETWORK, PARTICLES_AT_ONCE
 from jaxpf.model import FeynmanKac, Model, Panel
 from jaxpf.protocols import Function, Params, PyTree
-from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.devices import map_on_devices, trace_job
+from jaxpf.runtime.internal import holds_name
+from jaxpf.runtime.platforms import on_accelerator
+from jaxpf.runtime.trees import one_row
 
 
-def each_series(fn: Function, model: Model, *others: PyTree) -> PyTree:
-    """`fn(model, *others)`. For a panel, `others` and the result have a row for each series."""
+def each_series(fn: Function, model: Model, *others: PyTree, num_particles: int | None = None) -> PyTree:
+    """`fn(model, *others)`. For a panel, `others` and the result have a row for each series.
+
+    Give `num_particles` if `fn` is a filter, as for `map_filters`.
+    """
     if not isinstance(model, Panel):
         return fn(model, *others)
     build = model.build_series
-    return map_on_devices(lambda job: fn(build(*job[0]), *job[1:]), (model.arrays, *others))
+    return map_filters(lambda job: fn(build(*job[0]), *job[1:]), (model.arrays, *others), num_particles)
+
+
+def map_filters(fn: Function, jobs: PyTree, num_particles: int | None) -> PyTree:
+    """`map_on_devices`. Small filters that share a network run in batches on a CPU too, to make its products larger."""
+    if num_particles is None or on_accelerator() or (batch_size := PARTICLES_AT_ONCE // num_particles) < 2:
+        return map_on_devices(fn, jobs)
+    program = trace_job(fn, one_row(jobs))
+    return map_on_devices(program, jobs, batch_size if holds_name(program, NETWORK) else None)
 
 
 def keys_for(model: Model, key: Array) -> Array:

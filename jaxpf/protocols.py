@@ -81,7 +81,7 @@ class InitialProposal(Protocol):
 
 
 class ProposedMove(Protocol):
-    """Moves a state one step on with the new observation in view."""
+    """Moves a state one step on with the new observation in view. It may return its log density too, as a pair."""
 
     def __call__(self, noise: Noise, x: Particle, y: Row, u: Row, /) -> Particle: ...
 
@@ -138,6 +138,12 @@ class Statistic(Protocol):
     """A function of one state, such as one whose filtering mean is wanted."""
 
     def __call__(self, x: Particle, /) -> PyTree: ...
+
+
+class RowStatistic(Protocol):
+    """A function of one state and its step's row, such as its distance from a true state that the row holds."""
+
+    def __call__(self, x: Particle, u: Row, /) -> PyTree: ...
 
 
 class AdditiveTerm(Protocol):

@@ -3,13 +3,16 @@
 A proposal q takes the place of the transition M, and the potential G is multiplied by M / q. A look-ahead η, or a
 twist's ψ, multiplies G by η(x) / η(x₋), with η = 1 before the first step and after the last. None of these changes Z
 or the law of whole paths. But until the last step the weights hold η(x), the *tilt*, which filtering means must not.
+
+A proposal that returns its density with its draw can weigh only the state that it has just drawn. So it is part of
+`weighed_start` and `weighed_move`, which the filter's step then uses, and `as_filtered` leaves it out.
 """
 
 import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.model import (
@@ -24,7 +27,7 @@ from jaxpf.model import (
     with_children,
     without_inputs,
 )
-from jaxpf.protocols import Function, LogDensity, LogPotential, Particle, PyTree
+from jaxpf.protocols import Function, LogDensity, LogPotential, Noise, Particle, PyTree, Row
 from jaxpf.runtime.internal import branch
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import as_pytree
@@ -32,6 +35,8 @@ from jaxpf.runtime.trees import as_pytree
 
 def as_filtered(model: FeynmanKac) -> FeynmanKac:
     """A model of the same rows whose functions are those that the filter applies, but for a steering of the noise."""
+    if model.proposal is not None and model.proposal.in_one_call:
+        model = with_children(model, proposal=None)
     changes: dict[str, PyTree] = {}
     if (guide := as_pytree(model.proposal)) is not None:
         changes |= _in_place_of(model, "initial", guide.first, guide)
@@ -53,7 +58,7 @@ def _in_place_of(
         return {}
     if isinstance(proposal, Proposal):
         require(model, "A guided model", f"log_{name}")
-        proposed = functools.partial(Partial, _proposed, guide.is_skipped)
+        proposed = functools.partial(Partial, _proposed, guide._replace(first=None, later=None))
         return {name: proposed(proposal.draw, own), f"log_{name}": proposed(proposal.log_density, log_own)}
     if not proposal.is_of(own):
         raise ValueError(
@@ -96,8 +101,9 @@ def _adapted_potential(model: FeynmanKac, x_prev: Particle, x: Particle, u: Filt
             return _real(proposal.log_ratio(proposal.law, *states, u.data))
         if guide is None or guide.is_skipped is None or proposal is None:
             return _real(0)
-        ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(proposal.log_density(*states, u.data)))
-        return branch(guide.is_skipped(u.data), lambda: _real(0), ratio)
+        seen, is_skipped = _view(guide, u)
+        ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(proposal.log_density(*states, seen)))
+        return branch(is_skipped, lambda: _real(0), ratio)
 
     first = lambda: log_ratio(guide and guide.first, model.log_initial, x)
     later = lambda: log_ratio(guide and guide.later, model.log_transition, x_prev, x)
@@ -112,17 +118,86 @@ def _twisted_potential(steering: Steering, own: LogPotential, x_prev: Particle, 
         return log_g + (steering.log_psi(x, u) - steering.log_psi(x_prev, u, of_parent=True))
 
 
-def _proposed(is_skipped: Function, proposal: Function, own: Function, *arguments: PyTree) -> PyTree:
+def _proposed(guide: Guide, proposal: Function, own: Function, *arguments: PyTree) -> PyTree:
     """A draw or a log density: the proposal's or, at a row that it skips, the model's own."""
     *given, u = arguments
-    sides = lambda: own(*given, u.data), lambda: proposal(*given, u.data)
+    seen, is_skipped = _view(guide, u)
+    sides = lambda: own(*given, u.data), lambda: proposal(*given, seen)
     results = [jax.eval_shape(side) for side in sides]
     shapes = [jax.tree.map(lambda x: list(x.shape), result) for result in results]
     if shapes[0] != shapes[1]:
         raise ValueError(f"A proposal's function returned shape {shapes[1]}; like the model's, it must be {shapes[0]}.")
     widen = lambda fn: lambda: jax.tree.map(lambda x, a, b: jnp.asarray(x, jnp.result_type(a, b)), fn(), *results)
     with own_modes():
-        return branch(is_skipped(u.data), *map(widen, sides))
+        return branch(is_skipped, *map(widen, sides))
+
+
+def _view(guide: Guide, u: FilterRow) -> tuple[Row, Array]:
+    """The row that a proposal gets, and whether it is skipped."""
+    return guide.view(u) if guide.view else (u.data, guide.is_skipped(u.data))  # type: ignore[misc]
+
+
+def weighed_start(model: FeynmanKac, like: Particle, key: Array, u: Row) -> tuple[Particle, Array]:
+    """A particle of step 0 in the types of `like`, and its log potential. It ignores a steering."""
+    return _weighed(model, "initial", like, key, (), u)
+
+
+def weighed_move(model: FeynmanKac, noise: Noise, x_prev: Particle, u: Row) -> tuple[Particle, Array]:
+    """The same for a later step."""
+    return _weighed(model, "transition", x_prev, noise, (x_prev,), u)
+
+
+def _weighed(
+    model: FeynmanKac, name: str, like: Particle, noise: Noise, parent: tuple[Particle, ...], u: Row
+) -> tuple[Particle, Array]:
+    guide = as_pytree(model.proposal)
+    proposal, is_general = (
+        guide and (guide.later if parent else guide.first),
+        guide and isinstance(guide.later, Proposal),
+    )
+    rest = as_filtered(with_children(model, proposal=None) if is_general else model)
+    own = lambda: (_in_types_of(like, getattr(rest, name)(noise, *parent, u)), _real(0))
+
+    def proposed() -> tuple[Particle, Array]:
+        x, log_q = _drawn_with_density(proposal, like, noise, parent, seen)
+        log_own = getattr(model, f"log_{name}")(*parent, x, u)
+        with own_modes():
+            return x, _real(_number(log_own) - log_q)
+
+    if isinstance(proposal, Proposal):
+        require(model, "A guided model", f"log_{name}")
+        seen, is_skipped = _view(guide, u)
+        x, log_ratio = branch(is_skipped, own, proposed)
+    else:
+        x, log_ratio = own()
+    log_g = rest.log_potential(*(parent or [x]), x, u)
+    with own_modes():
+        return x, log_g + log_ratio if is_general else log_g
+
+
+def _drawn_with_density(
+    proposal: Proposal, like: Particle, noise: Noise, parent: tuple[Particle, ...], seen: Row
+) -> tuple[Particle, Array]:
+    if proposal.log_density is None:
+        x, log_q = proposal.draw(noise, *parent, seen)
+        return _in_types_of(like, x), log_q
+    x = _in_types_of(like, proposal.draw(noise, *parent, seen))
+    return x, _number(proposal.log_density(*parent, x, seen))
+
+
+def _in_types_of(like: Particle, x: Particle) -> Particle:
+    shapes = [jax.tree.map(lambda leaf: list(jnp.shape(leaf)), state) for state in (like, x)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"A proposal drew a state of shape {shapes[1]}; like the model's, it must be {shapes[0]}.")
+
+    def convert(like: Array, leaf: Array) -> Array:
+        if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+            return leaf
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) and not jnp.issubdtype(like.dtype, jnp.inexact):
+            raise TypeError(f"A proposal drew real numbers for a state of type {like.dtype}. Convert them with astype.")
+        return lax.convert_element_type(leaf, like.dtype)
+
+    return jax.tree.map(convert, like, x)
 
 
 def _number(log_density: Array | Replayed) -> Array:

@@ -1,11 +1,12 @@
 """The one loop over the filter's step. Filters, smoothers, samplers and pilot runs differ only in what they give it."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpf.engine.gradients import checkpoint
@@ -25,6 +26,7 @@ def over_rows(
     span: tuple[ArrayLike, ArrayLike] | None = None,
     stops_at_failure: bool = False,
     in_segments: bool = False,
+    is_needed: Array | None = None,
 ) -> tuple[Carry, PyTree]:
     """Applies `step(carry, u)` to each row in turn, as `lax.scan` does, and stacks what it keeps.
 
@@ -36,6 +38,7 @@ def over_rows(
             others is zero. Reverse mode cannot differentiate such a loop.
         stops_at_failure: With a `span`, the loop may end once the filter has failed.
         in_segments: Let reverse mode store about √T of the T carries, and run the steps between them again.
+        is_needed: In segments, a flag for each row. The others may be skipped, and what is kept of them is then zero.
     """
     is_state = lambda node: isinstance(node, State)
     state_in = lambda carry: next(filter(is_state, jax.tree.leaves(carry, is_leaf=is_state)))
@@ -51,7 +54,8 @@ def over_rows(
         return laid_out(turned, carry), kept
 
     if span is None:
-        carry, kept = (checkpoint.scan if in_segments else lax.scan)(advance, laid_out(turned, carry), rows)
+        scan = functools.partial(checkpoint.scan, is_needed=is_needed) if in_segments else lax.scan
+        carry, kept = scan(advance, laid_out(turned, carry), rows)
         return laid_out(turned_back, carry), kept
     is_alive = (lambda carry: state_in(carry).failed_at < 0) if stops_at_failure else None
     carry, kept = scan_span(advance, laid_out(turned, carry), rows, span, is_alive=is_alive)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.tracing import TracedModel, cast_like, check_same_shapes
+from jaxpf.engine.tracing import TracedModel, as_scalar, at_least_single, cast_like, check_same_shapes
 from jaxpf.model import FeynmanKac
 from jaxpf.protocols import Function, Initial, Noise, Particles, PyTree, Row
 from jaxpf.randomness.noise import OpenDraws, Purpose, Stream
@@ -38,20 +37,7 @@ def log_potentials(
 def evaluate(model: TracedModel | FeynmanKac, name: str, *arguments: PyTree, u: Row, vmap: Mapper = jax.vmap) -> Array:
     """The model's `log_potential`, `log_initial` or `log_transition`, for each particle."""
     fn: Function = getattr(model, name)
-
-    def one(*arguments: PyTree) -> Array:
-        value = fn(*arguments, u)
-        if not jax.tree_util.all_leaves([value]):
-            raise ValueError(f"{name} returned a {type(value).__name__}; it must return a scalar.")
-        if jnp.shape(value) != ():
-            raise ValueError(
-                f"{name} returned shape {jnp.shape(value)} for one particle; it must return a scalar. "
-                "Sum over the components."
-            )
-        return jnp.asarray(value)
-
-    values = vmap(one)(*arguments)
-    return values.astype(jnp.promote_types(values.dtype, jnp.float32))
+    return at_least_single(vmap(lambda *arguments: as_scalar(fn(*arguments, u), name))(*arguments))
 
 
 class Seeds(NamedTuple):

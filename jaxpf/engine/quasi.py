@@ -40,7 +40,7 @@ def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:
 
 def first_quasi_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Row) -> State:
     """Step 0. The lattice takes the place of as many of the draws in `initial` as can be found."""
-    draws = open_draws(model.initial, u)
+    draws = open_draws(model.first_draw, u)
     if model.steering is not None or not draws.size:
         return attach.first_step(settings, model, key, num_particles, u)
     stream, dtype = Stream.start(key), noise_dtype(model.initial.result)

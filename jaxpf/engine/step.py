@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.learned import Activations
 from jaxpf.engine.population import log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import NoiseBuffer, Parents, Randomness, State
@@ -25,8 +26,12 @@ def start_from(
 ) -> State:
     """Step 0, given its particles and any weights that they were drawn with."""
     log_g = log_potentials(model, None, particles, particles, u, map_constant)
-    weights = weigh(log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
-    return on_mesh(_state_of(model, stream, particles, weights).noting_failure())
+    return weighted(model, stream, particles, log_g if log_weights is None else log_g + log_weights.astype(log_g.dtype))
+
+
+def weighted(model: TracedModel, stream: Stream, particles: Particles, log_weights: Array) -> State:
+    """Step 0, given its weights too."""
+    return on_mesh(_state_of(model, stream, particles, weigh(log_weights)).noting_failure())
 
 
 def before_start(model: TracedModel, stream: Stream, particles: Particles) -> State:
@@ -43,14 +48,17 @@ def _state_of(model: TracedModel, stream: Stream, particles: Particles, weights:
 
 def next_step(
     settings: Settings, model: TracedModel, state: State, u: Row, supplied: Randomness | None = None
-) -> tuple[State, Parents, Randomness]:
-    """The state one step on, the parents of its particles, and the randomness that led from one to the other."""
+) -> tuple[State, Parents, Randomness, Activations | None]:
+    """The state one step on, the parents of its particles, and what led from one to the other."""
     state, drawn = draw(model, state, supplied)
     settings = _at_row(settings, model, state, u)
     parents = resample(settings, state, drawn)
-    particles = _vectorised(move(model, drawn.noise, parents.particles, u, map_constant))
-    log_g = vectorised(log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant))
-    return reweight(settings, state, parents, particles, log_g), parents, drawn
+    if model.weighed is None:
+        particles, activations = _vectorised(move(model, drawn.noise, parents.particles, u, map_constant)), None
+        log_g = log_potentials(model, drawn.noise, parents.particles, particles, u, map_constant)
+    else:
+        particles, log_g, activations = model.weighed.move(drawn.noise, parents.particles, u)
+    return reweight(settings, state, parents, particles, vectorised(log_g)), parents, drawn, activations
 
 
 def next_from_origin(

@@ -4,6 +4,7 @@ Tracing also settles the shapes and types of a state, which every move must keep
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -15,7 +16,8 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxpf.distributions.counts import QUANTILES
-from jaxpf.engine.adaptation import as_filtered
+from jaxpf.engine.adaptation import as_filtered, weighed_move, weighed_start
+from jaxpf.engine.learned import Weighed
 from jaxpf.engine.origin import MovedOn, origin_of
 from jaxpf.model import FeynmanKac, Steering, data_of, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
@@ -28,6 +30,7 @@ from jaxpf.runtime.internal import (
     entry_used_twice,
     factorised_once,
     holds_name,
+    holds_network,
     named,
     numbers_written_in,
     result_of,
@@ -143,6 +146,13 @@ class TracedModel:
     """The parts of `initial` but for its transition, if they were asked for and it has an origin."""
     may_resample: PyTree = None
     """A program that takes a row, if some rows forbid resampling."""
+    weighed: Weighed | None = None
+    """If there is a network or a proposal in one call, what the step uses. Drop it when you replace a function."""
+
+    @property
+    def first_draw(self) -> Function:
+        """What step 0 calls with each particle's key."""
+        return self.initial if self.weighed is None else Partial(Weighed.start, self.weighed)
 
     @property
     def as_written(self) -> "TracedModel":
@@ -171,7 +181,7 @@ def trace_model(
         transition = trace_move(model.transition, model.noise_shape, x, u)
     transition = factorised_once(transition, noise_type(model.noise_shape, x), x, u)
     program = lambda fn, *states: factorised_once(as_data(fn, *states, u), *states, u)
-    if is_strict and holds_name(transition, _MAY_FAIL):
+    if may_be_nan := is_strict and holds_name(transition, _MAY_FAIL):
         model = with_children(model, log_potential=Partial(_unless_nan, as_pytree(model.log_potential)))
     potential = program(model.log_potential, x, x)
     weight_dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in jax.tree.leaves(result_of(potential))))
@@ -179,6 +189,12 @@ def trace_model(
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
     traced = TracedModel(*functions, model.noise_shape, weight_dtype, may_resample=_trace_flag(model, u))
+    in_one_call = declared.proposal is not None and declared.proposal.in_one_call
+    if steering is None and (in_one_call or (not densities and any(map(holds_network, (transition, potential))))):
+        if may_be_nan:
+            declared = with_children(declared, log_potential=Partial(_unless_nan, as_pytree(declared.log_potential)))
+        if origin is None or not with_origin or in_one_call:
+            return dataclasses.replace(traced, weighed=_trace_weighed(declared, x, u, initial is not None))
     if steering is None:
         return dataclasses.replace(traced, origin=origin if with_origin else None)
     own = program(as_filtered(with_children(declared, steering=None)).log_potential, x, x)
@@ -189,6 +205,36 @@ def trace_model(
         steering=steering,
         untwisted=dataclasses.replace(traced, log_potential=Partial(_log_potential, None, own)),
     )
+
+
+def _trace_weighed(model: FeynmanKac, x: Particle, u: Row, has_start: bool) -> Weighed:
+    def program(fn: Function, *examples: PyTree) -> Partial:
+        def checked(*arguments: PyTree) -> tuple[Particle, Array]:
+            state, log_g = fn(*arguments)
+            return state, at_least_single(as_scalar(log_g, "log_potential"))
+
+        return factorised_once(as_data(checked, *examples, u), *examples, u)
+
+    first = program(functools.partial(weighed_start, model, x), key_type()) if has_start else None
+    return Weighed(
+        first, program(functools.partial(weighed_move, model), noise_type(model.noise_shape, x), x), model.clock is None
+    )
+
+
+def as_scalar(value: PyTree, name: str) -> Array:
+    """One particle's log density or log potential, checked."""
+    if not jax.tree_util.all_leaves([value]):
+        raise ValueError(f"{name} returned a {type(value).__name__}; it must return a scalar.")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"{name} returned shape {jnp.shape(value)} for one particle; it must return a scalar. "
+            "Sum over the components."
+        )
+    return jnp.asarray(value)
+
+
+def at_least_single(values: Array) -> Array:
+    return values.astype(jnp.promote_types(values.dtype, jnp.float32))
 
 
 def may_fail(x: Array) -> Array:

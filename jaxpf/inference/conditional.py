@@ -173,7 +173,7 @@ def _run(
 
 def _pinned(model: TracedModel, held: Any) -> TracedModel:
     """A model whose noise comes with a flag. The particle that is flagged moves to `held`."""
-    return dataclasses.replace(model, transition=Partial(_move_or_pin, model.transition, held))
+    return dataclasses.replace(model, transition=Partial(_move_or_pin, model.transition, held), weighed=None)
 
 
 def _move_or_pin(transition: Callable[..., Any], held: Any, flagged: tuple[Array, Array], x: Any, u: Any) -> Any:

@@ -17,9 +17,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxpf.engine.settings import as_threshold
-from jaxpf.filter import FilterResult, run_filter, weighted_mean
+from jaxpf.filter import FilterResult, run_filter
 from jaxpf.inference.eager import prepared
 from jaxpf.inference.parameters import Constraints, Space, Support, check_names, require_free
+from jaxpf.means import weighted_mean
 from jaxpf.model import Model
 from jaxpf.panels import count_series, one_series
 from jaxpf.protocols import Params, PyTree

@@ -19,7 +19,6 @@ from jaxpf.models.clock import Clock, Interval, ProcessClock
 from jaxpf.models.feedback import without_feedback
 from jaxpf.models.observations import Columns
 from jaxpf.models.path_integrals import MeshPoint
-from jaxpf.models.state_spaces import split
 from jaxpf.protocols import LogDensity, Numbers, Particle, PyTree, Row, Table
 from jaxpf.resampling.weights import log_product, weigh
 from jaxpf.runtime.conversion import as_numbers, is_frame, would_wrap
@@ -111,13 +110,6 @@ def is_long_gap(model: FeynmanKac, data: Row) -> Array | bool:
     """Whether this row is a gap whose sub-steps a process holds apart."""
     is_process = isinstance(model.clock, ProcessClock)
     return is_process and data[1].num_steps > len(data[1].step_times)
-
-
-def observed_rows(model: FeynmanKac) -> Array:
-    """For each row, whether it has an observation. In a model that declares none, every row counts."""
-    if model.observation is None:
-        return jnp.ones(model.num_steps, bool)
-    return ~jnp.isnan(split(data_of(model.inputs))[0]).reshape(model.num_steps, -1).all(axis=1)
 
 
 def _look_ahead(log_eta: LogDensity, data: Row, x: Particle) -> Array:

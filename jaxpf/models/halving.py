@@ -49,7 +49,7 @@ class MeshLevels:
         traced = trace_model(self.model, u)
         if self.model.noise_shape is not None:
             return traced
-        return dataclasses.replace(traced, transition=Partial(_on_keys, traced.transition))
+        return dataclasses.replace(traced, transition=Partial(_on_keys, traced.transition), weighed=None)
 
     def noise(self, stream: Stream, particles: Particles) -> tuple[Noise, Noise]:
         """That of a coarse step, and a row of it for each of the fine ones."""

@@ -11,12 +11,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import prepend
-from jaxpf.model import CollapsedPart, FeynmanKac, row, without_inputs
+from jaxpf.model import CollapsedPart, FeynmanKac, row, split, without_inputs
 from jaxpf.models.gaussian import semidefinite_root, times
 from jaxpf.models.linear import checked_root, finite
 from jaxpf.models.observations import Names
 from jaxpf.models.square_root import Link, Normal, Update, earlier_error, predict, update
-from jaxpf.models.state_spaces import split
 from jaxpf.protocols import Coefficient, Initial, Numbers, Particle, PyTree, Row, Transition
 from jaxpf.randomness.noise import noise_dtype
 from jaxpf.runtime.conversion import as_real_array

@@ -144,17 +144,17 @@ def as_real(y: Numbers) -> Numbers:
     return y
 
 
-def as_covariates(covariates: Table, num_steps: int) -> tuple[Row, Columns | None]:
+def as_covariates(covariates: Table, num_steps: int, name: str = "covariates") -> tuple[Row, Columns | None]:
     """An array, a DataFrame or a pytree of them, with a row for each step; and a DataFrame's columns."""
     columns = None
     if is_frame(covariates):
-        covariates, columns = as_table(covariates, "covariates", keep_types=True)
-    convert = lambda path, leaf: as_array(leaf, f"covariates{jax.tree_util.keystr(path)}")
+        covariates, columns = as_table(covariates, name, keep_types=True)
+    convert = lambda path, leaf: as_array(leaf, f"{name}{jax.tree_util.keystr(path)}")
     covariates = jax.tree.map_with_path(convert, covariates, is_leaf=lambda node: isinstance(node, list))
     for leaf in jax.tree.leaves(covariates):
         if leaf.shape[:1] != (num_steps,):
             raise ValueError(
-                f"covariates holds an array of shape {leaf.shape}; like y, it must have {num_steps} rows. "
+                f"{name} holds an array of shape {leaf.shape}; like y, it must have {num_steps} rows. "
                 "Give constants to the functions themselves, with jax.tree_util.Partial."
             )
     return covariates, columns

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import KeyPath, Partial
 
-from jaxpf.model import FeynmanKac, Panel, check_model, data_of
+from jaxpf.model import FeynmanKac, FilterRow, Panel, check_model, data_of, split
 from jaxpf.models.clock import Interval
 from jaxpf.models.path_integrals import MeshPoint
-from jaxpf.models.state_spaces import check_functions, split
+from jaxpf.models.state_spaces import check_functions
 from jaxpf.protocols import PyTree, Row, Table
 from jaxpf.runtime.conversion import as_numbers, is_frame, narrowed
 from jaxpf.runtime.modes import own_modes
@@ -86,7 +86,8 @@ def _padded_series(build_series: Callable[..., FeynmanKac], *rows: PyTree) -> Fe
         return model
     with own_modes():
         observation = dataclasses.replace(model.observation, is_padded=True)
-        return dataclasses.replace(model, inputs=_with_padding_filled(data_of(model.inputs)), observation=observation)
+        rows = FilterRow(_with_padding_filled(data_of(model.inputs)), encoding=getattr(model.inputs, "encoding", None))
+        return dataclasses.replace(model, inputs=rows, observation=observation)
 
 
 def _with_padding_filled(data: Row) -> Row:

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxpf.model import CollapsedPart, FeynmanKac, Replayed, check_model, data_of, sampled_path
+from jaxpf.model import CollapsedPart, FeynmanKac, Replayed, check_model, data_of, sampled_path, split
 from jaxpf.models.kalman_states import JointState, KalmanLaw, KalmanState, LinearPart
 from jaxpf.models.observations import Names, as_covariates, as_observations, as_real
-from jaxpf.models.state_spaces import check_functions, check_optional, observing, split
+from jaxpf.models.state_spaces import check_functions, check_optional, observing
 from jaxpf.protocols import Coefficient, Initial, LogDensity, LogTransition, Numbers, Path, Row, Table, Transition
 from jaxpf.runtime.arguments import check_key
 from jaxpf.runtime.entry import compiled_afresh

@@ -14,13 +14,24 @@ from jaxpf.engine import prepend
 from jaxpf.engine.population import draw_initial, move
 from jaxpf.engine.tracing import cast_like, trace_dynamics, trace_move
 from jaxpf.filter import FilterResult, particle_filter
-from jaxpf.model import FeynmanKac, Model, ObservationModel, Panel, check_model, row, unadapted, untwisted
-from jaxpf.models.arrivals import in_order, is_timed, like_rows, observed_rows
+from jaxpf.model import (
+    FeynmanKac,
+    Model,
+    ObservationModel,
+    Panel,
+    check_model,
+    observed_rows,
+    row,
+    split,
+    unadapted,
+    untwisted,
+)
+from jaxpf.models.arrivals import in_order, is_timed, like_rows
 from jaxpf.models.clock import Clock, Interval, ProcessClock
 from jaxpf.models.feedback import with_feedback, without_feedback, y_prev_after, y_prev_of
 from jaxpf.models.headings import with_headings_of
 from jaxpf.models.kalman_states import draw_joint, joint
-from jaxpf.models.state_spaces import observation_of, split
+from jaxpf.models.state_spaces import observation_of
 from jaxpf.models.times import unpacked
 from jaxpf.panels import each_series, keys_for
 from jaxpf.protocols import Noise, Numbers, Particle, Particles, Path, PyTree, Row, Table

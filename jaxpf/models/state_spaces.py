@@ -5,7 +5,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxpf import protocols
-from jaxpf.model import FeynmanKac, ObservationModel, check_model, takes_no_time
+from jaxpf.model import FeynmanKac, ObservationModel, check_model, split, takes_no_time
 from jaxpf.models.feedback import last_seen, warn_of_gaps
 from jaxpf.models.missing import skipping_missing
 from jaxpf.models.observations import Feedback, Names, as_covariates, as_observations
@@ -85,11 +85,6 @@ def observation_of(model: FeynmanKac, purpose: str) -> ObservationModel:
     if model.observation is None:
         raise TypeError(f"{purpose} needs a state-space model. Build one with jaxpf.models.state_space.")
     return model.observation
-
-
-def split(data: Row) -> tuple[Array, Row]:
-    """The observations and the covariates in a bootstrap model's inputs, or in a row of them."""
-    return data if isinstance(data, tuple) else (data, None)
 
 
 def skips_proposal(data: Row) -> Array:

@@ -89,6 +89,8 @@ def _map_in_batches(
     batch_size: int | None, program: Partial, jobs: PyTree, num_jobs: ArrayLike, wrap: Callable
 ) -> PyTree:
     length = _length(jobs)
+    if batch_size is not None and batch_size >= length:
+        return jax.vmap(program)(jobs)
     if batch_size is not None:
         # Equal batches, so that no second program is compiled for a remainder.
         num_batches = -(-length // batch_size)

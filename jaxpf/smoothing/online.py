@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.engine import State
-from jaxpf.filter import weighted_mean
+from jaxpf.means import weighted_mean
 from jaxpf.model import FeynmanKac, require, require_own_parents
 from jaxpf.protocols import AdditiveTerm, Function, Particle, Particles, PyTree, Row, Statistic
 from jaxpf.randomness.noise import Stream

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxpf import exact, models
 from jaxpf.engine import Settings, first_step, next_step, over_rows, trace_model
-from jaxpf.filter import weighted_mean
+from jaxpf.means import weighted_mean
 from jaxpf.model import FeynmanKac, row
 from jaxpf.protocols import Numbers, Row
 from jaxpf.runtime.trees import frozen_pytree, static

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import step
-from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate
+from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate, weighed_surrogate
 from jaxpf.engine.population import Seeds, grow, seeds_from
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
@@ -28,12 +28,25 @@ def first_step(settings: Settings, model: TracedModel, key: Array, num_particles
 
 def first_step_from(settings: Settings, model: TracedModel, stream: Stream, seeds: Seeds, u: Row) -> State:
     """Step 0, given its random numbers."""
+    if model.weighed is not None:
+        return _first_weighed(settings, model, stream, seeds, u)
     if settings.uses_densities:
         particles = grow(Partial(_constant, model.initial), seeds, u)
         particles = differentiate_as(particles, start_surrogate, model, particles, u)
     else:
         particles = grow(model.initial, seeds, u)
     return start_from(settings, model, stream, _behind_barrier(particles), u, seeds.log_weights)
+
+
+def _first_weighed(settings: Settings, model: TracedModel, stream: Stream, seeds: Seeds, u: Row) -> State:
+    particles, log_g = grow(Partial(_constant, model.first_draw), seeds, u)
+    state = step.weighted(model, stream, particles := _behind_barrier(particles), log_g)
+    if settings.uses_densities:
+        particles = differentiate_as(particles, start_surrogate, model, particles, u)
+        log_g = differentiate_as(log_g, _first_surrogate, settings, model, particles, log_g, u)
+    else:
+        particles, log_g = differentiate_as((particles, log_g), weighed_surrogate, model, seeds, log_g != -jnp.inf, u)
+    return state._replace(particles=particles, weights=state.weights.with_derivatives_of(log_g))
 
 
 def start_from(
@@ -55,10 +68,12 @@ def next_step(
     settings: Settings, model: TracedModel, before: State, u: Row, supplied: Randomness | None = None
 ) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
-    state, parents, drawn = step.next_step(settings, model, before, u, supplied)
+    state, parents, drawn, activations = step.next_step(settings, model, before, u, supplied)
     new = lax.stop_gradient((state.particles, state.weights.log))
     old = before.particles, before.weights.log
-    arguments = settings, model, old, parents, drawn.noise, new[0], new[1] != -jnp.inf, u
+    alive = new[1] != -jnp.inf
+    activations = activations and activations.of_living(alive)
+    arguments = settings, model, old, parents, drawn.noise, new[0], alive, u, activations
     particles, log_weights = differentiate_as(new, _next_recomputed, *arguments)
     weights = state.weights.with_derivatives_of(log_weights)
     return state._replace(particles=particles, weights=weights), parents.ancestors
@@ -73,7 +88,7 @@ def _first_surrogate(*arguments: PyTree) -> PyTree:
 
 
 def _next_recomputed(*arguments: PyTree) -> PyTree:
-    """Reverse mode stores what the model's functions were given, and none of what they computed."""
+    """Reverse mode stores what the model's functions were given, and of what they computed only any activations."""
     return recomputed(without_branches(next_surrogate))(*arguments)
 
 

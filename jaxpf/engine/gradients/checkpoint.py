@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxpf.engine.state import State
 from jaxpf.protocols import PyTree, Row
 from jaxpf.runtime.choices import KEEP_CHOICES
-from jaxpf.runtime.internal import closure_converted, recomputed, unless_differentiated
+from jaxpf.runtime.internal import closure_converted, recomputed, unless_differentiated, worth_a_branch
 from jaxpf.runtime.trees import one_row
 
 Step = Callable[[PyTree, Row], tuple[PyTree, PyTree]]
@@ -27,8 +27,13 @@ SMALL_TAPE = 2**25
 SUB_STEP_TAPE = 2**27
 
 
-def scan(step: Step, carry: PyTree, rows: Row) -> tuple[PyTree, PyTree]:
-    """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop."""
+def scan(step: Step, carry: PyTree, rows: Row, is_needed: Array | None = None) -> tuple[PyTree, PyTree]:
+    """`lax.scan`. Only its derivative is split into segments, so a run that is not differentiated is one loop.
+
+    With `is_needed`, a flag for each row, a CPU always takes segments, and skips those that no row of a batch needs.
+    """
+    if is_needed is not None:
+        return _in_segments(step, carry, rows, is_needed)
     if jax.config.jax_disable_jit or len(jax.tree.leaves(rows)[0]) <= SHORT:
         return lax.scan(step, carry, rows)
     return unless_differentiated(lax.scan, _in_segments, closure_converted(step, carry, one_row(rows)), carry, rows)
@@ -42,16 +47,23 @@ def is_small(state: State, num_steps: int) -> bool:
     return num_steps * (noise + rest) <= (SUB_STEP_TAPE if noise > rest else SMALL_TAPE)
 
 
-def _in_segments(step: Step, carry: PyTree, rows: Row) -> tuple[PyTree, PyTree]:
-    length = len(jax.tree.leaves(rows)[0])
+def _in_segments(step: Step, carry: PyTree, rows: Row, is_needed: Array | None = None) -> tuple[PyTree, PyTree]:
+    def segment(carry: PyTree, part: tuple[Row, Array | None]) -> tuple[PyTree, PyTree]:
+        if part[1] is None:
+            return lax.scan(step, carry, part[0])
+        run = jax.jit(lambda: lax.scan(step, carry, part[0]), inline=True)
+        skip = lambda: (carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), run.eval_shape()[1]))
+        return lax.cond(worth_a_branch(part[1].any()), run, skip)
+
+    length, parts = len(jax.tree.leaves(rows)[0]), (rows, is_needed)
     # A segment length that divides T saves compiling a second loop for the rest.
     root = math.isqrt(length)
     size = min(range(root // 2, 2 * root), key=lambda size: (length % size > 0, abs(size - root)))
     whole = length - length % size
-    segment = recomputed(lambda carry, rows: lax.scan(step, carry, rows), KEEP_CHOICES)
-    carry, kept = lax.scan(segment, carry, jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), rows))
+    cut = jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), parts)
+    carry, kept = lax.scan(recomputed(segment, KEEP_CHOICES), carry, cut)
     kept = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), kept)
     if whole == length:
         return carry, kept
-    carry, rest = lax.scan(step, carry, jax.tree.map(lambda x: x[whole:], rows))
+    carry, rest = segment(carry, jax.tree.map(lambda x: x[whole:], parts))
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, rest)

@@ -19,7 +19,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine.gradients.refusals import watch_for_jumps, watch_for_omissions, watch_states
-from jaxpf.engine.population import evaluate, log_potentials, move
+from jaxpf.engine.learned import Activations
+from jaxpf.engine.population import Seeds, evaluate, grow, log_potentials, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Parents
 from jaxpf.engine.tracing import TracedModel
@@ -55,6 +56,23 @@ def first_surrogate(settings: Settings, model: TracedModel, particles: Particles
     return only_living(alive, _log_potentials(model, None, particles, particles, u) + log_density)
 
 
+def weighed_surrogate(model: TracedModel, seeds: Seeds, alive: Array, u: Row) -> Weighted:
+    """The particles and log weights of step 0, along the path, in a model that draws and weighs in one function."""
+    assert model.weighed is not None
+    particles, log_weights = grow(model.first_draw, borrow(alive, seeds), u)
+    _watch_weighed("initial", model, model.weighed.first, row(particles, 0), seeds.keys[0], u)
+    return only_living(alive, (particles, log_weights))
+
+
+def _watch_weighed(field: str, model: TracedModel, weighed: Function, x: Particle, *arguments: PyTree) -> None:
+    watch_states(field, model, Partial(_state_drawn, weighed), x, arguments[-1], *arguments)
+    watch_for_jumps("log_potential", model.log_potential, None, x, x, arguments[-1])
+
+
+def _state_drawn(weighed: Function, *arguments: PyTree) -> Particle:
+    return weighed(*arguments)[0]
+
+
 def next_surrogate(
     settings: Settings,
     model: TracedModel,
@@ -64,6 +82,7 @@ def next_surrogate(
     particles: Particles,
     alive: Array,
     u: Row,
+    activations: Activations | None,
 ) -> Weighted:
     """The particles and log weights of a step that led from `old`, through `parents`, to `particles`."""
     if settings.uses_densities:
@@ -76,14 +95,19 @@ def next_surrogate(
     if settings.gradient == "score":
         log_increments = _score(model, parents.particles, particles, alive, u)
     else:
-        particles, log_increments = _pathwise(model, noise, parents.particles, alive, u)
+        particles, log_increments = _pathwise(model, noise, parents.particles, activations, alive, u)
     # The choice of ancestors depends on the parameters too (Ścibior and Wood, 2021).
     return particles, parents.log_weights + settings.discount * parents.log_offspring + log_increments
 
 
-def _pathwise(model: TracedModel, noise: Noise, parents: Particles, alive: Array, u: Row) -> Weighted:
+def _pathwise(
+    model: TracedModel, noise: Noise, parents: Particles, kept: Activations | None, alive: Array, u: Row
+) -> Weighted:
     """The noise is fixed, and derivatives flow through the move."""
     noise, parents = borrow(alive, (noise, parents))
+    if model.weighed is not None:
+        _watch_weighed("transition", model, model.weighed.later, *row((parents, noise, parents), 0), u)
+        return only_living(alive, model.weighed.move_again(noise, parents, kept, u))
     particles = move(model, noise, parents, u)
     own = model.as_written
     watch_states("transition", own, own.transition, row(parents, 0), u, *row((noise, parents), 0), u)

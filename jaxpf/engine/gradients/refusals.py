@@ -14,10 +14,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.tracing import TracedModel
+from jaxpf.engine.adaptation import weighed_move, weighed_start
+from jaxpf.engine.tracing import TracedModel, trace_dynamics
+from jaxpf.model import FeynmanKac, Proposal, row, unadapted, untwisted
 from jaxpf.protocols import Function, Noise, Particle, PyTree, Row
-from jaxpf.randomness.noise import noise_type
-from jaxpf.runtime.internal import Dependence, in_derivative, refuse_derivative, stop_sharing, varied_part
+from jaxpf.randomness.noise import KEY_KIND, key_type, noise_type
+from jaxpf.runtime.internal import (
+    Dependence,
+    as_data,
+    in_derivative,
+    influences,
+    refuse_derivative,
+    stop_sharing,
+    union,
+    varied_part,
+)
+from jaxpf.runtime.trees import one_row
 
 _USE_DENSITIES = (
     'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal". '
@@ -67,6 +79,26 @@ def watch_for_omissions(
         functools.partial(_look_for_omissions, field, fixed),
         (draw, log_density, lax.stop_gradient((noise, given, x)), u),
     )
+
+
+def watch_proposal(model: FeynmanKac, gradient: str) -> None:
+    """Warns if something differentiated reaches only a proposal or a look-ahead, which cancels from a score."""
+    guide = model.proposal if model.proposal is not None and isinstance(model.proposal.later, Proposal) else None
+    if guide is None and model.look_ahead is None:
+        return
+    model, plain = untwisted(model), unadapted(model)
+    x = trace_dynamics(plain, one_row(plain.inputs))[0].result
+
+    def both(key: Array, noise: Noise, x: Particle) -> PyTree:
+        """One trace, in which an array that both sides read is one leaf."""
+        u, own = row(model.inputs, 0), row(plain.inputs, 0)
+        adapted = weighed_start(model, x, key, u), weighed_move(model, noise, x, u)
+        draws = plain.initial(key, own), plain.transition(noise, x, own)
+        densities = plain.log_initial(x, own), plain.log_transition(x, x, own)  # type: ignore[misc]
+        return adapted, (draws, densities, plain.log_potential(x, x, own))
+
+    examples = key_type(), noise_type(model.noise_shape, x), x
+    _watch(functools.partial(_look_for_idle, gradient, examples), as_data(both, *examples))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -146,6 +178,20 @@ def _look_for_omissions(field: str, fixed: list[int], primals: PyTree, tangents:
             f"The model's {field} depends on something that is being differentiated, but log_{field} does not, so the "
             f"gradient leaves that dependence out. Correct log_{field}, make any part of the state that has no noise "
             'an entry of its own in a dict or tuple, or pass gradient="pathwise".',
+        )
+
+
+def _look_for_idle(gradient: str, examples: PyTree, primals: PyTree, tangents: PyTree) -> None:
+    blank = lambda x: jax.random.key(0, impl=KEY_KIND) if x.dtype == key_type().dtype else jnp.zeros(x.shape, x.dtype)
+    fn, values, _ = varied_part(lambda program: program(*jax.tree.map(blank, examples)), [primals], [tangents])
+    adapted, own = influences(fn, values, most=64)
+    if union(adapted) & ~union(own):
+        _warn(
+            primals,
+            "The proposal or look-ahead depends on something that is being differentiated, and the model itself does "
+            f'not. Z is the same for any proposal, so gradient="{gradient}" gives that exactly zero. To learn a '
+            'proposal, use gradient="pathwise" with discount=0. If zero is meant, as for a value computed from the '
+            "model's own parameters, apply jax.lax.stop_gradient to it outside the proposal.",
         )
 
 

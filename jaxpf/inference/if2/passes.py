@@ -32,8 +32,7 @@ from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.settings import as_threshold
 from jaxpf.engine.tracing import cast_like, trace_dynamics
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, data_of, row, untwisted, with_room, without_inputs
-from jaxpf.models.arrivals import observed_rows
+from jaxpf.model import FeynmanKac, data_of, observed_rows, row, untwisted, with_room, without_inputs
 from jaxpf.panels import one_series
 from jaxpf.protocols import Function, Params, Particle, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type

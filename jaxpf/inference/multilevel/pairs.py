@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpf.engine import Randomness, Settings, State, first_step, next_step, over_rows, prepend
 from jaxpf.engine.settings import ALWAYS
-from jaxpf.filter import weighted_mean
+from jaxpf.means import weighted_mean
 from jaxpf.model import data_of, row
 from jaxpf.models.arrivals import latest_row
 from jaxpf.models.halving import Levels

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.filter import weighted_mean
 from jaxpf.inference.eager import quick_jit, repeat
 from jaxpf.inference.smc2.filters import Run
 from jaxpf.inference.smc2.state import Members, Population, ess_of
+from jaxpf.means import weighted_mean
 from jaxpf.model import row
 from jaxpf.resampling._systematic import systematic_by_search
 from jaxpf.runtime.trees import select

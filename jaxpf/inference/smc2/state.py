@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.engine import State
-from jaxpf.filter import weighted_mean
 from jaxpf.inference.eager import quick_jit
 from jaxpf.inference.smc2.filters import Run
 from jaxpf.inference.witness import Witness
+from jaxpf.means import weighted_mean
 from jaxpf.protocols import PyTree
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.trees import frozen_pytree, static

@@ -9,10 +9,11 @@ from jaxpf.runtime.internal.draws import Reparameterised
 from jaxpf.runtime.internal.factorisations import factorised_once
 from jaxpf.runtime.internal.indices import clamped_index, entry_used_twice
 from jaxpf.runtime.internal.influence import influences, numbered, union
-from jaxpf.runtime.internal.jaxprs import is_plain_call, under_vmap
+from jaxpf.runtime.internal.jaxprs import is_plain_call, vmap_size
 from jaxpf.runtime.internal.layout import particle_axes, particle_axis, take_turned, turned, turned_back
 from jaxpf.runtime.internal.mapping import map_constant
 from jaxpf.runtime.internal.memory import Batching, batch_that_fits
+from jaxpf.runtime.internal.networks import holds_network, recorded, replayed
 from jaxpf.runtime.internal.programs import (
     as_data,
     closure_converted,

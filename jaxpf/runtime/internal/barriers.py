@@ -28,7 +28,7 @@ def vectorised(tree: PyTree) -> PyTree:
 
 
 def _on_cpu(x: Array, is_vectorised: bool) -> Array:
-    if is_vectorised and x.ndim and 4 <= x.shape[-1] < SHORT_LOOP and x.dtype.kind in "fiu":
+    if is_vectorised and x.ndim and 8 <= x.shape[-1] < SHORT_LOOP and x.dtype.kind in "fiu":
         # XLA forbids LLVM to unroll any loop but the innermost. So add one inside, over the value and a zero.
         bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
         both = lax.pad(bits[None], jnp.zeros((), bits.dtype), [(0, 1, 0)] + [(0, 0, 0)] * x.ndim)

@@ -5,6 +5,7 @@ The supported versions of JAX lay a jaxpr out in different ways. The other modul
 
 import functools
 import importlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeGuard, TypeVar, cast
 
@@ -163,26 +164,28 @@ def optional(module: str, name: str) -> Any:
         return None
 
 
-def under_vmap() -> bool:
-    """Whether a `vmap` is known to enclose the call. One that is applied to a program traced earlier is not seen."""
-    return "BatchTrace" in _enclosing_traces()
+def vmap_size() -> int | None:
+    """The members of the `vmap`s that enclose the call, if any do. One around a program traced earlier is not seen."""
+    batches = [trace for trace in _enclosing_traces() if type(trace).__name__ == "BatchTrace"]
+    sizes = [getattr(getattr(trace, "axis_data", None), "size", None) for trace in batches]
+    return math.prod(size for size in sizes if isinstance(size, int)) if batches else None
 
 
 def is_plain_call() -> bool:
     """Whether JAX is known to compile and run at once: under no transformation, on no mesh, and with `jit` enabled."""
-    is_eager = _enclosing_traces() == ["EvalTrace"]
+    is_eager = [type(trace).__name__ for trace in _enclosing_traces()] == ["EvalTrace"]
     return is_eager and not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty
 
 
 _take_current_trace = optional("jax.extend.core", "take_current_trace")
 
 
-def _enclosing_traces() -> list[str]:
+def _enclosing_traces() -> list[object]:
     """The transformations around the call, innermost first. JAX tells only by the names of its own classes."""
-    names: list[str] = []
+    traces: list[object] = []
     if _take_current_trace is not None:
         with _take_current_trace() as current:
             while current is not None:
-                names.append(type(current).__name__)
+                traces.append(current)
                 current = getattr(current, "parent_trace", None)
-    return names
+    return traces
