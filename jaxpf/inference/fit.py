@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpf.inference.ascent.ascent import Ascent, AscentState, Record
 from jaxpf.inference.ascent.diagnostics import Cause, Watch, ignored, still_rising, swamping, why_skipped
+from jaxpf.inference.ascent.modules import WithHeld, rejoined, trained_target, with_held
 from jaxpf.inference.driver import check_length, drive, state_of
 from jaxpf.inference.eager import call_once, quick_jit
 from jaxpf.inference.information import Information, check_step, estimate_information
@@ -18,7 +19,7 @@ from jaxpf.inference.parameters import Constraints, Space
 from jaxpf.inference.results import Course, Result, Table, by_parameter, flattened, object_to
 from jaxpf.inference.starts import Starts, free_starts
 from jaxpf.inference.storage import PathLike
-from jaxpf.inference.target import BuildModel, Prior, Target
+from jaxpf.inference.target import BuildModel, Prior, Target, as_builder
 from jaxpf.model import row
 from jaxpf.protocols import Params
 from jaxpf.resampling.schemes import ResamplerLike
@@ -41,11 +42,14 @@ class FitResult(Result):
 
     Attributes:
         params: The parameters after the last step, a pytree like `initial`.
-        log_z: For each step, the estimated log-likelihood where it began, without the prior.
-        trace: The parameters where each step began, with the step as the first axis, if kept.
+        log_z: For each step, the estimated log-likelihood where it began, without the prior. That of a batch is
+            scaled up to the whole panel.
+        trace: The parameters where each step began, with the step as the first axis, if kept. Those that are not
+            trained, such as keys, are None.
         skipped: For each step, whether it was skipped for not being finite.
         information: The observed information and standard errors at `params`, if asked for.
         fits: With several starts, all their fits as one batch. The other fields are those of the best.
+        held_out: For each step, log Z of the model `held_out` where it ended, or NaN if that was not estimated.
         state: What `resume` goes on from.
     """
 
@@ -60,6 +64,8 @@ class FitResult(Result):
     _free: Params = None
     fits: "FitResult | None" = dataclasses.field(default=None, kw_only=True)
     state: AscentState | None = dataclasses.field(default=None, kw_only=True)
+    held_out: Array | None = dataclasses.field(default=None, kw_only=True)
+    _trained: Params = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_skipped(self) -> Array:
@@ -69,8 +75,9 @@ class FitResult(Result):
     def summary(self) -> Table:
         """A table of each parameter's `estimate` and, with `information`, its `standard_error`."""
         self._require_one("summary")
-        columns = {"estimate": self.params, "standard_error": self.information and self.information.standard_errors}
-        return by_parameter(self.params, 0, {name: flattened(x) for name, x in columns.items() if x is not None})
+        params = self.params if self._trained is None else self._trained
+        columns = {"estimate": params, "standard_error": self.information and self.information.standard_errors}
+        return by_parameter(params, 0, {name: flattened(x) for name, x in columns.items() if x is not None})
 
     def _check(self) -> None:
         (skipped,) = on_host(self.skipped)
@@ -90,7 +97,10 @@ class FitResult(Result):
             self.information.check()
 
     def _heading(self) -> str:
-        return f"{self.log_z.size:,} steps" + "".join(f", last log Z {x:.2f}" for x in np.asarray(self.log_z)[-1:])
+        held_out = np.asarray([] if self.held_out is None else self.held_out)
+        last = [f"last log Z {x:.2f}" for x in np.asarray(self.log_z)[-1:]]
+        last += [f"held out {x:.2f}" for x in held_out[~np.isnan(held_out)][-1:]]
+        return ", ".join([f"{self.log_z.size:,} steps", *last])
 
     def _batch_shape(self) -> tuple[int, ...]:
         return self.log_z.shape[:-1]
@@ -101,7 +111,7 @@ class FitResult(Result):
         return Course("step", every.trace, ("log Z", every.log_z), best)
 
     def _all(self) -> "FitResult":
-        return self.fits or repeated(dataclasses.replace(self, state=None, information=None), 1)
+        return self.fits or repeated(dataclasses.replace(self, params=None, state=None, information=None), 1)
 
 
 @frozen_pytree
@@ -115,6 +125,10 @@ class Fit(Ascent[FitResult]):
             raise ValueError("This result has no state to resume. Pass its params as initial instead.")
         if isinstance(earlier, FitResult) and (earlier.trace is not None) != self.keep_trace:
             raise ValueError(f"resume does not fit this call: it was run with keep_trace={not self.keep_trace}.")
+        if isinstance(earlier, FitResult) and (earlier.held_out is None) != (self.held_out is None):
+            raise ValueError(
+                f"resume does not fit this call: it was run with{'out' * (earlier.held_out is None)} held_out."
+            )
         if self.information_replicates:
             # A model that refuses second derivatives should say so before the fit, not after it.
             first = row(self.fresh, 0)
@@ -124,11 +138,16 @@ class Fit(Ascent[FitResult]):
     def report(self, state: AscentState, records: Record, earlier: FitResult | None) -> FitResult:
         if earlier is not None:
             old = jax.device_get(earlier._all())
-            records = joined([Record(old.trace, old.log_z, old._causes), records], 1)
+            records = joined([Record(old.trace, old.log_z, old._causes, old.held_out), records], 1)
         params = jax.device_get(_natural(self.target.space, state.params))
         public = params, records.log_z, records.params, records.cause != Cause.NONE
         fits = FitResult(*public, None, records.cause, state.watch, state.twist and state.twist.outcome, state.params)
+        fits = dataclasses.replace(fits, held_out=records.held_out)
         best = row(fits, self._best(state, records.log_z))
+        if isinstance(build_model := self.target.build_model, WithHeld):
+            whole = lambda fit, held: dataclasses.replace(fit, params=rejoined(fit.params, held), _trained=fit.params)
+            each = jax.tree.map(lambda x: jax.lax.broadcast(x, [self.num_jobs]), build_model.held)
+            best, fits = whole(best, build_model.held), whole(fits, each)
         return dataclasses.replace(best, fits=fits if self.num_jobs > 1 else None, state=state)
 
     def finish(self, result: FitResult) -> FitResult:
@@ -187,6 +206,9 @@ def fit(
     num_starts: int = 1,
     resume: FitResult | AscentState | None = None,
     checkpoint: PathLike | None = None,
+    batch_size: int | None = None,
+    held_out: BuildModel | None = None,
+    held_out_every: int = 100,
 ) -> FitResult:
     """Maximises log Z, plus `log_prior` if given, by stochastic gradients. Each step has fresh random draws.
 
@@ -195,7 +217,8 @@ def fit(
     Args:
         key: A PRNG key.
         build_model: Parameters -> model. The parameters are traced.
-        initial: Where to start: any pytree of real numbers, such as a dict or an Equinox module.
+        initial: Where to start: any pytree of real numbers, such as a dict or a module of Equinox or Flax NNX.
+            A module's state that is no parameter is not trained, and nor are keys: each step gets fresh ones.
         optimizer: An optax optimiser, such as `optax.adam(0.05)`. It is given the negative of the objective.
         num_steps: The number of steps of the optimiser.
         num_particles: As in `particle_filter`.
@@ -220,18 +243,43 @@ def fit(
         num_starts: How many to draw, if `starts` is a function or "prior".
         resume: As in `pmmh`. The optimiser keeps its state, so a schedule goes on, but its settings may change.
         checkpoint: As in `pmmh`.
+        batch_size: Each step sees this many of a panel's series, drawn without replacement. Their log Z is scaled up
+            to the whole panel, so the prior counts once.
+        held_out: Parameters -> a model or panel of other data, whose log Z is reported and has no part in the fit.
+        held_out_every: The steps between those reports. The last step has one too.
     """
     if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
         raise TypeError(f"optimizer is {optimizer!r}; it must be an optax optimiser, such as optax.adam(0.05).")
     options = {"num_particles": num_particles, "resampler": resampler, "ess_threshold": ess_threshold, "quasi": quasi}
     options |= {"gradient": gradient, "discount": discount}
-    target, free = Target.of(build_model, log_prior, initial, constraints, "initial", **options)
-    starts = free_starts(check_key(key), starts, log_prior, initial, ("num_starts", num_starts), target.space)
+    target, free, moving = trained_target(build_model, log_prior, initial, constraints, **options)
+    count_of_starts = "num_starts", num_starts
+    starts = free_starts(check_key(key), starts, log_prior, initial, count_of_starts, target.space, moving)
+    target = dataclasses.replace(target.by_series(free), skips_padding=batch_size is not None)
+    if held_out is not None:
+        held_out = with_held(
+            as_builder(held_out, "held_out"),
+            target.build_model.held if isinstance(target.build_model, WithHeld) else None,
+        )
     ascent_key, information_key = jax.random.split(check_key(key))
     num_steps, step = check_length(num_steps, "num_steps", resume), None
     if count := check_count(information_replicates, "information_replicates", 0):
         count, step = check_count(count, "information_replicates", 2), check_step(information_step, target.space, free)
     end = getattr(state_of(resume), "iteration", np.zeros(1, np.int32)).max() + num_steps
     own = optimizer, check_count(num_replicates, "num_replicates"), bool(keep_trace), bool(twist)
-    method = Fit(ascent_key, target.by_series(free), starts, end, *own, information_key, step, count)
+    data = _check_batch(batch_size, target, twist), held_out, check_count(held_out_every, "held_out_every")
+    method = Fit(ascent_key, target, starts, end, *own, *data, information_key, step, count)
     return drive(method, num_steps, resume, checkpoint, progress)
+
+
+def _check_batch(batch_size: int | None, target: Target, twist: bool) -> int | None:
+    if batch_size is None:
+        return None
+    if (batch_size := check_count(batch_size, "batch_size")) > target.num_series:
+        raise ValueError(
+            f"batch_size is {batch_size:,}, but the model has {target.num_series:,} series. A batch is drawn from the "
+            "series of a jaxpf.models.panel."
+        )
+    if twist:
+        raise ValueError("twist=True follows every series at every step, so it takes no batch_size. Leave one out.")
+    return batch_size

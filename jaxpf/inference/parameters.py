@@ -29,6 +29,21 @@ class Setting(int):
     """An integer or a flag that is part of a module's structure, and no parameter."""
 
 
+@jax.tree_util.register_static
+class Label(str):
+    """The same for a name, such as that of the axis over which a module averages."""
+
+
+def with_settings_held(tree: Params) -> Params:
+    """With no leaf for a function, or for an Equinox module's sizes, flags and names."""
+    return with_static_functions(_holding_settings(tree))
+
+
+def is_instance_of(node: object, package: str, *classes: str) -> bool:
+    """For a package that may not be installed."""
+    return any(cls.__module__.startswith(package) and cls.__name__ in classes for cls in type(node).__mro__)
+
+
 def as_parameters(initial: Params, convert: Callable[[Any], jax.Array]) -> Params:
     """A pytree of numbers as arrays. Functions in it, and an Equinox module's sizes and flags, are held fixed."""
 
@@ -42,7 +57,7 @@ def as_parameters(initial: Params, convert: Callable[[Any], jax.Array]) -> Param
             raise TypeError(f"initial{jax.tree_util.keystr(path)} is a PRNG key; parameters must be real numbers.")
         return convert(leaf)
 
-    return jax.tree.map_with_path(checked, with_static_functions(_holding_settings(initial)))
+    return jax.tree.map_with_path(checked, with_settings_held(initial))
 
 
 def as_real_parameters(initial: Params) -> Params:
@@ -74,7 +89,7 @@ def short_names_of(params: Params, num_leading: int = 0) -> list[str]:
 
 def _holding_settings(tree: Params) -> Params:
     """`tree`, with a `Setting` for each field of an Equinox module that is a Python bool, or is declared an int."""
-    is_module = lambda node: any(cls.__module__.startswith("equinox") for cls in type(node).__mro__)
+    is_module = lambda node: is_instance_of(node, "equinox", "Module")
 
     def in_module(module: Any) -> Any:
         declared = {field.name: field.type for field in dataclasses.fields(module)}
@@ -82,9 +97,8 @@ def _holding_settings(tree: Params) -> Params:
         is_setting = lambda path, x: (
             type(x) is bool or (type(x) is int and declared.get(getattr(path[0], "name", "")) in (int, "int"))
         )
-        return jax.tree.unflatten(
-            structure, [Setting(x) if is_setting(path, x) else _holding_settings(x) for path, x in children]
-        )
+        other = lambda x: Label(x) if type(x) is str else _holding_settings(x)
+        return jax.tree.unflatten(structure, [Setting(x) if is_setting(path, x) else other(x) for path, x in children])
 
     return jax.tree.map(lambda node: in_module(node) if is_module(node) else node, tree, is_leaf=is_module)
 

@@ -70,10 +70,16 @@ def stacked_starts(
 
 
 def free_starts(
-    key: Array, starts: Starts, prior: Any, initial: Params, count: tuple[str, int], space: Space
+    key: Array,
+    starts: Starts,
+    prior: Any,
+    initial: Params,
+    count: tuple[str, int],
+    space: Space,
+    moving: Callable[[Params], Params] = lambda point: point,
 ) -> Params:
-    """`stacked_starts` as free parameters, for jobs that all have the fixed values of `space`."""
-    convert = lambda point, name: Space.of(point, space.constraints, name)
+    """`stacked_starts` as free parameters, from the `moving` part of each. All have the fixed values of `space`."""
+    convert = lambda point, name: Space.of(moving(point), space.constraints, name)
     spaces, free = stacked_starts(key, starts, prior, initial, count, convert)
     for name, value in () if isinstance(starts, str) or is_traced((spaces, space)) else space.fixed.items():
         if not all(np.allclose(*pair) for pair in zip(*map(jax.tree.leaves, (spaces.fixed[name], value)), strict=True)):

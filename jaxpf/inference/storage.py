@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.inference.parameters import as_real_parameters
+from jaxpf.inference.ascent.modules import parted
+from jaxpf.inference.parameters import with_settings_held
 from jaxpf.inference.results import Result
 from jaxpf.protocols import Params, PyTree
 from jaxpf.runtime.system.archive import Advice, damaged, read_archive, write_archive
@@ -68,11 +69,15 @@ def load(path: PathLike, *, like: Params = None) -> Any:
     result = _read(Path(path))[1]
     if like is None:
         return result
-    like = as_real_parameters(like)
-    is_like = lambda node: leaves_by_name(node).keys() == leaves_by_name(like).keys()
+    # A fit's `params` have all the leaves, and its trace and state only those that it trained.
+    forms = [with_settings_held(like), *(with_settings_held(parted(like, flag)[0]) for flag in (False, True))]
+    by_names = {frozenset(leaves_by_name(form)): form for form in forms}
+    form_of = lambda node: by_names.get(frozenset(leaves_by_name(node)))
+    is_like = lambda node: form_of(node) is not None
     if not any(map(is_like, jax.tree.leaves(vars(result), is_leaf=is_like))):
-        raise ValueError(f"{path} has no parameters {sorted(leaves_by_name(like))}. Pass the run's own initial.")
-    return dataclasses.replace(result, **jax.tree.map(lambda x: arranged_like(x, like), vars(result), is_leaf=is_like))
+        raise ValueError(f"{path} has no parameters {sorted(leaves_by_name(forms[0]))}. Pass the run's own initial.")
+    arranged = lambda x: arranged_like(x, form_of(x)) if is_like(x) else x
+    return dataclasses.replace(result, **jax.tree.map(arranged, vars(result), is_leaf=is_like))
 
 
 @dataclasses.dataclass

@@ -16,21 +16,21 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxpf.engine import TracedModel, trace_model
 from jaxpf.engine.settings import as_threshold
 from jaxpf.filter import FilterResult, run_filter
 from jaxpf.inference.eager import prepared
 from jaxpf.inference.parameters import Constraints, Space, Support, check_names, require_free
 from jaxpf.means import weighted_mean
-from jaxpf.model import Model
-from jaxpf.panels import count_series, one_series
+from jaxpf.model import Model, check_model
+from jaxpf.panels import count_series, map_filters, one_series
 from jaxpf.protocols import Params, PyTree
 from jaxpf.resampling.protocol import Resampler
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_count, check_range
-from jaxpf.runtime.devices import map_on_devices
 from jaxpf.runtime.internal import as_data
 from jaxpf.runtime.modes import callers_modes, in_modes
-from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
+from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, one_row, static
 from jaxpf.twisting.twisted import Twist, with_twist
 
 
@@ -66,6 +66,7 @@ class Target:
     quasi: bool = static()
     num_series: int = static(default=1)
     twist: Twist | None = None
+    skips_padding: bool = static(default=False, compare=False)
 
     @classmethod
     def of(
@@ -96,13 +97,12 @@ class Target:
         gradient: str = "pathwise",
         discount: ArrayLike = 1.0,
     ) -> "Target":
-        if not callable(build_model):
-            raise TypeError(f"build_model is a {type(build_model).__name__}; it must be a function, params -> model.")
+        build_model = as_builder(build_model, "build_model")
         if log_prior is not None and not callable(log_prior):
             raise TypeError(f"log_prior is {log_prior!r}; it must be a function, params -> log density.")
         check_range(discount, "discount", 0, 1)
         threshold = as_threshold(ess_threshold)
-        parts = as_pytree(build_model), as_pytree(log_prior), space, as_resampler(resampler), threshold
+        parts = build_model, as_pytree(log_prior), space, as_resampler(resampler), threshold
         given = discount if is_traced(discount) or discount != 1 else None
         return cls(*parts, given, check_count(num_particles, "num_particles"), gradient, bool(quasi))
 
@@ -131,6 +131,7 @@ class Target:
         options: dict[str, Any] = {"resampler": self.resampler, "ess_threshold": self.ess_threshold}
         options |= {"gradient": self.gradient, "discount": 1.0 if self.discount is None else self.discount}
         options |= {"keep_history": keep_history, "quasi": self.quasi, "is_padded": is_padded}
+        options |= {"skips_padding": self.skips_padding}
         return run_filter(key, model, self.num_particles, **options)
 
     def estimator(self, key: Array, free: Params) -> Partial:
@@ -144,11 +145,34 @@ class Target:
         """This target, knowing how many series its model has."""
         return dataclasses.replace(self, num_series=count_series(self.model, free))
 
-    def each(self, fn: Callable[[Array, Array], PyTree], key: Array, count: int) -> PyTree:
-        """`fn(key, series)` for `count` replicates of each series, with axes (series, replicate) in front."""
-        keys = jax.random.split(key, self.num_series * count)
-        results = map_on_devices(lambda job: fn(*job), (keys, jnp.arange(keys.size) // count))
-        return jax.tree.map(lambda x: x.reshape(self.num_series, count, *x.shape[1:]), results)
+    def each(
+        self,
+        fn: Callable[[Array, Array], PyTree],
+        key: Array,
+        count: int,
+        series: Array | None = None,
+        is_filter: bool = False,
+    ) -> PyTree:
+        """`fn(key, series)` for `count` replicates of each of the `series`, or of all, with those two axes in front.
+
+        If `fn` `is_filter` and no more, series that share a network go through it together.
+        """
+        size = self.num_series if series is None else len(series)
+        keys, numbers = jax.random.split(key, size * count), jnp.arange(size * count) // count
+        jobs = keys, numbers if series is None else series[numbers]
+        results = map_filters(lambda job: fn(*job), jobs, self.num_particles if is_filter else None)
+        return jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)
+
+    def first_series(self, free: Params) -> TracedModel:
+        model = one_series(self.model(free), 0)
+        check_model(model)
+        return trace_model(model, one_row(model.inputs))
+
+
+def as_builder(fn: BuildModel, name: str) -> BuildModel:
+    if not callable(fn):
+        raise TypeError(f"{name} is a {type(fn).__name__}; it must be a function, params -> model.")
+    return as_pytree(fn)
 
 
 def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tuple[Any, Constraints | None]:
@@ -164,7 +188,8 @@ def as_prior(prior: Any, initial: Params, constraints: Constraints | None) -> tu
         return prior, constraints
     check_names(prior, initial, "log_prior")
     given = dict(constraints or {})
-    moving = [name for name in initial if not (isinstance(given.get(name), str) and given[name] == "fixed")]
+    is_fixed = lambda name: isinstance(given.get(name), str) and given[name] == "fixed"
+    moving = [name for name in initial if initial[name] is not None and not is_fixed(name)]
     for name in moving:
         if not hasattr(prior.get(name), "log_prob"):
             raise TypeError(

@@ -37,6 +37,8 @@ MISFIT = f"The run was resumed with other data, or another model or prior. {AFRE
 REWRITTEN = "Your functions, JAX or jaxpf have changed since this run began. If its target has too, start again."
 # How far from the witness's position the prior and the model are probed, as shares of each parameter.
 PRIOR_OFFSETS, MODEL_OFFSETS = np.r_[0, np.geomspace(0.01, 8, 15)], np.array([0, 0.03, 0.1])
+# The model is probed in this many of a panel's series. The data of all of them are compared.
+PROBED_SERIES = 100
 # It goes up whenever the noise or the keys of those probes change.
 PROBE_VERSION = 3
 # In units of the precision. Data and constants are rounded a few times, and a model's values many.
@@ -209,9 +211,11 @@ def _at_point(target: Target, note: Callable[[int], None], position: Params, poi
     # The model need not be defined where the prior is zero.
     model = target.model(select(jnp.isfinite(prior), point, position))
     each_row = functools.partial(_each_row, number, note)
-    digests = (
-        lax.map(lambda k: each_row(model[k]), jnp.arange(len(model))) if isinstance(model, Panel) else each_row(model)
-    )
+    if not isinstance(model, Panel):
+        return prior, values.astype(float), *each_row(model)
+    digests = lax.map(lambda k: each_row(model[k]), jnp.arange(min(len(model), PROBED_SERIES)))
+    if len(model) > PROBED_SERIES:
+        digests = lax.map(lambda k: row_digests(model[k]), jnp.arange(len(model))), digests[1]
     return prior, values.astype(float), *digests
 
 

@@ -8,6 +8,7 @@ A trace is remembered only where nothing can change it: for jaxpf's own function
 """
 
 import collections
+import contextlib
 import enum
 import functools
 import sys
@@ -39,6 +40,10 @@ Entry = TypeVar("Entry")
 
 # This many programs are shared, and as many traces are remembered.
 CAPACITY = 512
+_MUTATION = (
+    "A model's functions cannot change a Flax module that was made outside them, as dropout changes its counter. Call "
+    "a copy, as in nnx.clone(net)(x), or switch dropout off with net.eval()."
+)
 
 
 class Program:
@@ -199,11 +204,21 @@ def _program_of(
             return _keep(_REMEMBERED, key, found)
 
     is_users = may_be_users and not is_ours
-    with in_modes(callers_modes()) if is_users else own_modes():
+    with in_modes(callers_modes()) if is_users else own_modes(), _explaining_mutation():
         traced = _trace(lambda leaves, *arguments: structure.unflatten(leaves)(*arguments), leaves, *examples)
     jaxpr, constants, outputs = _numbers_as_inputs(traced) if is_users else traced
     found = _share(jaxpr, outputs, rules), list(map(_own_copy, constants))
     return found if key is None or is_traced(constants) else _keep(_REMEMBERED, key, found)
+
+
+@contextlib.contextmanager
+def _explaining_mutation() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if type(error).__name__ == "TraceContextError" and _MUTATION not in getattr(error, "__notes__", ()):
+            error.add_note(_MUTATION)
+        raise
 
 
 def _static_parts(node: object) -> Iterator[object]:
