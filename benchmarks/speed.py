@@ -23,6 +23,7 @@ from continuous import bridges, levels, reactions  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
 from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
+from learning import learning, minibatches, variational  # noqa: E402
 from mixing import mixing  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility, volatility_with_keys  # noqa: E402
 from ordinary_speed import SCALE, N, few_particles, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
@@ -169,7 +170,8 @@ SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, s
 SPEED += few_particles, first_answer, lengths
 EPIDEMICS = draws, measles, cholera, precision
 GAINS = twisting, quasi, twisted_gradient, twisted_pmmh, bridges, levels, reactions
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, mixing, accuracy)}
+LEARNING = learning, minibatches, variational
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, *LEARNING, mixing, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.learned import NETWORK, PARTICLES_AT_ONCE
 from jaxpf.model import FeynmanKac, Model, Panel
 from jaxpf.protocols import Function, Params, PyTree
 from jaxpf.runtime.devices import map_on_devices, trace_job
 from jaxpf.runtime.internal import holds_name
 from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.runtime.trees import one_row
+
+# Marks a filter that holds a network, since its particles have by then hidden the sizes of the matrices.
+NETWORK = "network"
+# The particles that go through a network together, when the series of a panel run as a batch on a CPU.
+PARTICLES_AT_ONCE = 1024
 
 
 def each_series(fn: Function, model: Model, *others: PyTree, num_particles: int | None = None) -> PyTree:

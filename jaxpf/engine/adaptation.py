@@ -58,7 +58,7 @@ def _in_place_of(
         return {}
     if isinstance(proposal, Proposal):
         require(model, "A guided model", f"log_{name}")
-        proposed = functools.partial(Partial, _proposed, guide._replace(first=None, later=None))
+        proposed = functools.partial(Partial, _proposed, _viewer(guide))
         return {name: proposed(proposal.draw, own), f"log_{name}": proposed(proposal.log_density, log_own)}
     if not proposal.is_of(own):
         raise ValueError(
@@ -101,8 +101,9 @@ def _adapted_potential(model: FeynmanKac, x_prev: Particle, x: Particle, u: Filt
             return _real(proposal.log_ratio(proposal.law, *states, u.data))
         if guide is None or guide.is_skipped is None or proposal is None:
             return _real(0)
-        seen, is_skipped = _view(guide, u)
-        ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(proposal.log_density(*states, seen)))
+        seen, is_skipped = _viewer(guide)(u)
+        log_q: PyTree = proposal.log_density
+        ratio = lambda: _real(_number(log_own(*states, u.data)) - _number(log_q(*states, seen)))
         return branch(is_skipped, lambda: _real(0), ratio)
 
     first = lambda: log_ratio(guide and guide.first, model.log_initial, x)
@@ -118,10 +119,10 @@ def _twisted_potential(steering: Steering, own: LogPotential, x_prev: Particle, 
         return log_g + (steering.log_psi(x, u) - steering.log_psi(x_prev, u, of_parent=True))
 
 
-def _proposed(guide: Guide, proposal: Function, own: Function, *arguments: PyTree) -> PyTree:
+def _proposed(view: Function, proposal: Function, own: Function, *arguments: PyTree) -> PyTree:
     """A draw or a log density: the proposal's or, at a row that it skips, the model's own."""
     *given, u = arguments
-    seen, is_skipped = _view(guide, u)
+    seen, is_skipped = view(u)
     sides = lambda: own(*given, u.data), lambda: proposal(*given, seen)
     results = [jax.eval_shape(side) for side in sides]
     shapes = [jax.tree.map(lambda x: list(x.shape), result) for result in results]
@@ -132,9 +133,13 @@ def _proposed(guide: Guide, proposal: Function, own: Function, *arguments: PyTre
         return branch(is_skipped, *map(widen, sides))
 
 
-def _view(guide: Guide, u: FilterRow) -> tuple[Row, Array]:
-    """The row that a proposal gets, and whether it is skipped."""
-    return guide.view(u) if guide.view else (u.data, guide.is_skipped(u.data))  # type: ignore[misc]
+def _viewer(guide: Guide) -> Function:
+    """From a row, what a proposal gets and whether it is skipped."""
+    return Partial(_own_data, guide.is_skipped) if guide.view is None else guide.view
+
+
+def _own_data(is_skipped: Function, u: FilterRow) -> tuple[Row, Array]:
+    return u.data, is_skipped(u.data)
 
 
 def weighed_start(model: FeynmanKac, like: Particle, key: Array, u: Row) -> tuple[Particle, Array]:
@@ -151,11 +156,11 @@ def _weighed(
     model: FeynmanKac, name: str, like: Particle, noise: Noise, parent: tuple[Particle, ...], u: Row
 ) -> tuple[Particle, Array]:
     guide = as_pytree(model.proposal)
-    proposal, is_general = (
-        guide and (guide.later if parent else guide.first),
-        guide and isinstance(guide.later, Proposal),
-    )
-    rest = as_filtered(with_children(model, proposal=None) if is_general else model)
+    proposal: PyTree = None
+    # A bridge's ratio is a function of the states, so it stays in the potential.
+    if guide is not None and isinstance(guide.later, Proposal):
+        proposal, model = guide.later if parent else guide.first, with_children(model, proposal=None)
+    rest = as_filtered(model)
     own = lambda: (_in_types_of(like, getattr(rest, name)(noise, *parent, u)), _real(0))
 
     def proposed() -> tuple[Particle, Array]:
@@ -164,15 +169,15 @@ def _weighed(
         with own_modes():
             return x, _real(_number(log_own) - log_q)
 
-    if isinstance(proposal, Proposal):
-        require(model, "A guided model", f"log_{name}")
-        seen, is_skipped = _view(guide, u)
-        x, log_ratio = branch(is_skipped, own, proposed)
-    else:
-        x, log_ratio = own()
-    log_g = rest.log_potential(*(parent or [x]), x, u)
+    if proposal is None:
+        x, _ = own()
+        return x, rest.log_potential(parent[0] if parent else x, x, u)
+    require(model, "A guided model", f"log_{name}")
+    seen, is_skipped = _viewer(guide)(u)
+    x, log_ratio = branch(is_skipped, own, proposed)
+    log_g = rest.log_potential(parent[0] if parent else x, x, u)
     with own_modes():
-        return x, log_g + log_ratio if is_general else log_g
+        return x, log_g + log_ratio
 
 
 def _drawn_with_density(

@@ -12,15 +12,12 @@ import jax
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpf.protocols import Noise, Particle, Particles, PyTree, Row
+from jaxpf.panels import NETWORK, PARTICLES_AT_ONCE
+from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row
 from jaxpf.runtime.internal import Dependence, holds_network, map_constant, named, recorded, replayed, worth_a_branch
 from jaxpf.runtime.tangents import borrow
 from jaxpf.runtime.trees import frozen_pytree, static
 
-# Marks a filter that holds a network, since its particles have by then hidden the sizes of the matrices.
-NETWORK = "network"
-# The particles that go through a network together, when the series of a panel run as a batch on a CPU.
-PARTICLES_AT_ONCE = 1024
 # Up to this many particles, a step's time goes on starting its operations and not on their work.
 FEW_PARTICLES = 16
 # The bytes that reverse mode may store for a whole batch.
@@ -30,8 +27,8 @@ ROOM = 2**29
 class Activations(NamedTuple):
     """In the order of the network's products. Each is in one list, and None holds its place in the other."""
 
-    own: list[Array | None]
-    shared: list[Array | None]
+    own: list[PyTree]
+    shared: list[PyTree]
     """Those that read only the row, and so are the same for all the particles."""
 
     def of_living(self, alive: Array) -> "Activations":
@@ -74,7 +71,7 @@ class Weighed:
 
     def move(self, noise: Noise, parents: Particles, u: Row) -> tuple[Particles, Array, Activations | None]:
         """For all the particles, with no derivative."""
-        one = lambda noise, x, later, u: recorded(later, self.is_few, noise, x, u)
+        one: Function = lambda noise, x, later, u: recorded(later, self.is_few, noise, x, u)
         if self.is_few:  # Quicker to trace.
             (particles, log_g), found = jax.vmap(one, (0, 0, None, None))(
                 *lax.stop_gradient((noise, parents, self.later, u))
@@ -91,10 +88,10 @@ class Weighed:
     def move_again(self, noise: Noise, parents: Particles, kept: Activations | None, u: Row) -> tuple[Particles, Array]:
         """The same, to be differentiated."""
 
-        def one(noise: Noise, x: Particle, own: list[Array | None]) -> tuple[Particle, Array]:
+        def one(noise: Noise, x: Particle, own: list[PyTree]) -> tuple[Particle, Array]:
             given = kept and [
                 shared if value is None else value for value, shared in zip(own, kept.shared, strict=True)
             ]
             return replayed(self.later, self.is_few, given, noise, x, u)
 
-        return jax.vmap(one)(noise, parents, kept and kept.own)
+        return jax.vmap(one)(noise, parents, [] if kept is None else kept.own)

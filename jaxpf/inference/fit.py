@@ -21,7 +21,7 @@ from jaxpf.inference.starts import Starts, free_starts
 from jaxpf.inference.storage import PathLike
 from jaxpf.inference.target import BuildModel, Prior, Target, as_builder
 from jaxpf.model import row
-from jaxpf.protocols import Params
+from jaxpf.protocols import Params, PyTree
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.failure import on_host
@@ -66,6 +66,7 @@ class FitResult(Result):
     state: AscentState | None = dataclasses.field(default=None, kw_only=True)
     held_out: Array | None = dataclasses.field(default=None, kw_only=True)
     _trained: Params = dataclasses.field(default=None, kw_only=True)
+    _batch_size: PyTree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def num_skipped(self) -> Array:
@@ -92,7 +93,11 @@ class FitResult(Result):
         if skipped.any():
             object_to(f"{skipped.sum()} of {skipped.size} steps were skipped. {causes}")
         if (watch := self._watch) is not None:
-            object_to(swamping(watch, moved) or ignored(watch, moved) or still_rising(self.log_z, watch))
+            object_to(
+                swamping(watch, moved, self._batch_size is not None)
+                or ignored(watch, moved)
+                or still_rising(self.log_z, watch)
+            )
         if self.information is not None:
             self.information.check()
 
@@ -142,7 +147,8 @@ class Fit(Ascent[FitResult]):
         params = jax.device_get(_natural(self.target.space, state.params))
         public = params, records.log_z, records.params, records.cause != Cause.NONE
         fits = FitResult(*public, None, records.cause, state.watch, state.twist and state.twist.outcome, state.params)
-        fits = dataclasses.replace(fits, held_out=records.held_out)
+        batch_size = self.batch_size and np.full(self.num_jobs, self.batch_size, np.int32)
+        fits = dataclasses.replace(fits, held_out=records.held_out, _batch_size=batch_size)
         best = row(fits, self._best(state, records.log_z))
         if isinstance(build_model := self.target.build_model, WithHeld):
             whole = lambda fit, held: dataclasses.replace(fit, params=rejoined(fit.params, held), _trained=fit.params)

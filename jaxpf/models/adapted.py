@@ -105,7 +105,8 @@ def guided(
         raise TypeError(
             "to_next_reading needs a model from jaxpf.models.sde. Give any other its readings as covariates."
         )
-    later = Proposal(*(fn and Partial(on_next_reading, fn) for fn in later))
+    log_density = None if later.log_density is None else Partial(on_next_reading, later.log_density)
+    later = Proposal(Partial(on_next_reading, later.draw), log_density)
     return heading_for_readings(model, Guide(first, later, Partial(on_next_reading, Partial(skips_proposal))))
 
 

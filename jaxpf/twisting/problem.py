@@ -95,6 +95,11 @@ class Problem(NamedTuple):
                 "A twist needs a model with noise_shape, whose transition takes standard normal noise and not a key. "
                 "Write the move with the noise, as in x + sd * noise, and pass noise_shape, such as () for one number."
             )
+        if model.proposal is not None and model.proposal.in_one_call:
+            raise TypeError(
+                "A twist needs the density of a proposal at any state, and this one gives it only with its draw. Pass "
+                "log_proposal to guided, or twist the model that it was given."
+            )
         traced = trace_model(model, one_row(model.inputs))
         for path, x in jax.tree.leaves_with_path(traced.initial.result):
             if not jnp.issubdtype(x.dtype, jnp.floating):

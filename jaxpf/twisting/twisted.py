@@ -181,11 +181,6 @@ def with_twist(model: Model, twist: Twist) -> Any:
     """`model` under these coefficients, in place of any that it has. They may have been fitted to a similar model."""
     if isinstance(model, Panel):
         return Panel(Partial(_twisted_series, model.build_series), (twist, *model.arrays))
-    if model.proposal is not None and model.proposal.in_one_call:
-        raise TypeError(
-            "A twist needs the density of a proposal at any state, and this one gives it only with its draw. Pass "
-            "log_proposal to guided, or twist the model that it was given."
-        )
     left_out: Any = dict.fromkeys(BY_MOVE)
     rows = model.inputs if isinstance(model.inputs, FilterRow) else FilterRow(model.inputs)
     inputs = rows._replace(twist=_by_step(twist))

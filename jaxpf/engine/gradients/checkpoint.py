@@ -51,7 +51,8 @@ def _in_segments(step: Step, carry: PyTree, rows: Row, is_needed: Array | None =
     def segment(carry: PyTree, part: tuple[Row, Array | None]) -> tuple[PyTree, PyTree]:
         if part[1] is None:
             return lax.scan(step, carry, part[0])
-        run = jax.jit(lambda: lax.scan(step, carry, part[0]), inline=True)
+        # Recomputed within the branch too, or the side that skips would fill the other's store with zeros.
+        run = jax.jit(recomputed(lambda: lax.scan(step, carry, part[0]), KEEP_CHOICES), inline=True)
         skip = lambda: (carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), run.eval_shape()[1]))
         return lax.cond(worth_a_branch(part[1].any()), run, skip)
 

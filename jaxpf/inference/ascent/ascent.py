@@ -138,7 +138,7 @@ class Ascent(Iterative[R]):
         watch = state.watch.after(cause, gradient, updates, index - (self.total + 1) // 2)
         params, optimizer_state = select(cause == Cause.NONE, after, before)
         if self.held_out is not None:
-            record = record._replace(held_out=self._held_out(index + 1, params))
+            record = record._replace(held_out=self._log_z_of(self.held_out, index + 1, params))
         return AscentState(index + 1, params, optimizer_state, watch, target.twist), record
 
     def _shares_a_network(self, params: Params) -> bool:
@@ -148,9 +148,9 @@ class Ascent(Iterative[R]):
         weighed = self.target.first_series(params).weighed
         return weighed is not None and holds_network(weighed.later)
 
-    def _held_out(self, done: Array, params: Params) -> Array:
+    def _log_z_of(self, held_out: BuildModel, done: Array, params: Params) -> Array:
         """Always from the same random numbers, so that its changes are those of the parameters."""
-        target = dataclasses.replace(self.target, build_model=self.held_out)
+        target = dataclasses.replace(self.target, build_model=held_out)
         is_due = (done % self.held_out_every == 0) | (done == self.total)
         log_z = lambda: target.log_z(params, jax.random.fold_in(self.key, 2**31 - 1)).astype(float)
         return if_needed(is_due, log_z, jnp.full((), jnp.nan, float))

@@ -102,12 +102,15 @@ def why_skipped(causes: Array | None, watch: Watch | None, params: Params) -> st
     )
 
 
-def swamping(watch: Watch, params: Params) -> str | None:
+def swamping(watch: Watch, params: Params, by_batches: bool = False) -> str | None:
     """Whether the gradient's noise keeps some parameter a fair part of a standard error from the maximum.
 
     Near a maximum, steps of η times a gradient whose noise has variance s² lose η·s² / 4 of log-likelihood on average,
     whatever the curvature. η is read off the steps themselves, whose autocorrelation shows any momentum.
+    A network that is fitted by batches is not meant to come so near.
     """
+    if by_batches and watch.gradient.shape[-1] > MAX_JUDGED:
+        return None
     sums = watch.num_steps, watch.squared_changes, watch.squared_updates, watch.update_products
     count, changes, squares, products = (x.astype(float) for x in on_host(*sums))
     count = count[..., None]
@@ -123,7 +126,8 @@ def swamping(watch: Watch, params: Params) -> str | None:
         f"Noise swamps the steps of this fit. The gradient in {name} has a standard "
         f"deviation of about {noise[worst]:.2g} from step to step, which costs about {loss[worst]:.2g} in "
         "log-likelihood. jaxpf.compare_gradients shows whether another estimator or a discount is quieter. Otherwise "
-        "use more particles or replicates, or a learning rate that is smaller or decays."
+        f"use {'a larger batch_size, ' * by_batches}more particles or replicates, or a learning rate that is smaller "
+        "or decays."
     )
 
 

@@ -10,11 +10,12 @@ from jaxpf.inference.evaluation import log_sums_without_each
 from jaxpf.inference.multilevel.estimates import Estimate, Extrapolation, extrapolate
 from jaxpf.inference.multilevel.pairs import run_pair
 from jaxpf.inference.multilevel.result import MultilevelResult
+from jaxpf.means import KeepMeans, as_statistic
 from jaxpf.model import FeynmanKac
 from jaxpf.models.halving import levels_of
-from jaxpf.protocols import PyTree, Statistic
+from jaxpf.protocols import PyTree
 from jaxpf.replicates import replicate
-from jaxpf.runtime.arguments import check_count, check_function_of_state
+from jaxpf.runtime.arguments import check_count
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.system.progress import Progress
 
@@ -27,7 +28,7 @@ def multilevel(
     num_levels: int,
     num_particles: int,
     num_replicates: int,
-    keep_means: Statistic | None = None,
+    keep_means: KeepMeans = None,
     progress: Progress = None,
 ) -> MultilevelResult:
     """How log Z changes as the time step is halved, and its value for a step of zero, by coupled pairs of filters.
@@ -38,11 +39,11 @@ def multilevel(
         num_levels: Level l cuts each of the model's time steps in 2^l, for l from 0 to this. Each doubles the time.
         num_particles: N, for each filter. log Z should have a standard deviation of 1 or less.
         num_replicates: The number of pairs of filters for each difference. With under 20 the errors are rough.
-        keep_means: A function of one state, whose filtering means are to be treated as log Z is.
+        keep_means: As in `particle_filter`. Its filtering means are to be treated as log Z is.
         progress: As in `replicate`.
     """
     num_levels, size = check_count(num_levels, "num_levels", 1, 20), check_count(num_particles, "num_particles")
-    keep_means, levels = check_function_of_state(keep_means, "keep_means"), levels_of(model)
+    levels, keep_means = levels_of(model), as_statistic(keep_means, model)
 
     def every_pair(key: Array) -> tuple[Array, PyTree]:
         pair = lambda at: run_pair(dataclasses.replace(levels, parts=at[1]), keep_means, size, at[0])

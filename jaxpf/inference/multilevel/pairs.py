@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxpf.engine import Randomness, Settings, State, first_step, next_step, over_rows, prepend
 from jaxpf.engine.settings import ALWAYS
-from jaxpf.means import weighted_mean
+from jaxpf.means import statistic_at, weighted_mean
 from jaxpf.model import data_of, row
 from jaxpf.models.arrivals import latest_row
 from jaxpf.models.halving import Levels
-from jaxpf.protocols import Noise, PyTree, Row, Statistic
+from jaxpf.protocols import Noise, PyTree, Row
 from jaxpf.randomness.noise import Purpose, uniform
 from jaxpf.resampling.coupling import Given, coupled_ancestors
 from jaxpf.resampling.protocol import identity
@@ -27,7 +27,7 @@ COARSE, FINE = 0, 1
 Pair = tuple[State, ...]
 
 
-def run_pair(levels: Levels, keep_means: Statistic | None, size: int, key: Array) -> tuple[Array, PyTree]:
+def run_pair(levels: Levels, keep_means: PyTree, size: int, key: Array) -> tuple[Array, PyTree]:
     """The two filters' log Z; and if means are kept, log Z and those at each of the model's rows. Coarse is first."""
     data, settings = data_of(levels.model.inputs), Settings.checked(levels.model, "systematic")
     first_rows = [latest_row(levels.model, levels.first_row(row(data, 0), level), True) for level in (COARSE, FINE)]
@@ -56,15 +56,18 @@ def run_pair(levels: Levels, keep_means: Statistic | None, size: int, key: Array
         fine = over_rows(fine_step, pair[FINE], (jnp.arange(levels.fine_steps), fine_noise))[0]
         return step(COARSE, pair[COARSE], number, noise, is_due), fine
 
-    def means(pair: Pair) -> PyTree:
+    def means(pair: Pair, u: Row) -> PyTree:
         if keep_means is None:
             return None
-        of = lambda x: weighted_mean(x.log_weights, map_living(keep_means, x.log_weights, x.particles))
+        of_state = lambda x: statistic_at(keep_means, x, u)
+        of = lambda x: weighted_mean(x.log_weights, map_living(of_state, x.log_weights, x.particles))
         return jax.tree.map(lambda *x: jnp.stack(x), *((state.log_z, of(state)) for state in pair))
 
     def through_row(pair: Pair, u: Row) -> tuple[Pair, PyTree]:
         pair = lax.fori_loop(0, levels.coarse_steps, lambda number, pair: coarse_step(u, number, pair), pair)
-        return pair, means(pair)
+        return pair, means(pair, u)
 
     last, kept = over_rows(through_row, first, row(data, slice(1, None)))
-    return jnp.stack([x.log_z for x in last]), jax.tree.map(lambda x: x.swapaxes(0, 1), prepend(means(first), kept))
+    return jnp.stack([x.log_z for x in last]), jax.tree.map(
+        lambda x: x.swapaxes(0, 1), prepend(means(first, row(data, 0)), kept)
+    )

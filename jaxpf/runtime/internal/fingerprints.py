@@ -62,7 +62,7 @@ def fingerprint(jaxpr: Jaxpr, rules: Rules = "traced") -> Fingerprint:
 
 def application(equation: JaxprEqn, inputs: Sequence[object]) -> Hashable:
     """Equal only for the same operation on the same values. It is valid for as long as `inputs` are alive."""
-    identity = lambda x: (jax.typeof(x), _bits(x)) if not isinstance(x, jax.Array) and not np.ndim(x) else id(x)  # type: ignore[arg-type]
+    identity = lambda x: (jax.typeof(x), _bits(x)) if not isinstance(x, jax.Array) and not np.ndim(x) else id(x)
     return equation.primitive, equation.ctx, _parameters(equation, "traced"), tuple(map(identity, inputs))
 
 
