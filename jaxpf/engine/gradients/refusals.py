@@ -29,7 +29,7 @@ from jaxpf.runtime.internal import (
     union,
     varied_part,
 )
-from jaxpf.runtime.trees import one_row
+from jaxpf.runtime.trees import one_row, type_of
 
 _USE_DENSITIES = (
     'Give the model log_initial and log_transition, and pass gradient="score" or gradient="marginal". '
@@ -184,7 +184,7 @@ def _look_for_omissions(field: str, fixed: list[int], primals: PyTree, tangents:
 def _look_for_idle(gradient: str, examples: PyTree, primals: PyTree, tangents: PyTree) -> None:
     blank = lambda x: jax.random.key(0, impl=KEY_KIND) if x.dtype == key_type().dtype else jnp.zeros(x.shape, x.dtype)
     fn, values, _ = varied_part(lambda program: program(*jax.tree.map(blank, examples)), [primals], [tangents])
-    adapted, own = influences(fn, values, most=64)
+    adapted, own = influences(fn, jax.tree.map(type_of, values), most=64)
     if union(adapted) & ~union(own):
         _warn(
             primals,
