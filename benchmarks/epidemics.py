@@ -1,7 +1,7 @@
 """Three standard mechanistic models.
 
-They are measles in Consett (King and Ionides), measles in London (He, Ionides and King, 2010), and cholera in Dacca
-(King et al., 2008).
+They are measles in Consett (King and Ionides), measles in London and other towns (He, Ionides and King, 2010), and
+cholera in Dacca (King et al., 2008).
 """
 
 import functools
@@ -59,12 +59,42 @@ def measles(p: dict[str, Any], cases: Any, population: int = 38_000) -> jaxpf.Fe
 
 def london(p: dict[str, Any], times: Any, cases: Any, covariates: Any) -> jaxpf.FeynmanKac:
     """Weekly reports. Time is in years, and `covariates` is `(times, {"pop": …, "births": …})`."""
+    return _weekly(times, cases, covariates, (8,), **_town(p))
 
+
+def towns(p: dict[str, Any], times: Any, cases: Any, covariates: Any, distances: Any) -> jaxpf.FeynmanKac:
+    """The same for many, with a column for each. Infection travels between them in proportion to `p["g"]`.
+
+    That is the gravity model of Ionides, Ning and Wheeler (2024). Any other parameter may have a row for each town.
+    """
+    sizes, is_other = np.mean(covariates[1]["pop"], axis=0), ~np.eye(len(distances), dtype=bool)
+    gravity = (
+        np.outer(sizes, sizes) / sizes.mean() ** 2 * distances[is_other].mean() / np.where(is_other, distances, np.inf)
+    )
+    axes = {name: 0 if np.ndim(value) > (name == "shares") else None for name, value in p.items()}
+    each = lambda name, *given: functools.partial(jax.vmap(lambda p, *x: _town(p)[name](*x), (axes, *given)), p)
+
+    def step(noise: Array, x: Any, u: Any, t: Array, dt: Array) -> Any:
+        prevalence = (x["I"] / u["pop"]) ** p["alpha"]
+        imported = p["g"] * (gravity @ prevalence - gravity.sum(axis=1) * prevalence) / u["pop"]
+        return each("step", 1, 0, 0, None, None, 0)(noise, x, u, t, dt, imported)
+
+    observation = lambda key, *given: each("observation", 0, 0, 0)(jax.random.split(key, len(sizes)), *given)
+    laws = {"initial": each("initial", None, 0), "log_observation": each("log_observation", 0, 0, 0)}
+    return _weekly(times, cases, covariates, (8, len(sizes)), step=step, observation=observation, **laws)
+
+
+def _weekly(times: Any, cases: Any, covariates: Any, noise_shape: tuple[int, ...], **laws: Any) -> jaxpf.FeynmanKac:
+    clock = {"start": times[0] - 7 / 365.25, "dt": 1.001 / 365.25, "covariates": covariates, "accumulators": ["C"]}
+    return jaxpf.models.markov_process(times, cases, noise_shape=noise_shape, **clock, **laws)
+
+
+def _town(p: dict[str, Any]) -> dict[str, Any]:
     def initial(key: Array, u: Any) -> Any:
         susceptible, exposed, infectious, _ = jnp.round(u["pop"] * p["shares"] / p["shares"].sum())
         return {"S": susceptible, "E": exposed, "I": infectious, "C": 0.0}
 
-    def step(noise: Array, x: Any, u: Any, t: Array, dt: Array) -> Any:
+    def step(noise: Array, x: Any, u: Any, t: Array, dt: Array, imported: Array | None = None) -> Any:
         day = 365.25 * (t % 1)
         is_entry = jnp.abs(t % 1 - 251 / 365) < dt / 2
         births = poisson(noise[0], u["births"] * ((1 - p["cohort"]) * dt + p["cohort"] * is_entry))
@@ -72,7 +102,8 @@ def london(p: dict[str, Any], times: Any, cases: Any, covariates: Any) -> jaxpf.
         season = jnp.where(is_term, 1 + p["amplitude"] * 0.2411 / 0.7589, 1 - p["amplitude"])
         beta = p["R0"] * season * -jnp.expm1(-(p["gamma"] + p["mu"]) * dt) / dt
         white = gamma(noise[1], dt / p["sigmaSE"] ** 2) * p["sigmaSE"] ** 2 / dt
-        rates = beta * (x["I"] + p["iota"]) ** p["alpha"] / u["pop"] * white, p["sigma"], p["gamma"]
+        force = (x["I"] + p["iota"]) ** p["alpha"] / u["pop"]
+        rates = beta * (force if imported is None else (force + imported).clip(0)) * white, p["sigma"], p["gamma"]
         exits = [
             euler_multinomial(noise[2 + 2 * k : 4 + 2 * k], x[name], [rate, p["mu"]], dt)
             for k, (name, rate) in enumerate(zip("SEI", rates, strict=True))
@@ -92,19 +123,8 @@ def london(p: dict[str, Any], times: Any, cases: Any, covariates: Any) -> jaxpf.
         below, above = jnp.where(y > 0, (y - 0.5 - mean) / sd, -jnp.inf), (y + 0.5 - mean) / sd
         return jnp.log(jnp.abs(norm.cdf(side * above) - norm.cdf(side * below)) + 1e-18)
 
-    return jaxpf.models.markov_process(
-        times,
-        cases,
-        start=times[0] - 7 / 365.25,
-        dt=1.001 / 365.25,
-        initial=initial,
-        step=step,
-        noise_shape=(8,),
-        covariates=covariates,
-        accumulators=["C"],
-        log_observation=log_observation,
-        observation=lambda key, x, u: jnp.round(spread(x)[0] + spread(x)[1] * jax.random.normal(key)).clip(0),
-    )
+    observation = lambda key, x, u: jnp.round(spread(x)[0] + spread(x)[1] * jax.random.normal(key)).clip(0)
+    return {"initial": initial, "step": step, "log_observation": log_observation, "observation": observation}
 
 
 def cholera(p: dict[str, Any], deaths: Any, census_years: Any, census: Any) -> jaxpf.FeynmanKac:

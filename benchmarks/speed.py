@@ -20,6 +20,7 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from accuracy import accuracy  # noqa: E402
 from continuous import bridges, levels, reactions  # noqa: E402
+from coupled import coupling, ring, towns, units  # noqa: E402
 from epidemic_speed import cholera, draws, measles  # noqa: E402
 from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
@@ -169,9 +170,10 @@ def devices(options: argparse.Namespace) -> None:
 SPEED = ordinary, ratios, sizes, online, repeated_call, smoothing, first_call, schemes, scaling, pmmh, devices
 SPEED += few_particles, first_answer, lengths
 EPIDEMICS = draws, measles, cholera, precision
+COUPLED = ring, units, towns, coupling
 GAINS = twisting, quasi, twisted_gradient, twisted_pmmh, bridges, levels, reactions
 LEARNING = learning, minibatches, variational
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, *LEARNING, mixing, accuracy)}
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, *LEARNING, *COUPLED, mixing, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

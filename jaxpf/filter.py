@@ -39,6 +39,7 @@ from jaxpf.model import (
     check_model,
     data_of,
     first_rows,
+    require_whole_particles,
     row,
     unfinished_rows,
     untwisted,
@@ -53,7 +54,7 @@ from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.resampling.weights import log_product
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
+from jaxpf.runtime.failure import check_blocks, check_collapse, check_counts, check_run, check_states
 from jaxpf.runtime.internal import as_data, is_plain_call, map_constant, unless_differentiated, vmap_size
 from jaxpf.runtime.reductions import CompensatedSum
 from jaxpf.runtime.sharding import with_automatic_axes
@@ -75,6 +76,10 @@ class FilterResult:
         history: Every step's particles, weights and ancestors, if kept.
         log_increments: Each step's term of `log_z`, if kept: the log-likelihood of an observation given those before.
         series_log_z: For a panel, each series' term of `log_z`.
+        block_log_z: For a blocked model, each block's term of `log_z`. Its particles are equally weighted, and its
+            `ess` is the least of the blocks'.
+        block_ess: Each block's effective sample size, with axes (step, block), if `ess` is kept.
+        block_log_increments: Each block's terms of `log_increments`, likewise.
     """
 
     log_z: Array
@@ -86,6 +91,10 @@ class FilterResult:
     history: History | None = None
     log_increments: Array | None = None
     series_log_z: Array | None = None
+    block_log_z: Array | None = None
+    block_ess: Array | None = None
+    block_log_increments: Array | None = None
+    _collapses: Array | None = dataclasses.field(default=None, repr=False)
 
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed.
@@ -93,6 +102,8 @@ class FilterResult:
         It also objects to states or means that are NaN although the weights are sound, to counts that are too large
         for float32, and to last weights that have collapsed onto a few particles.
         """
+        if self.block_log_z is not None:
+            check_blocks(self.block_log_z, self._collapses, self.failed_at)
         if self.series_log_z is None:
             check_run(self.log_z, self.failed_at, particles=self.particles)
         else:
@@ -146,7 +157,7 @@ def particle_filter(
     return dataclasses.replace(result, **first_rows({name: getattr(result, name) for name in _BY_ROW}, model.num_steps))
 
 
-_BY_ROW = "ess", "means", "log_increments"
+_BY_ROW = "ess", "means", "log_increments", "block_ess", "block_log_increments"
 # Padding that is shorter than this takes less time to run than to skip.
 _LONG = 64
 
@@ -185,6 +196,7 @@ def run_filter(
     if settings.uses_densities and not is_plain_call():
         watch_proposal(model, gradient)
     if plan.keep_history:
+        require_whole_particles(model, "Tracing paths")
         settings.resampler.require_parents("Tracing paths")
     model, num_rows = with_room(model) if is_padded else (model, None)
     return _filter(check_key(key), model, num_rows, settings, keep_means, plan=plan)
@@ -217,7 +229,9 @@ def _filter(
     def traced_run(model: FeynmanKac) -> FilterResult:
         """If the user's functions trace to programs seen before, the filter around them is not traced again."""
         u, tilt = one_row(model.inputs), tilt_of(model) if needs_filtering_law else None
-        traced = trace_model(model, u, settings.uses_densities, with_origin=plan.has_origin and not plan.quasi)
+        traced = trace_model(
+            model, u, settings.uses_densities, with_origin=plan.has_origin and not plan.quasi, takes_blocks=True
+        )
         x, ready = traced.initial.result, settings.traced(plan.size, traced.weight_dtype)
         of_row = None if statistic is None else as_data(Partial(statistic_at, statistic), x, u)
         kept = of_row, None if tilt is None else as_data(tilt, x, u)
@@ -292,7 +306,11 @@ def _run(
         log_weights, log_factor = untilted(state, u)
         history = History(state.particles, state.log_weights, ancestors) if plan.keep_history else None
         log_z = (state.banked, state.weights.log_mean + log_factor) if plan.keep_increments else None
-        return state.ess if plan.keep_ess else None, means(state, log_weights, u), history, log_z
+        by_block = state.blocks and (
+            state.blocks.ess if plan.keep_ess else None,
+            state.blocks.increments if plan.keep_increments else None,
+        )
+        return state.ess if plan.keep_ess else None, means(state, log_weights, u), history, log_z, by_block
 
     def step(state: State, u: Row) -> tuple[State, PyTree]:
         if model.origin is None:
@@ -318,11 +336,10 @@ def _run(
         rows, is_needed = row((inputs, is_needed), slice(1, None))
         last, kept = over_rows(step, first, rows, span=span, in_segments=not is_small, is_needed=is_needed)
         kept = prepend(keep(first, identity(plan.size), first_row), kept)
-    ess, kept_means, history, log_zs = kept
-    increments = log_zs and _increments(last, *log_zs)
-    return FilterResult(
-        last.log_z, last.particles, last.log_weights, last.failed_at, ess, kept_means, history, increments
-    )
+    ess, kept_means, history, log_zs, by_block = kept
+    whole = last.log_z, last.particles, last.log_weights, last.failed_at, ess, kept_means, history
+    blocks = () if last.blocks is None else (last.blocks.log_z, *by_block, last.blocks.collapses)
+    return FilterResult(*whole, log_zs and _increments(last, *log_zs), None, *blocks)
 
 
 def _increments(last: State, banked: CompensatedSum, rest: Array) -> Array:

@@ -1,5 +1,6 @@
 """Weighted means over the particles, and the functions whose means a filter keeps."""
 
+import contextlib
 import inspect
 
 import jax
@@ -31,26 +32,32 @@ def as_statistic(keep_means: KeepMeans, model: FeynmanKac) -> PyTree:
     fn = check_function_of_state(keep_means, "keep_means")
     if keep_means is None or (count := _num_required(keep_means)) < 2:
         return fn
-    if count == 2:
-        return _OfRow(fn, False)
-    if count > 3 or model.observation is None:
-        raise TypeError(
-            f"keep_means takes {count} arguments. It must take the state, as (x), or the state and the row of inputs, "
-            "as (x, u). In a state-space model it may take (x, y, u), as log_observation does."
-        )
-    return _OfRow(model.observation.names.give_to(keep_means, reads_y=True), True)
+    names = model.observation and model.observation.names
+    return _OfRow(fn, names.give_to(keep_means, reads_y=True) if names and count == 3 else None, count)
 
 
 def statistic_at(statistic: PyTree, x: Particle, u: Row) -> PyTree:
     if not isinstance(statistic, _OfRow):
         return statistic(x)
-    return statistic.fn(x, *split(data_of(u))) if statistic.is_split else statistic.fn(x, data_of(u))
+    # A decorator may show the arguments of the function that it wraps, and fill them in itself.
+    with contextlib.suppress(TypeError):
+        return statistic.fn(x)
+    if statistic.count == 2:
+        return statistic.fn(x, data_of(u))
+    if statistic.by_name is None:
+        raise TypeError(
+            f"keep_means takes {statistic.count} arguments. It must take the state, as (x), or the state and the row "
+            "of inputs, as (x, u). In a state-space model it may take (x, y, u), as log_observation does."
+        )
+    y, covariates = split(data_of(u))
+    return statistic.by_name(x, y, covariates.as_observed() if hasattr(covariates, "as_observed") else covariates)
 
 
 @frozen_pytree
 class _OfRow:
     fn: Function
-    is_split: bool = static()
+    by_name: Function | None
+    count: int = static()
 
 
 def _num_required(fn: Function) -> int:

@@ -8,6 +8,7 @@ the functions changes the model and nothing else, and dropping one of those part
 import dataclasses
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -24,13 +25,14 @@ from jaxpf.runtime.arguments import check_shape
 from jaxpf.runtime.conversion import as_array, as_numbers, is_frame, narrowed, would_wrap
 from jaxpf.runtime.platforms import on_accelerator
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, static
+from jaxpf.units import Blocks
 
 # Inputs are padded to at least this many rows, and to at most this many numbers.
 LEAST_ROOM, MAX_PADDED = 64, 2**22
 
 _FUNCTIONS = "initial", "transition", "log_potential", "log_initial", "log_transition"
 _ADAPTATIONS = "proposal", "look_ahead", "steering"
-_OTHER_PARTS = "collapsed", *_ADAPTATIONS, "may_resample"
+_OTHER_PARTS = "collapsed", *_ADAPTATIONS, "may_resample", "blocks"
 _CHILDREN = *_FUNCTIONS[:3], "observation", "clock", "inputs", *_FUNCTIONS[3:], *_OTHER_PARTS
 _KEYS = [jax.tree_util.GetAttrKey(name) for name in _CHILDREN]
 
@@ -62,6 +64,7 @@ class FeynmanKac:
         look_ahead: `(x, u) -> log η`, by which an auxiliary filter resamples. Its `u` is the next row.
         steering: A twist's proposals for the noise, and its view of all the later rows.
         may_resample: `(u) -> bool`. Where it is false, no filter resamples before the step that takes the row `u`.
+        blocks: The units that resample together, in a model whose `log_potential` has a term for each unit.
     """
 
     initial: protocols.Initial
@@ -79,6 +82,7 @@ class FeynmanKac:
     look_ahead: protocols.LogDensity | None = None
     steering: "Steering | None" = None
     may_resample: protocols.RowFlag | None = None
+    blocks: Blocks | None = None
     _children: list[PyTree] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -89,6 +93,11 @@ class FeynmanKac:
         for name in (*_FUNCTIONS, "look_ahead", "may_resample"):
             if not callable(fields[name]) and (fields[name] is not None or name in _FUNCTIONS[:3]):
                 raise TypeError(f"The model's {name} is a {type(fields[name]).__name__}; it must be a function.")
+        if self.blocks is not None and (parts := [x for x in _OTHER_PARTS[:-1] if fields[x] is not None]):
+            raise TypeError(
+                f"A blocked model cannot have the part {parts[0]!r}: its weights must be a product over the units, and "
+                "every block must resample at every step. Use the plain model."
+            )
         if self.noise_shape is not None:
             fields["noise_shape"] = check_shape(self.noise_shape, "noise_shape")
         fields["inputs"] = jax.tree.map_with_path(_as_input, self.inputs)
@@ -294,10 +303,17 @@ class Guide(NamedTuple):
     view: Callable[[FilterRow], tuple[Row, Array]] | None = None
     """The row that the proposals get in place of the data, and whether it is skipped."""
 
-    @property
-    def in_one_call(self) -> bool:
-        """Whether either proposal returns its density with its draw."""
-        return any(isinstance(part, Proposal) and part.log_density is None for part in (self.first, self.later))
+
+def has_one_call_proposal(model: FeynmanKac) -> bool:
+    """Whether a proposal returns its density with its draw."""
+    parts = () if model.proposal is None else (model.proposal.first, model.proposal.later)
+    return any(isinstance(part, Proposal) and part.log_density is None for part in parts)
+
+
+def warn_of_unused_proposal(model: FeynmanKac, method: str) -> None:
+    if has_one_call_proposal(model):
+        message = f"{method} needs a proposal's density at any state, so it moves by the model's own law instead."
+        warnings.warn(f"{message} To use the proposal, pass log_proposal to guided.", RuntimeWarning, stacklevel=2)
 
 
 class Steering(Protocol):
@@ -370,6 +386,14 @@ def require_own_parents(model: FeynmanKac, purpose: str, remedy: str) -> None:
         raise ValueError(
             f"{purpose} is not valid for a Rao–Blackwellised model: it gives a particle other parents, but the "
             f"particle's Kalman mean and covariance depend on its whole past. {remedy}"
+        )
+
+
+def require_whole_particles(model: FeynmanKac, purpose: str) -> None:
+    if model.blocks is not None:
+        raise ValueError(
+            f"{purpose} is not valid for a blocked model: each block has weights and ancestors of its own, so a "
+            "particle has no path. Use the model as it was before blocked, if it has few units."
         )
 
 

@@ -12,7 +12,17 @@ from jax.typing import ArrayLike
 from jaxpf.engine import Settings, State, first_step, next_step, over_rows, prepend, trace_model
 from jaxpf.engine.gradients.refusals import watch_proposal
 from jaxpf.means import KeepMeans, as_statistic, statistic_at, weighted_mean
-from jaxpf.model import FeynmanKac, check_model, data_of, row, split, unadapted, untwisted, without_inputs
+from jaxpf.model import (
+    FeynmanKac,
+    check_model,
+    data_of,
+    require_whole_particles,
+    row,
+    split,
+    unadapted,
+    untwisted,
+    without_inputs,
+)
 from jaxpf.models.arrivals import as_row, clock_of, is_timed, latest_row, look_ahead
 from jaxpf.models.feedback import with_feedback, y_prev_after, y_prev_of
 from jaxpf.models.headings import with_headings_of
@@ -23,7 +33,7 @@ from jaxpf.randomness.noise import Stream
 from jaxpf.resampling.schemes import ResamplerLike
 from jaxpf.runtime.arguments import check_count, check_key
 from jaxpf.runtime.entry import compiled_afresh
-from jaxpf.runtime.failure import check_collapse, check_counts, check_run, check_states
+from jaxpf.runtime.failure import check_blocks, check_collapse, check_counts, check_run, check_states
 from jaxpf.runtime.internal import is_plain_call
 from jaxpf.runtime.tangents import map_living
 from jaxpf.runtime.trees import frozen_pytree, is_traced
@@ -67,8 +77,20 @@ class OnlineState:
     _reported: Numbers = dataclasses.field(default=None, repr=False)
     _y_prev: Row = dataclasses.field(default=None, repr=False)
 
+    @property
+    def block_log_z(self) -> Array | None:
+        """For a blocked model, each block's term of `log_z`."""
+        return None if self._filter.blocks is None else self._filter.blocks.log_z
+
+    @property
+    def block_ess(self) -> Array | None:
+        """For a blocked model, each block's effective sample size at the latest step."""
+        return None if self._filter.blocks is None else self._filter.blocks.ess
+
     def check(self) -> None:
         """Raises an error that names the step and the likely cause, if this run or any in this batch failed."""
+        if (blocks := self._filter.blocks) is not None:
+            check_blocks(blocks.log_z, blocks.collapses, self.failed_at)
         check_run(self.log_z, self.failed_at, particles=self.particles)
         check_states(self.particles, self.log_weights, self.means)
         check_counts(self.particles, self.log_weights)
@@ -126,6 +148,7 @@ def init(
     if smoother is not None:
         if not isinstance(smoother, Smoother):
             raise TypeError(f"smoother is {smoother!r}; make one with jaxpf.smoothing.paris or fixed_lag.")
+        require_whole_particles(model, "A smoother")
         settings.resampler.require_parents("A smoother")
     size, clock = check_count(num_particles, "num_particles"), model.clock
     if time is None and clock is not None and not any(map(is_timed, jax.tree.leaves(u, is_leaf=is_timed))):
@@ -204,7 +227,7 @@ def _at(state: OnlineState, model: FeynmanKac, last: Row, time: float, earlier: 
 @compiled_afresh
 def _init(key: Array, model: FeynmanKac, u: Row, options: _Options, *, size: int) -> tuple[OnlineState, Array]:
     first_row, settings = latest_row(model, u, is_first=True), options.settings
-    traced = trace_model(model, first_row, settings.uses_densities)
+    traced = trace_model(model, first_row, settings.uses_densities, takes_blocks=True)
     state = first_step(settings.traced(size, traced.weight_dtype), traced, key, size, first_row)
     carried = None if options.smoother is None else options.smoother.start(unadapted(model), state, u)
     return _report(state, carried, options, model, u), Stream.start(jax.random.fold_in(key, 1)).secret
@@ -213,7 +236,7 @@ def _init(key: Array, model: FeynmanKac, u: Row, options: _Options, *, size: int
 def _advance(options: _Options, model: FeynmanKac, before: State, carried: PyTree, u: Row) -> tuple[State, PyTree]:
     """The filter, and what the smoother carries, after the row `u`."""
     latest = latest_row(model, u)
-    traced = trace_model(model, latest, options.settings.uses_densities, before.particles)
+    traced = trace_model(model, latest, options.settings.uses_densities, before.particles, takes_blocks=True)
     settings = options.settings.traced(before.weights.size, before.weights.log.dtype)
     state, ancestors = _next_step(settings, traced, look_ahead(model, before, u), latest)
     if options.smoother is not None:

@@ -59,3 +59,16 @@ def test_a_function_that_needs_only_the_state_gets_only_that(fn):
 def test_too_many_arguments_are_refused():
     with pytest.raises(TypeError, match="keep_means takes 3 arguments"):
         jaxpf.particle_filter(KEY, models.ou_box(0.25), 4, keep_means=lambda x, y, u: x)
+
+
+def test_so_does_one_whose_decorator_supplies_the_rest():
+    power = lambda x, k: x**k
+    assert statistic_at(as_statistic(functools.wraps(power)(lambda x: power(x, 2)), walk()), 3.0, (1.0, 1.0)) == 9
+
+
+def test_a_process_gives_it_the_covariates_of_the_observation():
+    laws = {"initial": lambda key, u: 0.0, "step": lambda key, x, u, t, dt: x, "log_observation": lambda x, y, u: 0.0}
+    model = models.markov_process([1, 2], [0, 0], start=0, dt=1, covariates=([0, 2], [[10], [30]]), **laws)
+    assert (
+        statistic_at(as_statistic(lambda x, y, u: u[0], model), 0.0, jax.tree.map(lambda x: x[0], model.inputs)) == 20
+    )

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["runtime", "protocols"],
     ["randomness"],
-    ["model", "history", "mesh", "means", "panels", "resampling", "distributions", "exact"],
+    ["model", "history", "mesh", "means", "panels", "units", "resampling", "distributions", "exact"],
     ["engine"],
     ["filter", "replicates"],
     ["models", "smoothing", "twisting", "limit", "online", "variance"],

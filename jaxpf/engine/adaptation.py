@@ -23,6 +23,7 @@ from jaxpf.model import (
     Proposal,
     Replayed,
     Steering,
+    has_one_call_proposal,
     require,
     with_children,
     without_inputs,
@@ -35,7 +36,7 @@ from jaxpf.runtime.trees import as_pytree
 
 def as_filtered(model: FeynmanKac) -> FeynmanKac:
     """A model of the same rows whose functions are those that the filter applies, but for a steering of the noise."""
-    if model.proposal is not None and model.proposal.in_one_call:
+    if has_one_call_proposal(model):
         model = with_children(model, proposal=None)
     changes: dict[str, PyTree] = {}
     if (guide := as_pytree(model.proposal)) is not None:

@@ -47,6 +47,8 @@ class Weighed:
     """Of `(noise, x_prev, u)`."""
     is_dense: bool = static()
     """Whether most rows are taken to be observed, as they are not on a mesh in continuous time."""
+    has_own_ratio: bool = static()
+    """Whether the densities of the model and the proposal are only here, and not in the traced model's potential."""
     is_few: bool = static(default=False)
     is_own: tuple[bool, ...] | None = static(default=None)
     """For each activation, whether it depends on the particle. None if activations are not kept."""

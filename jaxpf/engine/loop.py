@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxpf.engine.gradients import checkpoint
 from jaxpf.engine.state import State
 from jaxpf.protocols import Function, PyTree, Row
-from jaxpf.runtime.internal import particle_axes, turned, turned_back
+from jaxpf.runtime.internal import particle_axes, particles_last, turned, turned_back
 from jaxpf.runtime.loops import scan_span
 
 Carry = TypeVar("Carry")
@@ -42,7 +42,8 @@ def over_rows(
     """
     is_state = lambda node: isinstance(node, State)
     state_in = lambda carry: next(filter(is_state, jax.tree.leaves(carry, is_leaf=is_state)))
-    axes = particle_axes(state_in(carry).particles)
+    with particles_last(state_in(carry).blocks is not None):
+        axes = particle_axes(state_in(carry).particles)
 
     def laid_out(way: Function, carry: Carry) -> Carry:
         """Between steps a small state has its particles on the last axis, which is the one that a CPU vectorises."""

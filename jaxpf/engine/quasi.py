@@ -14,7 +14,7 @@ from jaxpf.engine.population import Seeds, open_draws
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.model import FeynmanKac
+from jaxpf.model import FeynmanKac, require_whole_particles
 from jaxpf.protocols import Row
 from jaxpf.randomness.lattice import lattice_normals
 from jaxpf.randomness.noise import Purpose, Stream, noise_dtype
@@ -28,6 +28,7 @@ from jaxpf.runtime.internal import computed_once, particle_axes, take_turned, tu
 
 def quasi_resampler(model: FeynmanKac, choice: ResamplerLike) -> Resampler:
     """Partitioning would break up the order, and double the variance. Raises if the model has no noise to replace."""
+    require_whole_particles(model, "quasi=True")
     if model.noise_shape is None:
         raise ValueError(
             "quasi=True needs a model with noise_shape, whose transition takes standard normal noise and not a key. "

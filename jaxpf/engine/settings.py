@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.model import FeynmanKac, require, require_own_parents
-from jaxpf.resampling.protocol import Resampler
+from jaxpf.resampling.protocol import Resampler, Scheme, UserScheme
 from jaxpf.resampling.schemes import ResamplerLike, as_resampler
 from jaxpf.runtime.arguments import check_range
 from jaxpf.runtime.trees import frozen_pytree, is_traced, static
@@ -40,6 +40,8 @@ class Settings:
     ) -> "Settings":
         if gradient not in ESTIMATORS:
             raise ValueError(f"Unknown gradient {gradient!r}. Choose from {', '.join(ESTIMATORS)}.")
+        if model.blocks is not None:
+            _check_for_blocks(as_resampler(resampler), ess_threshold, gradient)
         if gradient == "marginal":
             require_own_parents(model, 'gradient="marginal"', 'Use "score", or "pathwise" if no regime is affected.')
         if gradient != "pathwise":
@@ -75,6 +77,19 @@ class Settings:
     def uses_densities(self) -> bool:
         """Whether derivatives hold the states fixed and come from their densities, rather than flow through them."""
         return self.gradient != "pathwise"
+
+
+def _check_for_blocks(resampler: Resampler, ess_threshold: ArrayLike | None, gradient: str) -> None:
+    if ess_threshold is not None or not isinstance(resampler, Scheme | UserScheme):
+        raise ValueError(
+            f"A blocked model takes no {'soft or transport resampler' if ess_threshold is None else 'ess_threshold'}: "
+            "a block's neighbours cannot see its weights, so it must resample to equal ones at every step."
+        )
+    if gradient != "pathwise":
+        raise ValueError(
+            f'gradient="{gradient}" needs the density of whole moves, which a blocked model cannot divide among its '
+            'blocks. Use "pathwise", or iterated_filter.'
+        )
 
 
 def as_threshold(threshold: ArrayLike | None, num_steps: int | None = None) -> ArrayLike | None:

@@ -74,6 +74,30 @@ def _draw(shape: NoiseShape, particles: Particles, dtype: DTypeLike, stream: Str
     return NoiseBuffer(stream.normal_ahead(Purpose.MOVE_AHEAD, steps, (size, *shape), noise_dtype(particles)), bits)
 
 
+class ByBlock(NamedTuple):
+    """What a block filter knows of each block."""
+
+    banked: CompensatedSum
+    failure: Array
+    """The first log mean weight that was not finite, else 0."""
+    increments: Array
+    ess: Array
+    """Like `increments`, of the latest step."""
+    collapses: Array
+    """The steps at which its weights collapsed, less the others at which they were uneven."""
+    carried: Array
+    """Zeros with axes (block, particle), whose derivatives make up for the choice of ancestors."""
+
+    @classmethod
+    def start(cls, count: int, weights: Weights) -> "ByBlock":
+        zeros, carried = jnp.zeros(count, weights.log.dtype), jnp.zeros((count, weights.size), weights.log.dtype)
+        return cls(CompensatedSum(zeros, zeros), zeros, zeros, zeros, jnp.zeros(count, jnp.int32), carried)
+
+    @property
+    def log_z(self) -> Array:
+        return jnp.where(self.failure == 0, self.banked.value, self.failure)
+
+
 class State(NamedTuple):
     """The filter after a step. The estimate of log Z is `banked` plus the log of the mean weight."""
 
@@ -86,6 +110,7 @@ class State(NamedTuple):
     failed_at: Array
     failure: Array
     """The log mean weight at `failed_at`."""
+    blocks: ByBlock | None = None
 
     @property
     def log_z(self) -> Array:
@@ -98,6 +123,9 @@ class State(NamedTuple):
 
     @property
     def ess(self) -> Array:
+        """In a block filter, that of the block where it is least."""
+        if self.blocks is not None:
+            return self.unless_failed(self.blocks.ess.min())
         return self.unless_failed(1 / total(jnp.exp(2 * self.weights.log_normalised)))
 
     def unless_failed(self, estimates: PyTree) -> PyTree:

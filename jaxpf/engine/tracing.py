@@ -19,7 +19,7 @@ from jaxpf.distributions.counts import QUANTILES
 from jaxpf.engine.adaptation import as_filtered, weighed_move, weighed_start
 from jaxpf.engine.learned import Weighed
 from jaxpf.engine.origin import MovedOn, origin_of
-from jaxpf.model import FeynmanKac, Steering, data_of, with_children
+from jaxpf.model import FeynmanKac, Steering, data_of, has_one_call_proposal, require_whole_particles, with_children
 from jaxpf.protocols import Function, Noise, Particle, Particles, PyTree, Row, Transition
 from jaxpf.randomness.noise import key_type, noise_type
 from jaxpf.runtime.conversion import LARGEST_EXACT, USE_FLOAT64
@@ -148,6 +148,8 @@ class TracedModel:
     """A program that takes a row, if some rows forbid resampling."""
     weighed: Weighed | None = None
     """If there is a network or a proposal in one call, what the step uses. Drop it when you replace a function."""
+    blocks: PyTree = None
+    """A blocked model's `Blocks`."""
 
     @property
     def first_draw(self) -> Function:
@@ -167,11 +169,15 @@ def trace_model(
     particles: Particles = None,
     with_origin: bool = False,
     is_strict: bool = True,
+    takes_blocks: bool = False,
 ) -> TracedModel:
     """`model` for rows like `u`, and for states like its own first ones, or like `particles` if they are given.
 
     If it `is_strict`, a move that `may_fail` and does makes the weight NaN, whatever the potential makes of its state.
+    A blocked model is refused unless the caller `takes_blocks`, and so follows no particle's ancestors.
     """
+    if not takes_blocks:
+        require_whole_particles(model, "This method")
     declared, steering, model = model, model.steering, as_filtered(model)
     if particles is None:
         initial, transition, origin = trace_dynamics(model, u)
@@ -189,7 +195,10 @@ def trace_model(
     log_initial, log_transition = initial and density(model.log_initial, x), density(model.log_transition, x, x)
     functions = initial, transition, Partial(_log_potential, None, potential), log_initial, log_transition
     traced = TracedModel(*functions, model.noise_shape, weight_dtype, may_resample=_trace_flag(model, u))
-    in_one_call = declared.proposal is not None and declared.proposal.in_one_call
+    if model.blocks is not None:
+        _check_units(model.blocks.num_units, x, result_of(potential))
+        return dataclasses.replace(traced, origin=origin if with_origin else None, blocks=model.blocks)
+    in_one_call = has_one_call_proposal(declared)
     if steering is None and (in_one_call or (not densities and any(map(holds_network, (transition, potential))))):
         if may_be_nan:
             declared = with_children(declared, log_potential=Partial(_unless_nan, as_pytree(declared.log_potential)))
@@ -207,6 +216,17 @@ def trace_model(
     )
 
 
+def _check_units(count: int, x: Particle, terms: PyTree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if leaf.shape[:1] != (count,):
+            raise ValueError(
+                f"x{jax.tree_util.keystr(path)} has shape {leaf.shape}. In a blocked model each leaf of the state must "
+                f"have the {count} units of y on its first axis."
+            )
+    if getattr(terms, "shape", None) != (count,):
+        raise ValueError(f"A blocked model's log_potential must return a term for each of its {count} units.")
+
+
 def _trace_weighed(model: FeynmanKac, x: Particle, u: Row, has_start: bool) -> Weighed:
     def program(fn: Function, *examples: PyTree) -> Partial:
         def checked(*arguments: PyTree) -> tuple[Particle, Array]:
@@ -216,9 +236,8 @@ def _trace_weighed(model: FeynmanKac, x: Particle, u: Row, has_start: bool) -> W
         return factorised_once(as_data(checked, *examples, u), *examples, u)
 
     first = program(functools.partial(weighed_start, model, x), key_type()) if has_start else None
-    return Weighed(
-        first, program(functools.partial(weighed_move, model), noise_type(model.noise_shape, x), x), model.clock is None
-    )
+    later = program(functools.partial(weighed_move, model), noise_type(model.noise_shape, x), x)
+    return Weighed(first, later, model.clock is None, has_one_call_proposal(model))
 
 
 def as_scalar(value: PyTree, name: str) -> Array:

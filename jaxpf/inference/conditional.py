@@ -15,7 +15,16 @@ from jaxpf.engine import Randomness, Settings, State, TracedModel, next_step, st
 from jaxpf.engine.population import draw_initial
 from jaxpf.filter import FilterResult
 from jaxpf.inference.mcmc.steered import sweep
-from jaxpf.model import FeynmanKac, check_model, collapsed, require_own_parents, row, sampled_path, untwisted
+from jaxpf.model import (
+    FeynmanKac,
+    check_model,
+    collapsed,
+    require_own_parents,
+    row,
+    sampled_path,
+    untwisted,
+    warn_of_unused_proposal,
+)
 from jaxpf.randomness.noise import Purpose, Stream, draw_noise, index_below
 from jaxpf.resampling.conditional import CONDITIONAL_SCHEMES, Conditional, ConditionalScheme, conditional_name
 from jaxpf.resampling.protocol import identity
@@ -121,6 +130,7 @@ def follow_reference(
     # partitioned systematic resampling depends on the order of the particles.
     slots = index_below(stream.bits(Purpose.EVENTS, num_steps), num_particles)
     traced = trace_model(model, first_row)
+    warn_of_unused_proposal(model, "A conditional filter")
     if traced.may_resample is not None:
         # With no resampling the reference stays in its slot.
         slots = slots[lax.cummax(jax.vmap(traced.may_resample)(model.inputs) * jnp.arange(num_steps))]

@@ -35,16 +35,22 @@ class LogLikelihood:
     """What `log_likelihood` returns.
 
     Attributes:
-        log_z: The log of the mean of the replicates' Ẑ. For a panel, that is taken in each series, and then summed.
+        log_z: The log of the mean of the replicates' Ẑ. It is taken in each series of a panel, or each block of a
+            blocked model, and then summed.
         standard_error: Its Monte Carlo error, by the jackknife.
-        replicates: Each filter's log Z, with a column for each series of a panel.
-        series_log_z: For a panel, each series' term of `log_z`.
+        replicates: Each filter's log Z, with a column for each series or block.
+        series_log_z: Each one's term of `log_z`, if there are series or blocks.
     """
 
     log_z: Array
     standard_error: Array
     replicates: Array
     series_log_z: Array | None
+
+    @property
+    def block_log_z(self) -> Array | None:
+        """`series_log_z`, under the name that a blocked model's filter gives it."""
+        return self.series_log_z
 
     @staticmethod
     @jax.jit
@@ -110,8 +116,8 @@ def _filter_for(options: dict[str, Any]) -> Function:
 
 
 def terms_of(run: FilterResult) -> Array:
-    """log Z, or each series' term of it."""
-    return run.log_z if run.series_log_z is None else run.series_log_z
+    """log Z, or each series' or block's term of it."""
+    return next(x for x in (run.series_log_z, run.block_log_z, run.log_z) if x is not None)
 
 
 FEWEST, FIRST = 8, 64

@@ -216,7 +216,8 @@ def iterated_filter(
         initial_only: The names of all the parameters to perturb only at the start, such as "x0" or "rates[0]". The
             default is those that only the model's `initial` reads.
         per_series: The names of all the arrays that have a row for each series of a panel, and are read by that series
-            alone. The default is those that are passed to `panel` whole.
+            alone. The default is those that are passed to `panel` whole. For a blocked model they are the arrays with a
+            row for each unit, and the default is all whose first axis has that length.
     """
     start_key, search_key, judge_key = jax.random.split(check_key(key), 3)
     options = filter_options(num_particles, resampler, ess_threshold, quasi)

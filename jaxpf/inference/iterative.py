@@ -76,6 +76,8 @@ class Iterative(Method[R]):
 
     same: ClassVar[str] = "parameters, number of starts and precision"
     """The arguments that decide how a state is laid out."""
+    is_sampler: ClassVar[bool] = False
+    """Whether it relies on an unbiased estimate of Z."""
 
     @abc.abstractmethod
     def first_state(self, params: Params) -> State:
@@ -121,7 +123,9 @@ class Iterative(Method[R]):
         state = self.fresh if earlier is None else self.fitting(state_of(earlier))
         old = getattr(state_of(earlier), "witness", None)
         position = self.position if old is None else arranged_like(_first(old.position), self.position)
-        witness = witness_of(self.target, position)._replace(update=self.update_recipe())
+        witness = witness_of(self.target, position, self.name if self.is_sampler else None)._replace(
+            update=self.update_recipe()
+        )
         if old is not None:
             # A state alone may go on by another update. It is draws of two kinds that must not be joined.
             witness = compared(_first(old if isinstance(earlier, Result) else old._replace(update=None)), witness)

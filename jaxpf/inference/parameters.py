@@ -34,8 +34,13 @@ class Label(str):
     """The same for a name, such as that of the axis over which a module averages."""
 
 
+@jax.tree_util.register_static
+class Share(float):
+    """The same for a rate of dropout."""
+
+
 def with_settings_held(tree: Params) -> Params:
-    """With no leaf for a function, or for an Equinox module's sizes, flags and names."""
+    """With no leaf for a function, or for an Equinox module's sizes, flags, names and rates of dropout."""
     return with_static_functions(_holding_settings(tree))
 
 
@@ -97,7 +102,10 @@ def _holding_settings(tree: Params) -> Params:
         is_setting = lambda path, x: (
             type(x) is bool or (type(x) is int and declared.get(getattr(path[0], "name", "")) in (int, "int"))
         )
-        other = lambda x: Label(x) if type(x) is str else _holding_settings(x)
+        kinds = {str: Label} | (
+            dict.fromkeys([int, float], Share) if is_instance_of(module, "equinox", "Dropout") else {}
+        )
+        other = lambda x: kinds.get(type(x), _holding_settings)(x)
         return jax.tree.unflatten(structure, [Setting(x) if is_setting(path, x) else other(x) for path, x in children])
 
     return jax.tree.map(lambda node: in_module(node) if is_module(node) else node, tree, is_leaf=is_module)

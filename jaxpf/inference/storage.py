@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.inference.ascent.modules import parted
+from jaxpf.inference.ascent.modules import only, trained_names
 from jaxpf.inference.parameters import with_settings_held
 from jaxpf.inference.results import Result
 from jaxpf.protocols import Params, PyTree
@@ -70,13 +70,12 @@ def load(path: PathLike, *, like: Params = None) -> Any:
     if like is None:
         return result
     # A fit's `params` have all the leaves, and its trace and state only those that it trained.
-    forms = [with_settings_held(like), *(with_settings_held(parted(like, flag)[0]) for flag in (False, True))]
-    by_names = {frozenset(leaves_by_name(form)): form for form in forms}
-    form_of = lambda node: by_names.get(frozenset(leaves_by_name(node)))
-    is_like = lambda node: form_of(node) is not None
+    like = with_settings_held(like)
+    fewest, most = trained_names(like), leaves_by_name(like).keys()
+    is_like = lambda node: bool(names := leaves_by_name(node).keys()) and fewest <= names <= most
     if not any(map(is_like, jax.tree.leaves(vars(result), is_leaf=is_like))):
-        raise ValueError(f"{path} has no parameters {sorted(leaves_by_name(forms[0]))}. Pass the run's own initial.")
-    arranged = lambda x: arranged_like(x, form_of(x)) if is_like(x) else x
+        raise ValueError(f"{path} has no parameters {sorted(most)}. Pass the run's own initial.")
+    arranged = lambda x: arranged_like(x, only(like, leaves_by_name(x))) if is_like(x) else x
     return dataclasses.replace(result, **jax.tree.map(arranged, vars(result), is_leaf=is_like))
 
 

@@ -32,6 +32,7 @@ from jaxpf.runtime.internal import as_data
 from jaxpf.runtime.modes import callers_modes, in_modes
 from jaxpf.runtime.trees import as_pytree, frozen_pytree, is_traced, one_row, static
 from jaxpf.twisting.twisted import Twist, with_twist
+from jaxpf.units import Blocks
 
 
 class BuildModel(Protocol):
@@ -163,10 +164,14 @@ class Target:
         results = map_filters(lambda job: fn(*job), jobs, self.num_particles if is_filter else None)
         return jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)
 
+    def blocks(self, free: Params) -> Blocks | None:
+        """Those of the model, if it is blocked."""
+        return jax.eval_shape(lambda free: getattr(self.model(free), "blocks", None), free)
+
     def first_series(self, free: Params) -> TracedModel:
         model = one_series(self.model(free), 0)
         check_model(model)
-        return trace_model(model, one_row(model.inputs))
+        return trace_model(model, one_row(model.inputs), takes_blocks=True)
 
 
 def as_builder(fn: BuildModel, name: str) -> BuildModel:

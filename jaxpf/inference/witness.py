@@ -35,6 +35,10 @@ from jaxpf.runtime.trees import array_module, is_traced, key_bits, one_row, repe
 AFRESH = "Start again, without resume or with another checkpoint."
 MISFIT = f"The run was resumed with other data, or another model or prior. {AFRESH}"
 REWRITTEN = "Your functions, JAX or jaxpf have changed since this run began. If its target has too, start again."
+APPROXIMATE = (
+    "A block filter's estimate of Z is biased by any coupling between its blocks, so the answer of {} is approximate, "
+    "however long it runs. See whether it changes with larger blocks."
+)
 # How far from the witness's position the prior and the model are probed, as shares of each parameter.
 PRIOR_OFFSETS, MODEL_OFFSETS = np.r_[0, np.geomspace(0.01, 8, 15)], np.array([0, 0.03, 0.1])
 # The model is probed in this many of a panel's series. The data of all of them are compared.
@@ -77,10 +81,17 @@ class Witness(NamedTuple):
     """Whether the run was resumed on another target, under a `jit` that could not raise."""
 
 
-def witness_of(target: Target, position: Params) -> Witness:
+def witness_of(target: Target, position: Params, sampler: str | None = None) -> Witness:
+    """It sees the model of every call, so it also tells a `sampler` of that name if its answer cannot be exact."""
     counts: list[int] = []
+
+    def note(model: FeynmanKac) -> None:
+        if sampler and not counts and model.blocks is not None and len(model.blocks) > 1:
+            warnings.warn(APPROXIMATE.format(sampler), RuntimeWarning, stacklevel=1)
+        counts.append(model.num_steps)
+
     points, number = (_near(position, PRIOR_OFFSETS), _near(position, MODEL_OFFSETS)), np.uint32(0)
-    at_point = Partial(lambda target, *arguments: _at_point(target, counts.append, *arguments), target)
+    at_point = Partial(lambda target, *arguments: _at_point(target, note, *arguments), target)
     model = traced(at_point, position, position, number)
     recipe, prior = Recipe.of(model), prepared(Partial(_log_prior, target), position)
     model = hoisted(model, position, position, number) if is_plain_call() else model
@@ -204,8 +215,10 @@ def _at_points(log_prior: Partial, at_point: Partial, position: Params, far: Par
     return prior, values[-1], rows, steps
 
 
-def _at_point(target: Target, note: Callable[[int], None], position: Params, point: Params, number: Array) -> PyTree:
-    """The prior, the natural parameters, and the digests of the rows. The number of those goes to `note`."""
+def _at_point(
+    target: Target, note: Callable[[FeynmanKac], None], position: Params, point: Params, number: Array
+) -> PyTree:
+    """The prior, the natural parameters, and the digests of the rows. The model goes to `note`."""
     target, position, point = lax.stop_gradient((target, position, point))
     prior, values = target.log_free_prior(point).astype(float), ravel_pytree(target.space.natural(point))[0]
     # The model need not be defined where the prior is zero.
@@ -219,15 +232,16 @@ def _at_point(target: Target, note: Callable[[int], None], position: Params, poi
     return prior, values.astype(float), *digests
 
 
-def _each_row(number: Array, note: Callable[[int], None], model: FeynmanKac) -> tuple[Array, Array]:
+def _each_row(number: Array, note: Callable[[FeynmanKac], None], model: FeynmanKac) -> tuple[Array, Array]:
     """One particle takes each row from the same first state, so that no rounding error can grow along the way.
 
     Proposals and twists are left out: they change the filter, and not the likelihood.
     """
-    note(count := check_model(model))
+    count = check_model(model)
+    note(model)
     model = unadapted(model)
     rows = jax.tree.map(jnp.asarray, padded(model.inputs, room := room_for(model)))
-    step = trace_model(model, one_row(rows), with_origin=True)
+    step = trace_model(model, one_row(rows), with_origin=True, takes_blocks=True)
     key = lambda index: jax.random.wrap_key_data(jnp.stack([number, index]), impl=KEY_KIND)
     first = key(np.uint32(2**32 - 1)), row(rows, 0)
     x = step.initial(*first) if step.origin is None else step.origin.origin(*first)[1]

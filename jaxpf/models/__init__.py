@@ -4,6 +4,7 @@ from jaxpf.mesh import uniform_mesh
 from jaxpf.models.adapted import auxiliary, filtering_log_weights, guided
 from jaxpf.models.autoregressive import local_level, stochastic_volatility
 from jaxpf.models.bridges import bridge
+from jaxpf.models.coupled import blocked
 from jaxpf.models.cox_process import CoxData, cox, simulate_cox
 from jaxpf.models.diffusions import SDEMesh, sde, sde_mesh
 from jaxpf.models.gaussian import log_gaussian
@@ -27,6 +28,7 @@ __all__ = [
     "SDEMesh",
     "Simulation",
     "auxiliary",
+    "blocked",
     "bridge",
     "cox",
     "draw_linear",

@@ -69,6 +69,10 @@ class Interval(NamedTuple):
     y_prev: Row = None
     """The last observation, if the model's functions read it."""
 
+    def as_observed(self) -> Row:
+        """The `u` of `log_observation`."""
+        return self.given(self.at_end)
+
     def given(self, covariates: Row) -> Row:
         """The `u` of the user's functions."""
         return covariates if self.y_prev is None else Feedback(self.y_prev, covariates)

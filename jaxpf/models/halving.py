@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine.tracing import TracedModel, cast_like, trace_model
-from jaxpf.model import FeynmanKac, check_model, data_of
+from jaxpf.model import FeynmanKac, check_model, data_of, warn_of_unused_proposal
 from jaxpf.models.clock import Interval, ProcessClock
 from jaxpf.models.observations import Feedback
 from jaxpf.models.path_integrals import MeshPoint
@@ -49,6 +49,7 @@ class MeshLevels:
         traced = trace_model(self.model, u)
         if self.model.noise_shape is not None:
             return traced
+        warn_of_unused_proposal(self.model, "Without noise_shape, multilevel")
         return dataclasses.replace(traced, transition=Partial(_on_keys, traced.transition), weighed=None)
 
     def noise(self, stream: Stream, particles: Particles) -> tuple[Noise, Noise]:

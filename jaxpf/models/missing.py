@@ -45,7 +45,7 @@ class SkippingMissing:
     @own_modes()
     def __call__(self, x: Particle, y: Array, u: Row) -> Array:
         # The filter could not take a factorisation out from under the rule for partly missing rows.
-        terms = factorised_once(as_data(Partial(_terms, self.log_density), x, y, u), x, y, u)
+        terms = factorised_once(as_data(terms_of(self.log_density), x, y, u), x, y, u)
         result = result_of(terms)
         if result.shape not in ((), y.shape):
             raise ValueError(
@@ -79,6 +79,11 @@ def _guard(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Ar
 
 def skipping_missing(log_density: LogObservation, y: Numbers, names: Names, name: str) -> SkippingMissing:
     return SkippingMissing(names.give_to(log_density, reads_y=True), _stand_in(y), name)
+
+
+def terms_of(log_density: LogObservation) -> LogObservation:
+    """The user's function, with its result as one real array."""
+    return Partial(_terms, log_density)
 
 
 def _terms(log_density: LogObservation, x: Particle, y: Array, u: Row) -> Array:

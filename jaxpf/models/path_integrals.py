@@ -44,6 +44,10 @@ class MeshPoint(NamedTuple):
     def is_instant(self) -> Numbers:
         return self.step_before == 0
 
+    def as_observed(self) -> Numbers:
+        """The last argument of an `sde`'s `log_observation`."""
+        return self.time
+
 
 @own_modes()
 def path_integral(

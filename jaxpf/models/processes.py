@@ -262,11 +262,11 @@ def _without_reset(data: tuple[Row, Interval]) -> tuple[Row, Interval]:
 
 
 def _log_density_at_end(log_density: LogObservation, x: Particle, y: Row, interval: Interval) -> Array:
-    return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.given(interval.at_end)))
+    return jnp.where(jnp.isnan(interval.dt), jnp.nan, log_density(x, y, interval.as_observed()))
 
 
 def _draw_at_end(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:
-    return draw(key, x, interval.given(interval.at_end))
+    return draw(key, x, interval.as_observed())
 
 
 def _draw_or_nan(draw: Observation, key: Array, x: Particle, interval: Interval) -> Row:

@@ -36,6 +36,48 @@ def plot_filter(
     return panels
 
 
+def plot_blocks(
+    result: FilterResult,
+    *,
+    times: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    axes: "Sequence[Axes] | None" = None,
+) -> "list[Axes]":
+    """Draws where and when a block filter struggles, on two axes: dark cells are hard data.
+
+    The first has each block's effective sample size, and the second how far its conditional log-likelihood is below
+    its own median. The filter needs `keep_ess=True` and `keep_increments=True`. A failure is orange.
+    """
+    from matplotlib import colormaps, colors
+
+    if result.block_ess is None or result.block_log_increments is None or result.block_ess.ndim != 2:
+        raise ValueError(
+            "plot_blocks needs one filter of a blocked model, with keep_ess=True and keep_increments=True."
+        )
+    ess, increments = np.asarray(result.block_ess).T, np.ma.masked_invalid(result.block_log_increments).T
+    if names is not None and len(names) != len(ess):
+        raise ValueError(f"names has {len(names)} entries; it must have one for each of the {len(ess)} blocks.")
+    # A row that is missing has a term of exactly zero, which says nothing of the usual one.
+    usual = np.ma.median(np.ma.masked_equal(increments, 0), axis=1).filled(0)[:, None]
+    shortfall = np.ma.where(increments == 0, 0, usual - increments).clip(0)
+    x, panels = _abscissae(times, ess.shape[1]), panels_or_new(axes, 2)
+    layers = [
+        (ess, "Blues_r", colors.LogNorm(1, max(2, result.log_weights.size)), "effective sample size"),
+        (shortfall, "Blues", colors.Normalize(0), "log-likelihood below\nthe block's median"),
+    ]
+    for ax, (values, shades, scale, label) in zip(panels, layers, strict=True):
+        palette = colormaps[shades].with_extremes(bad=ACCENT)
+        mesh = ax.pcolormesh(x, np.arange(len(ess)), values, cmap=palette, norm=scale, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(ylim=(len(ess) - 0.5, -0.5), ylabel="block" * (names is None))
+        if names is None:
+            ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        else:
+            ax.set_yticks(range(len(ess)), names, fontsize=min(9, 110 / len(ess)))
+    panels[1].set_xlabel("step" if times is None else "time")
+    return panels
+
+
 def plot_simulations(
     simulated: ArrayLike, y: ArrayLike | None = None, *, times: ArrayLike | None = None, ax: "Axes | None" = None
 ) -> "Axes":

@@ -62,6 +62,10 @@ class Stream(NamedTuple):
     def advance(self) -> "Stream":
         return Stream(self.secret, self.step + 1)
 
+    def of_part(self, number: Array) -> "Stream":
+        """An independent stream for each number, as for the blocks that resample apart."""
+        return Stream(self.secret.at[3].add(number.astype(jnp.uint32)), self.step)
+
     def block(self, purpose: Purpose, index: Array | int = 0) -> list[Array]:
         """Four uint32 words for each index."""
         return _block(self, jnp.uint32(purpose), jnp.asarray(index).astype(jnp.uint32))

@@ -46,15 +46,39 @@ def check_states(particles: Any, log_weights: Any, means: Any = None) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+def has_collapsed(ess: Any, size: int) -> Any:
+    return (size >= MANY_PARTICLES) & (ess < min(FEW_PARTICLES, 1 + size / MANY_PARTICLES))
+
+
+def check_blocks(log_z: Any, collapses: Any, failed_at: Any) -> None:
+    """For a block filter, with the blocks on the last axis: names one that failed, or that collapsed at most steps."""
+    log_z, collapses, failed_at = on_host(log_z, collapses, failed_at)
+    if len(failed := np.argwhere(~np.isfinite(log_z))):
+        first = tuple(failed[0])
+        blocks = ", ".join(map(str, np.flatnonzero(~np.isfinite(log_z[first[:-1]]))[:10]))
+        try:
+            check_run(log_z[first], failed_at[first[:-1]])
+        except ValueError as error:
+            raise ValueError(f"{error} The blocks that failed, then or later: {blocks}.") from None
+    if (worst := np.flatnonzero((collapses > 0).reshape(-1, collapses.shape[-1]).mean(axis=0) >= 0.5)).size:
+        warnings.warn(
+            f"The weights of block {worst[0]}{f' and {worst.size - 1} more' * (worst.size > 1)} collapsed onto a few "
+            "particles at most steps, so log Z may be far too low. Use smaller blocks, or more particles.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def check_collapse(log_weights: Any) -> None:
     """Warns if a few of many particles have all the last step's weight, in at least half the runs of a batch."""
     (log_weights,) = on_host(log_weights)
     size, ess = log_weights.shape[-1], 1 / np.exp(2 * log_weights.astype(float)).sum(axis=-1)
-    if size >= MANY_PARTICLES and (ess < min(FEW_PARTICLES, 1 + size / MANY_PARTICLES)).mean() >= 0.5:
+    if has_collapsed(ess, size).mean() >= 0.5:
         warnings.warn(
             f"The filter collapsed: at its last step the effective sample size is {np.median(ess):.2g} of {size:,}. "
             "If keep_ess=True shows the same at other steps, log Z may be far too low. Use more particles, a proposal "
-            "or jaxpf.twist, and filter any independent parts of the state one by one.",
+            "or jaxpf.twist, and filter any independent parts of the state one by one. For coupled units, see "
+            "jaxpf.models.blocked.",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxpf.engine import TracedModel, trace_model
 from jaxpf.engine.population import open_draws
 from jaxpf.engine.tracing import cast_like
-from jaxpf.model import FeynmanKac, check_model, row, untwisted
+from jaxpf.model import FeynmanKac, check_model, has_one_call_proposal, row, untwisted
 from jaxpf.protocols import Row
 from jaxpf.randomness.noise import KEY_KIND, OpenDraws, noise_dtype
 from jaxpf.runtime.trees import one_row
@@ -95,7 +95,7 @@ class Problem(NamedTuple):
                 "A twist needs a model with noise_shape, whose transition takes standard normal noise and not a key. "
                 "Write the move with the noise, as in x + sd * noise, and pass noise_shape, such as () for one number."
             )
-        if model.proposal is not None and model.proposal.in_one_call:
+        if has_one_call_proposal(model):
             raise TypeError(
                 "A twist needs the density of a proposal at any state, and this one gives it only with its draw. Pass "
                 "log_proposal to guided, or twist the model that it was given."

@@ -170,3 +170,12 @@ def test_a_replaced_potential_and_a_look_ahead_are_heeded():
 
     runs = (total(functools.partial(changed, make)) for make in (NETWORK, ORDINARY))
     assert_same(*(jax.jit(jax.value_and_grad(run))(WEIGHTS) for run in runs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.disable_jit, jax.checking_leaks])
+def test_it_works_in_the_modes_that_find_mistakes(mode):
+    gradient = jax.grad(lambda weights: jaxpf.particle_filter(KEYS[0], NETWORK(weights, Y[1, :3]), 20).log_z)
+    with mode():
+        found = gradient(WEIGHTS)
+    assert_same(found, gradient(WEIGHTS))

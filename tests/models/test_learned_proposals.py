@@ -176,3 +176,14 @@ def test_what_cannot_take_such_a_proposal_says_why():
         jaxpf.online.run(KEY, model, 4)
     with pytest.raises(TypeError, match="Pass log_proposal to guided"):
         jaxpf.twist(KEY, model)
+
+
+@pytest.mark.slow
+def test_a_jump_in_the_models_density_and_an_unused_proposal_are_warned_of():
+    box = lambda p: lambda x_prev, x, u: jnp.where(jnp.abs(x - x_prev - p) < 1, np.log(0.5), -jnp.inf)
+    (message,) = set(
+        traced_gradient(lambda p: rough(dataclasses.replace(plain(), log_transition=box(p))), 0.1, "pathwise")
+    )
+    assert "only through a comparison" in message
+    with pytest.warns(RuntimeWarning, match="moves by the model's own law instead"):
+        jaxpf.conditional_filter(KEY, rough(plain()), np.zeros(5), 3)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxpf.engine import step
+from jaxpf.engine import blocks, step
 from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate, weighed_surrogate
 from jaxpf.engine.population import Seeds, grow, seeds_from
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
-from jaxpf.protocols import Function, Particles, PyTree, Row
+from jaxpf.protocols import Function, Noise, Particles, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream
 from jaxpf.runtime.internal import differentiate_as, recomputed, without_branches
 
@@ -58,6 +58,8 @@ def start_from(
     drawn_with: Array | None = None,
 ) -> State:
     """Step 0, given its particles and any log weights that they were drawn with, which are constants."""
+    if model.blocks is not None:
+        return blocks.start_from(settings, model, stream, particles, u)
     state = step.start_from(model, stream, particles, u, drawn_with)
     log_weights = state.weights.log
     log_weights = differentiate_as(log_weights, _first_surrogate, settings, model, particles, log_weights, u)
@@ -68,6 +70,8 @@ def next_step(
     settings: Settings, model: TracedModel, before: State, u: Row, supplied: Randomness | None = None
 ) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
+    if model.blocks is not None:
+        return blocks.next_step(settings, model, before, u)
     state, parents, drawn, activations = step.next_step(settings, model, before, u, supplied)
     new = lax.stop_gradient((state.particles, state.weights.log))
     old = before.particles, before.weights.log
@@ -80,7 +84,16 @@ def next_step(
 
 
 # These have no derivative. A filter that may need one takes `first_step` and `next_step` for it.
-before_start, next_from_origin = step.before_start, step.next_from_origin
+
+
+def before_start(model: TracedModel, stream: Stream, particles: Particles) -> State:
+    return (step if model.blocks is None else blocks).before_start(model, stream, particles)
+
+
+def next_from_origin(
+    settings: Settings, model: TracedModel, state: State, u: Row, first_noise: Noise = None
+) -> tuple[State, Array]:
+    return (step if model.blocks is None else blocks).next_from_origin(settings, model, state, u, first_noise)
 
 
 def _first_surrogate(*arguments: PyTree) -> PyTree:

@@ -67,10 +67,16 @@ def weighed_surrogate(model: TracedModel, seeds: Seeds, alive: Array, u: Row) ->
 def _watch_weighed(field: str, model: TracedModel, weighed: Function, x: Particle, *arguments: PyTree) -> None:
     watch_states(field, model, Partial(_state_drawn, weighed), x, arguments[-1], *arguments)
     watch_for_jumps("log_potential", model.log_potential, None, x, x, arguments[-1])
+    if model.weighed is not None and model.weighed.has_own_ratio:
+        watch_for_jumps("log_potential", Partial(_log_weight, weighed), *arguments)
 
 
 def _state_drawn(weighed: Function, *arguments: PyTree) -> Particle:
     return weighed(*arguments)[0]
+
+
+def _log_weight(weighed: Function, *arguments: PyTree) -> Array:
+    return weighed(*arguments)[1]
 
 
 def next_surrogate(

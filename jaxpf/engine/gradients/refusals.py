@@ -184,7 +184,9 @@ def _look_for_omissions(field: str, fixed: list[int], primals: PyTree, tangents:
 def _look_for_idle(gradient: str, examples: PyTree, primals: PyTree, tangents: PyTree) -> None:
     blank = lambda x: jax.random.key(0, impl=KEY_KIND) if x.dtype == key_type().dtype else jnp.zeros(x.shape, x.dtype)
     fn, values, _ = varied_part(lambda program: program(*jax.tree.map(blank, examples)), [primals], [tangents])
-    adapted, own = influences(fn, jax.tree.map(type_of, values), most=64)
+    # One vector may hold the parameters of both, so its entries are told apart unless there are very many.
+    types = jax.tree.map(type_of, values)
+    adapted, own = influences(fn, types, most=2**13 if sum(x.size for x in types.values()) <= 2**13 else 64)
     if union(adapted) & ~union(own):
         _warn(
             primals,

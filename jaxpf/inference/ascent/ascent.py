@@ -81,9 +81,13 @@ class Ascent(Iterative[R]):
         """An optimiser holds its settings in closures, so it is known by the numbers in one of its steps."""
         step = lambda params, state: self._update(params, params, state, 0.0, lambda x: 0.0 * ravel_pytree(x)[0].sum())
         numbers = Recipe.of(traced(step, *one_row((self.fresh.params, self.fresh.optimizer_state)))).numbers
-        # Those that are not given are left out, as they are in the checkpoints of releases that lack them.
-        given = {"batch_size": self.batch_size, "held_out_every": self.held_out is not None and self.held_out_every}
-        return super().options() | {"optimizer": np.unique(numbers)} | {name: x for name, x in given.items() if x}
+        options = super().options() | {"optimizer": np.unique(numbers)}
+        # Those that are not given are left out, as they are in checkpoints from before there were any.
+        if self.held_out is not None:
+            other = dataclasses.replace(self.target, build_model=self.held_out)
+            data = Recipe.of(traced(lambda params: jax.tree.leaves(other.model(params)), one_row(self.fresh.params)))
+            options |= {"held_out": np.unique(data.numbers), "held_out_every": self.held_out_every}
+        return options | ({} if self.batch_size is None else {"batch_size": self.batch_size})
 
     def first_state(self, params: Params) -> AscentState:
         twist = plain_twist(self.target.model(params)) if self.twist else None

@@ -31,8 +31,18 @@ from jaxpf.engine import (
 from jaxpf.engine.adaptation import as_filtered
 from jaxpf.engine.settings import as_threshold
 from jaxpf.engine.tracing import cast_like, trace_dynamics
+from jaxpf.inference.if2.copies import Copies
 from jaxpf.inference.target import Target
-from jaxpf.model import FeynmanKac, data_of, observed_rows, row, untwisted, with_room, without_inputs
+from jaxpf.model import (
+    FeynmanKac,
+    data_of,
+    observed_rows,
+    row,
+    untwisted,
+    warn_of_unused_proposal,
+    with_room,
+    without_inputs,
+)
 from jaxpf.panels import one_series
 from jaxpf.protocols import Function, Params, Particle, PyTree
 from jaxpf.randomness.noise import Purpose, Stream, key_type, noise_type
@@ -68,40 +78,50 @@ class Walking(NamedTuple):
 
 
 def _with_walking_parameters(
-    model_at: Callable[[Params], FeynmanKac], params: Params, sds: Sequence[Params], is_padded: bool
+    model_at: Callable[[Params], FeynmanKac],
+    params: Params,
+    sds: Sequence[Params],
+    is_padded: bool,
+    copies: Copies | None,
 ) -> Walking:
-    """`params` is any one point."""
-    model, index, (first_sd, later_sd) = model_at(params), jnp.int32(0), sds
+    """`params` is any one point. With `copies`, it and the `sds` have a row for each unit."""
+    point, index, (first_sd, later_sd) = params if copies is None else copies.one(params), jnp.int32(0), sds
+    if (model := model_at(point)).blocks is not None and copies is None:
+        raise TypeError("A search takes a blocked model, or a panel, but not a panel of blocked models. Join them.")
+    warn_of_unused_proposal(model, "A pass of iterated filtering")
     roomy = with_room if is_padded else lambda model: (model, None)
     first, _, origin = trace_dynamics(model, one_row(model.inputs))
     noise = noise_type(model.noise_shape, x := first.result)
 
-    def rebuilt(name: str, *examples: PyTree) -> Callable[..., PyTree]:
+    def rebuilt(name: str, *examples: PyTree, kept: Function = lambda result: result) -> Callable[..., PyTree]:
         """One of the model's functions, at a particle's parameters. Its data are prepared once for all the steps."""
 
         def call(params: Params, index: Array, *arguments: PyTree) -> PyTree:
             model, _ = roomy(as_filtered(model_at(params)))
             u = row(jax.tree.map(jnp.asarray, model.inputs), index)
             arguments = *arguments, u if origin is None else select(index == 0, origin.first_row(u), u)
-            return as_data(operator.attrgetter(name)(model), *jax.tree.map(type_of, arguments))(*arguments)
+            return kept(as_data(operator.attrgetter(name)(model), *jax.tree.map(type_of, arguments))(*arguments))
 
-        return hoisted(call, params, index, *examples)
+        program = hoisted(call, point, index, *examples)
+        return program if copies is None else copies.applied(program)
 
     initial, move, weigh = (
-        rebuilt("initial" if origin is None else "initial.origin", key_type()),
+        rebuilt("initial", key_type())
+        if origin is None
+        else rebuilt("initial.origin", key_type(), kept=operator.itemgetter(1)),
         rebuilt("transition", noise, x),
         rebuilt("log_potential", x, x),
     )
     size, unravel = len(ravel_pytree(params)[0]), ravel_pytree(params)[1]
     dtype = ravel_pytree(params)[0].dtype
     stepped = lambda x, sd, z: x + sd * z
-    walk = lambda params, sd, normals: jax.tree.map(stepped, params, sd, unravel(normals.astype(dtype)))
+    tied: Function = (lambda normals: normals) if copies is None else copies.tied
+    walk = lambda params, sd, normals: jax.tree.map(stepped, params, sd, tied(unravel(normals.astype(dtype))))
 
     def start(key: Array, params: Params) -> Extended:
         walk_key, own_key = jax.random.split(key)
         params = walk(params, first_sd, jax.random.normal(walk_key, (size,)))
-        drawn = initial(params, index, own_key)
-        return Extended(params, cast_like(drawn if origin is None else drawn[1], x))
+        return Extended(params, cast_like(initial(params, index, own_key), x))
 
     def transition(given: Array, particle: Extended, u: Step) -> Extended:
         if model.noise_shape is None:
@@ -121,7 +141,9 @@ def _with_walking_parameters(
     room = with_padding.num_steps
     rows = Step(jnp.arange(room, dtype=jnp.int32), jnp.pad(_perturbed_rows(model), (0, room - model.num_steps)))
     shape = None if model.noise_shape is None else (size + math.prod(model.noise_shape),)
-    extended = FeynmanKac(lambda key, u: start(key, params), transition, log_potential, rows, shape)
+    extended = FeynmanKac(
+        lambda key, u: start(key, params), transition, log_potential, rows, shape, blocks=model.blocks
+    )
     if model.may_resample is not None:
         rows = rows._replace(may_resample=jax.vmap(model.may_resample)(data_of(with_padding.inputs)))
         extended = dataclasses.replace(extended, inputs=rows, may_resample=_may_resample)
@@ -149,10 +171,16 @@ def one_pass(
         target: The model, and the options of the filter.
         swarm: Free parameters, with a row for each particle in front.
         sds: The standard deviations of the perturbation at the start, and of those before each observation.
-        is_own: For each leaf of the parameters, whether it has a row for each series of a panel.
+        is_own: For each leaf of the parameters, whether it has a row for each series, or for each unit.
         is_padded: Whether to pad the rows, so that one program serves many numbers of them.
     """
     leaves, structure = jax.tree.flatten(swarm)
+    if (blocks := target.blocks(row(swarm, 0))) is not None:
+        copies, model_at = Copies(blocks, is_own), lambda params: target.model(jax.tree.unflatten(structure, params))
+        leaves, own_sds = copies.spread(leaves, 1), [copies.spread(jax.tree.leaves(sd), 0) for sd in sds]
+        walking = _with_walking_parameters(model_at, row(leaves, 0), own_sds, is_padded, copies)
+        leaves, log_z, failures = _filter(key, target, leaves, walking, copies)
+        return jax.tree.unflatten(structure, copies.merged(leaves)), log_z, failures
     choose = lambda own, shared: [a if flag else b for a, b, flag in zip(own, shared, is_own, strict=True)]
     on_own = lambda fn, leaves: [fn(x) if flag else x for x, flag in zip(leaves, is_own, strict=True)]
     nothing = [None] * len(leaves)
@@ -166,8 +194,8 @@ def one_pass(
             return untwisted(one_series(target.model(free), series))
 
         params, own_sds = choose(own, shared), [on_own(lambda x: x[series], jax.tree.leaves(sd)) for sd in sds]
-        walking = _with_walking_parameters(model_at, row(params, 0), own_sds, is_padded)
-        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, params, walking)
+        walking = _with_walking_parameters(model_at, row(params, 0), own_sds, is_padded, None)
+        params, log_z, failures = _filter(jax.random.fold_in(key, series), target, params, walking, None)
         return choose(nothing, params), (choose(params, nothing), log_z, failures)
 
     turn = lambda leaves: on_own(lambda x: x.swapaxes(0, 1), leaves)
@@ -181,16 +209,18 @@ def one_pass(
     return jax.tree.unflatten(structure, turn(choose(own, shared))), log_z.sum(), failures.sum()
 
 
-def _filter(key: Array, target: Target, params: Params, walking: Walking) -> tuple[Params, Array, Array]:
+def _filter(
+    key: Array, target: Target, params: Params, walking: Walking, copies: Copies | None
+) -> tuple[Params, Array, Array]:
     """The particles' parameters at the end, equally weighted; log Z; and the number of rows that failed."""
     model, start, is_at_origin, count, num_steps = walking
     # Parameters at which a move fails are among those at which the model is undefined.
-    traced = trace_model(model, one_row(model.inputs), is_strict=False)
+    traced = trace_model(model, one_row(model.inputs), is_strict=False, takes_blocks=True)
     stream, size = Stream.start(key), target.num_particles
     threshold = as_threshold(target.ess_threshold, num_steps)
     settings = Settings.checked(without_inputs(model), target.resampler, threshold).traced(size, traced.weight_dtype)
     particles = jax.vmap(start)(stream.keys(Purpose.MOVE, size), params)
-    return _run(key, settings, traced, particles, model.inputs, count, is_at_origin)
+    return _run(key, settings, traced, particles, model.inputs, count, copies, is_at_origin)
 
 
 # If the user's functions trace to programs seen before, the filter around them is not traced again.
@@ -202,6 +232,7 @@ def _run(
     particles: Extended,
     rows: Step,
     count: Array | None,
+    copies: Copies | None,
     is_at_origin: bool,
 ) -> tuple[Params, Array, Array]:
     stream = Stream.start(key)
@@ -213,7 +244,14 @@ def _run(
         return state._replace(weights=weights, failed_at=jnp.full_like(state.failed_at, -1)), failed
 
     advance: Function = next_from_origin if is_at_origin else next_step
-    step, skipped = lambda state, u: revived(advance(settings, model, state, u)[0]), int(not is_at_origin)
+    skipped = int(not is_at_origin)
+
+    def step(state: State, u: Step) -> tuple[State, Array]:
+        if copies is not None:
+            swarm = copies.pulled(state.particles.params, u.is_perturbed)
+            state = state._replace(particles=state.particles._replace(params=swarm))
+        return revived(advance(settings, model, state, u)[0])
+
     first, first_failed = revived(
         before_start(model, stream, particles)
         if is_at_origin

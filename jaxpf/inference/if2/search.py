@@ -39,20 +39,22 @@ from jaxpf.runtime.arguments import check_count, check_range
 from jaxpf.runtime.internal import influences, is_plain_call, numbered, union
 from jaxpf.runtime.modes import own_modes
 from jaxpf.runtime.trees import frozen_pytree, is_traced, one_row, repeated, static
+from jaxpf.units import Blocks
 
 Names = str | Sequence[str] | None
 
 
 class Roles(NamedTuple):
-    """Each field but the first has an entry for each leaf of the parameters."""
+    """Each sequence has an entry for each leaf of the parameters."""
 
     num_series: int
     is_own: tuple[bool, ...]
-    """Whether its rows each belong to one series of a panel."""
+    """Whether its rows each belong to one series of a panel, or to one unit of a blocked model."""
     at_start: list[np.ndarray]
     """Whether `initial` reads each element."""
     later: list[np.ndarray]
     """Whether a move or a potential does."""
+    num_units: int | None = None
 
     def overruled(self, params: Params, initial_only: Names, per_series: Names) -> "Roles":
         """With the user's word, where there is one, in place of the trace's."""
@@ -65,16 +67,20 @@ class Roles(NamedTuple):
             roles = self._replace(at_start=at_start, later=later)
         if per_series is not None:
             named = _named(params, per_series, "per_series")
-            if any(x.any() and not (x.all() and x.shape[:1] == (self.num_series,)) for x in named):
-                raise ValueError(f"per_series must name whole arrays, with a row for each of {self.num_series} series.")
+            count, rows = (self.num_series, "series") if self.num_units is None else (self.num_units, "units")
+            if any(x.any() and not (x.all() and x.shape[:1] == (count,)) for x in named):
+                raise ValueError(f"per_series must name whole arrays, with a row for each of {count} {rows}.")
             roles = roles._replace(is_own=tuple(bool(x.any()) for x in named))
         return roles
 
 
 @own_modes()
 def roles_of(build_model: Callable[[Params], Model], params: Params) -> Roles:
+    found: list[Blocks | None] = []
+
     def uses(params: Params) -> PyTree:
         model = build_model(params)
+        found.append(getattr(model, "blocks", None))
         # An index that is not a literal stands for any row, and for any series.
         anywhere = jnp.zeros((), int) + 0
         if not isinstance(model, Panel):
@@ -83,7 +89,10 @@ def roles_of(build_model: Callable[[Params], Model], params: Params) -> Roles:
         return _outputs(one_series(model, anywhere), anywhere), _outputs(blank[0], anywhere), model.arrays
 
     (at_start, later), shared, arrays = influences(uses, params)
-    bits, reaches = numbered(params), lambda found: [np.asarray(x & union(found), bool) for x in bits]
+    bits, reaches = numbered(params), lambda sets: [np.asarray(x & union(sets), bool) for x in bits]
+    if (blocks := found[0]) is not None:
+        by_unit = tuple(x.shape[:1] == (blocks.num_units,) for x in bits)
+        return Roles(1, by_unit, reaches(at_start), reaches(later), blocks.num_units)
     if arrays is None:
         return Roles(1, (False,) * len(bits), reaches(at_start), reaches(later))
     rows = [union(row(arrays, slice(k, k + 1))) for k in range(len(jax.tree.leaves(arrays)[0]))]
@@ -114,7 +123,10 @@ def _outputs(model: FeynmanKac, index: Array) -> tuple[Particle, PyTree]:
     """A first state; and a move and a potential, from a state that depends on nothing."""
     check_model(model)
     model, key = untwisted(model), jax.random.key(0, impl=KEY_KIND)
-    traced, u = trace_model(model, one_row(model.inputs)), row(jax.tree.map(jnp.asarray, model.inputs), index)
+    traced, u = (
+        trace_model(model, one_row(model.inputs), takes_blocks=True),
+        row(jax.tree.map(jnp.asarray, model.inputs), index),
+    )
     blank = lambda like: jnp.zeros(like.shape, like.dtype)
     x = jax.tree.map(blank, traced.initial.result)
     noise = key if model.noise_shape is None else blank(noise_type(model.noise_shape, x))

@@ -135,6 +135,8 @@ class Chains(Iterative[C]):
     schedule: Schedule = static(compare=False)
     keep_paths: bool = static()
 
+    is_sampler = True
+
     @abc.abstractmethod
     def start_problem(self, state: State) -> str | None:
         """Why some chain began badly, if one did."""

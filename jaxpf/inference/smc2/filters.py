@@ -115,7 +115,7 @@ class Filters:
     def _traced(self, model: FeynmanKac, u: Row) -> tuple[Settings, TracedModel]:
         target = self.target.target
         resampler = quasi_resampler(model, target.resampler) if self.quasi else target.resampler
-        traced = trace_model(model, jax.tree.map(type_of, u))
+        traced = trace_model(model, jax.tree.map(type_of, u), takes_blocks=True)
         settings = Settings.checked(without_inputs(model), resampler, target.ess_threshold)
         return settings.traced(self.size, traced.weight_dtype), traced
 

@@ -62,7 +62,7 @@ class Sampler(Method[R]):
         size, old = self.target.num_particles, state_of(earlier)
         if old is None:
             population, kept = self._unstarted(size, self.positions), tuple[Population, ...]()
-            witness = witness_of(self.target, shaped(self.flat.free, self.rows.position))
+            witness = witness_of(self.target, shaped(self.flat.free, self.rows.position), self.name)
         else:
             population, witness, kept = self._resumed(old)
             if size > _size_of(population):
@@ -157,7 +157,7 @@ class Sampler(Method[R]):
         before, is_legacy = state.witness, state.witness.values is None
         like = self.flat.free
         position = shaped(like, before.position) if is_legacy else arranged_like(before.position, like)
-        witness = witness_of(self.target, position)
+        witness = witness_of(self.target, position, self.name)
         if is_legacy:
             # That of release a05e8b3 holds the rows themselves, and ends its `prior` with one log density.
             prior = witness.prior + (before.prior[-1] - witness.prior[0])

@@ -27,6 +27,7 @@ _generator = optional("jax.extend.random", "threefry_prng_impl")
 
 # Beyond this many multiplications for each particle, as in a 6 × 6 matrix times a state, a library is quicker.
 MAX_PRODUCTS = 36
+FEW_ARRAYS = 4
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -62,12 +63,14 @@ def _are_real(*types: ShapedArray) -> bool:
 
 
 def _is_short_sum(given: Parameters, terms: ShapedArray, result: ShapedArray) -> bool:
-    return _are_real(terms, result) and terms.size <= FEW_COMPONENTS and not result.shape
+    """Of a few numbers or, as over a compartment's exits in each of many units, of fewer arrays."""
+    return _are_real(terms, result) and terms.size <= result.size * (FEW_ARRAYS if result.shape else FEW_COMPONENTS)
 
 
 def _sum(given: Parameters, terms: Array) -> Array:
-    flat = terms.reshape(-1)
-    return functools.reduce(lax.add, [lax.index_in_dim(flat, k, keepdims=False) for k in range(flat.size)])
+    axes = tuple(given["axes"])
+    flat = jnp.moveaxis(terms, axes, range(len(axes))).reshape(-1, *np.delete(terms.shape, axes))
+    return functools.reduce(lax.add, [lax.index_in_dim(flat, k, keepdims=False) for k in range(len(flat))])
 
 
 def _is_small_product(given: Parameters, left: ShapedArray, right: ShapedArray, result: ShapedArray) -> bool:

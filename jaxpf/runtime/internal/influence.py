@@ -24,7 +24,7 @@ NOTHING = np.array(0, object)
 # Larger arrays than this are not followed element by element.
 LARGEST = 2**17
 
-_ELEMENTWISE = set(
+ELEMENTWISE = set(
     "abs add and asin atan atanh ceil clamp convert_element_type copy copy_p cos cosh div eq erf erf_inv erfc exp exp2 "  # noqa: SIM905
     "expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow round rsqrt "
     "polynomial select_n shift_left shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh".split()
@@ -93,7 +93,7 @@ def _through_body(equation: JaxprEqn, inputs: list[Sets]) -> int:
 def _rearranged(name: str, given: Parameters, arrays: list[Sets], shape: tuple[int, ...]) -> Sequence[Sets] | None:
     first = arrays[0]
     match name:
-        case _ if name in _ELEMENTWISE or (name == "bitcast_convert_type" and arrays[0].shape == shape):
+        case _ if name in ELEMENTWISE or (name == "bitcast_convert_type" and arrays[0].shape == shape):
             return [functools.reduce(np.bitwise_or, arrays)]
         case "slice":
             strides = given["strides"] or [1] * first.ndim

@@ -18,11 +18,13 @@ from jaxpf.protocols import Particles, PyTree
 
 # A leaf with more components than this fills the registers as it is, and is quicker to copy row by row.
 FEW_COMPONENTS = 16
+# Within `particles_last(True)` every leaf is turned. That suits many units, each of which has a few components.
+particles_last = jax.make_user_context(default_value=False)
 
 
 def particle_axis(shape: tuple[int, ...]) -> int:
     """Where the particles' axis is best put, in an array that has this shape for each of them."""
-    return len(shape) if math.prod(shape) <= FEW_COMPONENTS else 0
+    return len(shape) if math.prod(shape) <= FEW_COMPONENTS or particles_last.value else 0
 
 
 def particle_axes(particles: Particles) -> PyTree:

@@ -27,7 +27,7 @@ from jaxpf.runtime.internal.jaxprs import (
     shapes_of,
     trace,
 )
-from jaxpf.runtime.internal.layout import particle_axes, particle_axis, turned
+from jaxpf.runtime.internal.layout import particle_axes, particle_axis, particles_last, turned
 from jaxpf.runtime.trees import one_row
 
 _ELEMENTWISE = {"add", "sub", "mul", "div", "max", "min", "select_n"}
@@ -81,6 +81,10 @@ def _apply(equation: JaxprEqn, inputs: list[_Value], size: int) -> list[_Value]:
         return list(map(_Value, _switch(equation.params["branches"], inputs, out_axes, size), out_axes))
     if name == "scan":
         return _scan(equation.params, inputs, size)
+    if name == "stack" and particles_last.value:
+        # JAX's rule would put a new last axis after the particles.
+        rows = [_along(out_axes[0] - 1, x, size) for x in inputs]
+        return [_Value(jnp.stack(rows, equation.params["axis"]), out_axes[0])]
     if name in _ELEMENTWISE and (axis := out_axes[0]):
         # Given an array that the particles share, JAX's rule would move them to the front.
         inputs = [_Value(_along(axis, x, size), axis) if x.axis is None and jnp.ndim(x.array) else x for x in inputs]

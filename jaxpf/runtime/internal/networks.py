@@ -7,7 +7,7 @@ given the results of the products, the *activations*, so that it repeats only th
 
 import functools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def recorded(fn: Partial, is_eager: bool, *arguments: PyTree) -> tuple[PyTree, l
 
 def replayed(fn: Partial, is_eager: bool, activations: Sequence[Array] | None, *arguments: PyTree) -> PyTree:
     """The same result, with all its derivatives. With no `activations`, the products are made again."""
-    return _call(_Run(is_eager, None if activations is None else iter(activations)), fn, arguments)
+    return _call(_Run(is_eager, activations), fn, arguments)
 
 
 def _call(run: "_Run", fn: Partial, arguments: Sequence[PyTree]) -> PyTree:
@@ -56,9 +56,9 @@ def _call(run: "_Run", fn: Partial, arguments: Sequence[PyTree]) -> PyTree:
 
 
 class _Run:
-    """Evaluates a jaxpr. It notes the activations or, if they are `given`, takes them in the same order."""
+    """Evaluates a jaxpr. It notes the activations, and takes their values from any that are `given` in that order."""
 
-    def __init__(self, is_eager: bool, given: Iterator[Array] | None) -> None:
+    def __init__(self, is_eager: bool, given: Sequence[Array] | None) -> None:
         self.is_eager, self.given = is_eager, given
         self.activations: list[Array] = []
         # The inputs are held so that no other value can take their identity.
@@ -84,16 +84,19 @@ class _Run:
         if name not in _PRODUCTS:
             return apply_equation(equation, *inputs)
         product = _product(equation, *inputs)
-        if self.given is not None:
-            return [next(self.given) + derivative_only(stored(product))]
+        if self.given:
+            product = self.given[len(self.activations)] + derivative_only(stored(product))
         self.activations.append(product)
         return [product]
 
     def _side(self, number: int, jaxpr: Jaxpr, chosen: Array, *operands: Array) -> list[Array]:
         """A CPU skips a side with a network unless some member of the batch takes it."""
         guard = functools.partial(guarded, is_taken := chosen == number)
-        run = _Run(self.is_eager, None if self.given is None else map(guard, self.given))
-        side = lambda: (run(jaxpr, *map(guard, operands)), run.activations)
+
+        def side() -> tuple[list[Array], list[Array]]:
+            run = _Run(self.is_eager, self.given and list(map(guard, self.given[len(self.activations) :])))
+            return run(jaxpr, *map(guard, operands)), run.activations
+
         if on_accelerator() or (self.is_eager and not number) or not _has_network(jaxpr):
             results, activations = side()
         else:

@@ -87,6 +87,10 @@ def test_it_resumes_and_notices_a_change_in_any_series(tmp_path):
     np.testing.assert_array_equal(rest.fits.held_out, whole.fits.held_out)
     with pytest.raises(ValueError, match="another batch_size"):
         fit(num_steps=10, checkpoint=tmp_path / "fit.npz", **given | {"batch_size": 8})
+    with pytest.raises(ValueError, match="another held_out"):
+        fit(
+            num_steps=10, checkpoint=tmp_path / "fit.npz", **given | {"held_out": panel_of([2 * y for y in SERIES[:3]])}
+        )
     with pytest.raises(ValueError, match="Row 0 of series 119 has changed"):
         fit([*SERIES[:-1], SERIES[-1] + 1], resume=half, **given)
     with pytest.raises(ValueError, match="it was run with held_out"):

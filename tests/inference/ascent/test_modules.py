@@ -59,7 +59,11 @@ def fit(initial, build, **options):
 
 
 def arrays(tree):
-    return {name: np.asarray(key_bits(x)) for name, x in leaves_by_name(tree).items() if type(x) not in (bool, str)}
+    return {
+        name: np.asarray(key_bits(x))
+        for name, x in leaves_by_name(tree).items()
+        if not isinstance(x, int | float | str)
+    }
 
 
 @pytest.mark.parametrize("library", [of_equinox, of_flax])
@@ -122,16 +126,30 @@ def test_a_flax_module_that_changes_itself_is_told_what_to_do():
         jaxpf.particle_filter(KEY, model_of(lambda: net(jnp.ones(2))), 2)
 
 
-@pytest.mark.slow
-def test_whole_numbers_that_can_be_real_are_a_start():
-    class Means(eqx.Module):
-        values: jax.Array
-
-    result = fit(Means(jnp.array([0, 0])), lambda p: model_of(lambda: p.values), optimizer=optax.sgd(0.25))
-    np.testing.assert_allclose(result.params.values, 1, atol=1e-4)
-
-
 def test_keys_of_both_kinds_are_held_wherever_they_are():
     trained, held = parted({"a": 0, "old": jax.random.PRNGKey(0), "new": [jax.random.split(KEY, 3)]})
     assert jax.tree.leaves(trained) == [0] and len(jax.tree.leaves(held)) == 2
     assert parted({"a": np.zeros(2, int)})[1] is None
+
+
+@pytest.mark.slow
+def test_each_array_of_integers_is_judged_apart_and_a_dropout_of_zero_needs_no_key():
+    class Mixed(eqx.Module):
+        values: jax.Array
+        order: jax.Array
+        dropout: eqx.nn.Dropout
+
+    build = lambda p: model_of(lambda: p.dropout(p.values[p.order]))
+    with pytest.warns(RuntimeWarning, match="initial.values holds integers"):
+        result = fit(Mixed(jnp.array([0, 0]), jnp.array([1, 0]), eqx.nn.Dropout(0.0)), build, optimizer=optax.sgd(0.25))
+    np.testing.assert_allclose(result.params.dropout(result.params.values), 1, atol=1e-4)
+    assert result.params.order.tolist() == [1, 0]
+
+
+def test_a_plain_array_in_a_flax_module_is_held_and_tied_weights_are_refused():
+    net, build, _ = of_flax()
+    net.table = jnp.ones(2)
+    assert ("table",) in leaves_by_name(parted(net)[1])
+    net.again = net.layers[0]
+    with pytest.raises(ValueError, match="are one variable, but fit would train two"):
+        fit(net, build)

@@ -1,0 +1,39 @@
+"""Each unit's results must be those that the function gives for that unit's copy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxpf.runtime.internal import unit_by_unit
+from jaxpf.runtime.internal.jaxprs import operations
+
+pytestmark = pytest.mark.unoptimised
+TURNS = np.arange(3)
+FUNCTIONS = {
+    "scalars": lambda p, x: jnp.exp(p[0]) * x + p[1] * jnp.roll(x, 1),
+    "shares": lambda p, x: x[:, None] * jax.nn.softmax(p),
+    "mapped": lambda p, x: jax.vmap(lambda x: jnp.where(x > 0, jnp.stack([p[0], x]), p[1:]))(x),
+    "sub-steps": lambda p, x: lax.scan(lambda x, t: (lax.cond(t > 0, lambda: x * p[0], lambda: x + p[1]), 0), x, TURNS)[
+        0
+    ],
+    "recomputed": lambda p, x: jax.checkpoint(lambda x: jax.nn.relu(x * p[2]))(x),
+    "a product": lambda p, x: jnp.outer(x, jnp.arange(3.0)) @ p,
+    "a matrix": lambda p, x: (p[0] * jnp.eye(len(x)) + p[1] * jnp.roll(jnp.eye(len(x)), 1, 0)) @ x,
+    "a loop of numbers": lambda p, x: x * lax.scan(lambda total, t: (total * p[0] + t, 0), 1.0, TURNS)[0],
+    "a branch on a copy": lambda p, x: lax.cond(p[0] > 0, lambda: x, lambda: p[1] * x),
+    "a while loop": lambda p, x: lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * p[0]), (0, x))[1],
+}
+
+
+@pytest.mark.parametrize(("name", "count"), [*((name, 11) for name in FUNCTIONS), ("shares", 3), ("mapped", 2)])
+def test_the_result_is_the_diagonal_of_that_for_every_copy(name, count):
+    fn, rng = FUNCTIONS[name], np.random.default_rng(0)
+    copies, x = jnp.float32(rng.normal(size=(count, 3))), jnp.float32(rng.normal(size=count))
+    run = lambda copies, x: unit_by_unit(fn, count, (True, False), copies, x)
+    found, every = jax.jit(lambda *given: (run(*given), jax.vmap(fn, (0, None))(*given)))(copies, x)
+    np.testing.assert_allclose(found, np.asarray(every)[range(count), range(count)], rtol=1e-5, atol=1e-6)
+    if name in ("scalars", "sub-steps", "recomputed"):
+        shapes = [x.aval.shape for e in operations(jax.make_jaxpr(run)(copies, x).jaxpr) for x in e.outvars]
+        assert max(shape.count(count) for shape in shapes) == 1
