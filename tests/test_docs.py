@@ -16,7 +16,7 @@ PUBLIC += [".distributions"]
 LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
 LONGEST |= {"twisting.md", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md"}
 LONGEST |= {"smc2.md", "rao-blackwell.md", "other-samplers.md", "cox.md", "long-runs.md", "contributing.md"}
-LONGEST |= {"diffusion.md", "diffusions.md", "time-step.md", "pmmh.md", "learning.md", "deep-markov.md"}
+LONGEST |= {"diffusion.md", "diffusions.md", "time-step.md", "pmmh.md", "learning.md", "deep-markov.md", "coupled.md"}
 
 
 def name_of(page):

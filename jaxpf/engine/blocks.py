@@ -149,7 +149,8 @@ def _surrogate(
     watch_for_jumps("log_potential", model.log_potential, None, *row((parents, moved), 0), u)
     # Where a particle is dead in a block, it is weighed with a living one's units there.
     slots = jnp.where(alive, identity(alive.shape[1]), jax.vmap(last_index)(alive)[:, None])
-    log_g = _log_potentials(model, *model.blocks.take((parents, moved), slots), u, jax.vmap)
+    parents, living = model.blocks.take((parents, moved), slots)
+    log_g = _log_potentials(model, parents, living, u, jax.vmap)
     log_weights = jnp.where(alive, discount * carried + log_g, -jnp.inf)
     log_means = jax.nn.logsumexp(log_weights, axis=1)
     carried = jnp.take_along_axis(log_weights, ancestors, axis=1) - log_means[:, None]

@@ -107,7 +107,7 @@ def _as_blocks(blocks: int | Sequence[Sequence[int]], count: int) -> Blocks:
     if isinstance(blocks, numbers.Number) or not np.iterable(blocks):
         size = check_count(blocks, "blocks")
         return Blocks(tuple(tuple(range(first, min(first + size, count))) for first in range(0, count, size)))
-    members = [np.asarray(block) for block in blocks]  # type: ignore[union-attr]
+    members = [np.asarray(block) for block in blocks]
     if not members or not all(x.ndim == 1 and x.size and x.dtype.kind in "iu" for x in members):
         raise TypeError(
             "blocks must be the number of units in a block, or a list of blocks, each a list of the numbers of its "

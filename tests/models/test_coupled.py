@@ -58,10 +58,18 @@ def test_the_plot_is_darkest_where_the_filter_struggles():
 @pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic_partition", "ssp_partition", "killing", "multinomial"])
 def test_with_no_coupling_z_is_unbiased_for_three_particles(resampler):
-    y = np.tile(Y[:3, :1], 3) / 2  # Blocks that shared a uniform would then be correlated.
+    y = Y[:4, :3] / 2
     model = models.blocked(ring(y, coupling=0.0), 1)
     log_z = jaxpf.replicate(lambda key: jaxpf.particle_filter(key, model, 3, resampler=resampler).log_z, KEY, 200_000)
     assert_unbiased(np.exp(log_z - kalman(y, [[0, 1, 2]], coupling=0.0)[0].sum()), 1)
+
+
+@pytest.mark.slow
+def test_blocks_with_the_same_weights_resample_independently():
+    twins = dataclasses.replace(ring(np.ones((1, 2))), initial=lambda key, u: jnp.full(2, jax.random.normal(key)))
+    run = lambda key: jaxpf.particle_filter(key, models.blocked(twins, 1), 2)
+    x = jaxpf.replicate(lambda key: run(key).particles, KEY, 1000)
+    assert (x[..., 0] != x[..., 1]).any(axis=1).mean() > 0.1
 
 
 @pytest.mark.slow

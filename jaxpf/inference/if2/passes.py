@@ -176,7 +176,8 @@ def one_pass(
     """
     leaves, structure = jax.tree.flatten(swarm)
     if (blocks := target.blocks(row(swarm, 0))) is not None:
-        copies, model_at = Copies(blocks, is_own), lambda params: target.model(jax.tree.unflatten(structure, params))
+        copies = Copies(blocks, is_own)
+        model_at = lambda params: one_series(target.model(jax.tree.unflatten(structure, params)), 0)
         leaves, own_sds = copies.spread(leaves, 1), [copies.spread(jax.tree.leaves(sd), 0) for sd in sds]
         walking = _with_walking_parameters(model_at, row(leaves, 0), own_sds, is_padded, copies)
         leaves, log_z, failures = _filter(key, target, leaves, walking, copies)

@@ -43,7 +43,7 @@ def unit_by_unit(fn: Partial, count: int, has_copies: PyTree, *arguments: PyTree
     """
     flags, (leaves, structure) = jax.tree.leaves(jax.tree.broadcast(has_copies, arguments)), jax.tree.flatten(arguments)
     examples = [one_row(x) if flag else type_of(x) for x, flag in zip(leaves, flags, strict=True)]
-    jaxpr, constants, outputs = trace(fn, *structure.unflatten(examples))
+    jaxpr, constants, outputs = trace(fn, *jax.tree.unflatten(structure, examples))
     inputs = [*map(_Value, constants), *map(_Value, leaves, flags)]
     if count <= FEW_UNITS:
         return outputs.unflatten(
