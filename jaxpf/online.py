@@ -235,6 +235,10 @@ def _init(key: Array, model: FeynmanKac, u: Row, options: _Options, *, size: int
 
 def _advance(options: _Options, model: FeynmanKac, before: State, carried: PyTree, u: Row) -> tuple[State, PyTree]:
     """The filter, and what the smoother carries, after the row `u`."""
+    counts = [None if x is None else len(x) for x in (model.blocks, before.blocks and before.blocks.ess)]
+    if counts[0] != counts[1]:
+        now, then = (f"{count} blocks" if count else "no blocks" for count in counts)
+        raise ValueError(f"The model has {now}, but the state was started with {then}. Give it the same ones.")
     latest = latest_row(model, u)
     traced = trace_model(model, latest, options.settings.uses_densities, before.particles, takes_blocks=True)
     settings = options.settings.traced(before.weights.size, before.weights.log.dtype)

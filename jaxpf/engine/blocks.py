@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine import step
-from jaxpf.engine.gradients.refusals import watch_for_jumps, watch_states
+from jaxpf.engine.gradients.refusals import refuse_second_derivative, watch_for_jumps, watch_states
 from jaxpf.engine.population import Mapper, move
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.state import ByBlock, Randomness, State
@@ -34,6 +34,11 @@ from jaxpf.runtime.internal import (
 )
 from jaxpf.runtime.reductions import last_index
 from jaxpf.runtime.trees import select
+
+NO_CURVATURE = (
+    "A block filter's derivatives leave out the covariance between the blocks' scores, so the curvature that they give "
+    "can be far too great. For an interval, use jaxpf.profile."
+)
 
 
 def before_start(model: TracedModel, stream: Stream, particles: Particles) -> State:
@@ -151,6 +156,7 @@ def _surrogate(
     slots = jnp.where(alive, identity(alive.shape[1]), jax.vmap(last_index)(alive)[:, None])
     parents, living = model.blocks.take((parents, moved), slots)
     log_g = _log_potentials(model, parents, living, u, jax.vmap)
+    log_g = refuse_second_derivative(log_g, NO_CURVATURE) if len(model.blocks) > 1 else log_g
     log_weights = jnp.where(alive, discount * carried + log_g, -jnp.inf)
     log_means = jax.nn.logsumexp(log_weights, axis=1)
     carried = jnp.take_along_axis(log_weights, ancestors, axis=1) - log_means[:, None]

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
+from jaxpf.engine.blocks import NO_CURVATURE
 from jaxpf.inference.parameters import Constraints, Space
 from jaxpf.inference.target import BuildModel, Prior, Target, pool, sum_over_series
 from jaxpf.protocols import Params, PyTree
@@ -128,6 +129,8 @@ def check_step(step: Params, space: Space, free: Params) -> Array | None:
 
 @compiled_afresh
 def estimate_information(key: Array, target: Target, free: Params, step: Array | None, *, count: int) -> Information:
+    if len(target.blocks(free) or ()) > 1:
+        raise ValueError(NO_CURVATURE)
     (position, unravel), space = ravel_pytree(free), target.space
     log_z, each = lambda position, *job: target.log_z(unravel(position), *job), lambda fn: target.each(fn, key, count)
     if step is None:

@@ -252,7 +252,9 @@ def _each_row(number: Array, note: Callable[[FeynmanKac], None], model: FeynmanK
         noise = key(index) if model.noise_shape is None else _scattered(3 * index + number, like)
         moved = step.transition(noise, x, u)
         sign = jnp.where(is_long_gap(model, u), -1, 1)
-        digests = jnp.stack([sign * digest((x, moved)), digest(step.log_potential(None, x, moved, u))])
+        log_g = step.log_potential(None, x, moved, u)
+        log_g = log_g if model.blocks is None else model.blocks.sums(log_g[None])
+        digests = jnp.stack([sign * digest((x, moved)), digest(log_g)])
         return digest(lasting_data(model, u)), digests
 
     # A function that prints, or asserts, should not meet the padding.

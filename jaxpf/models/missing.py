@@ -63,13 +63,13 @@ def _skipping(is_by_name: bool, terms: Partial, stand_in: Array, x: Particle, y:
     observed = whole = lambda: _observed_sum(*arguments)
     if y.size > 1 and has_forward_mode(terms):
         # A term that is left out may be NaN, as where its error bar is missing too. Only forward mode drops it.
-        guard = lambda: _guard(*lax.stop_gradient(arguments)) if is_by_name else 0
-        partial = lambda: in_forward_mode(_observed_sum, *_only_read(arguments)) + guard()
+        guard = lambda: misordered(*lax.stop_gradient(arguments)) if is_by_name else 0
+        partial = lambda: in_forward_mode(_observed_sum, *only_read(_observed_sum, arguments)) + guard()
         observed = lambda: branch(jnp.isnan(y).any(), partial, whole)
     return unless_missing(y, observed, lambda: jnp.zeros((), result_of(terms).dtype))
 
 
-def _guard(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Array:
+def misordered(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row) -> Array:
     """NaN if a term that is kept reads a missing value, as when terms are not in the columns' order."""
     missing = jnp.isnan(y)
     given, replaced = terms(x, y, u), terms(x, jnp.where(missing, stand_in, y), u)
@@ -103,10 +103,10 @@ def _observed_sum(terms: Partial, stand_in: Array, x: Particle, y: Array, u: Row
     return terms(x, y, u)
 
 
-def _only_read(arguments: PyTree) -> PyTree:
+def only_read(fn: Callable[..., Array], arguments: PyTree) -> PyTree:
     """With zeros for what the terms never read, which a derivative rule would make look used, and so look a jump."""
     leaves, structure = jax.tree.flatten(arguments)
-    read = Dependence(_observed_sum, *arguments).inputs_of()
+    read = Dependence(fn, *arguments).inputs_of()
     is_idle = lambda i, x: i not in read and jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
     return jax.tree.unflatten(structure, [jnp.zeros_like(x) if is_idle(i, x) else x for i, x in enumerate(leaves)])
 

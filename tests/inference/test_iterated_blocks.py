@@ -1,5 +1,6 @@
 """The iterated block filter, against the maximum of the exact likelihood."""
 
+import warnings
 from pathlib import Path
 
 import jax
@@ -23,6 +24,7 @@ def benchmark(monkeypatch):
     return coupled
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_shared_parameter_heeds_every_block_and_a_units_own_only_that_unit():
     sds = np.array([0.5, 2.5, 1.0])
     y, start = data(40, 3, rho=np.array([0.1, 0.9, 0.8]), coupling=0.0, sd=sds), {"rho": 0.0, "sd": np.full(3, 1.5)}
@@ -72,3 +74,13 @@ def test_a_shared_vector_as_long_as_the_units_can_be_named_so():
 def test_the_profile_of_the_towns_covers_their_coupling(benchmark, shared):
     lower, upper = benchmark.coupling_profile(shared("data")).interval
     assert 200 < lower < 400 < upper < 800
+
+
+@pytest.mark.parametrize(
+    ("size", "shape", "words"),
+    [(4, (4,), "as if each of the 4 units had a row"), (6, (2, 6), "as if the units shared")],
+)
+def test_an_array_that_may_or_may_not_be_the_units_own_is_asked_about(size, shape, words):
+    build = lambda rho: models.blocked(ring(data(3, size), rho=rho.sum(axis=0)), 1)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match=words):
+        jaxpf.iterated_filter(KEY, build, np.zeros(shape), step_sd=0.1, num_iterations=1, num_particles=2)

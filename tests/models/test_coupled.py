@@ -213,6 +213,17 @@ def with_density():
         (lambda m: jaxpf.particle_filter(KEY, m, 4, resampler=jaxpf.resampling.soft()), "takes no soft"),
         (lambda m: jaxpf.particle_filter(KEY, m, 4, gradient="score"), 'Use "pathwise"'),
         (lambda m: models.auxiliary(m, log_look_ahead=lambda x, y, u: x), "cannot have the part 'look_ahead'"),
+        (
+            lambda m: jax.eval_shape(
+                jax.hessian(lambda sd: jaxpf.particle_filter(KEY, models.blocked(ring(Y, sd=sd), 1), 4).log_z), 1.0
+            ),
+            "use jaxpf.profile",
+        ),
+        (lambda m: jaxpf.observed_information(KEY, lambda sd: m, 1.0, num_particles=4, step=0.1), "use jaxpf.profile"),
+        (
+            lambda m: jax.eval_shape(lambda: jaxpf.online.step(jaxpf.online.init(KEY, m, 4, Y[0]), ring(Y), Y[1])),
+            "started with 3 blocks",
+        ),
         (lambda m: models.blocked(m, 0), "blocks is 0"),
         (lambda m: models.blocked(m, [0, 1, 2, 3, 4]), "a list of blocks"),
         (lambda m: models.blocked(m, [[0, 1], [2, 3]]), "Unit 4 is in 0 blocks"),
@@ -234,3 +245,31 @@ def with_density():
 def test_what_cannot_work_says_why(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call(with_density())
+
+
+@pytest.mark.slow
+def test_an_error_bar_may_be_missing_with_its_reading_and_terms_out_of_order_are_not_trusted():
+    laws = {"initial": lambda key, u: jax.random.normal(key, (5,)), "transition": lambda key, x, u: x}
+
+    def log_z(scale, bars):
+        model = models.state_space(
+            Y, covariates=bars, log_observation=lambda x, y, u: norm.logpdf(y, x, scale * u), **laws
+        )
+        return jaxpf.particle_filter(KEY, models.blocked(model, 2), 20).log_z
+
+    np.testing.assert_allclose(*(jax.grad(log_z)(1.0, bars) for bars in (1 + 0 * Y, np.ones(Y.shape))), rtol=1e-4)
+    shuffled = lambda x, y, u: norm.logpdf(jnp.stack([y[name] for name in "edcba"]), x)
+    model = models.state_space(pd.DataFrame(Y, columns=list("abcde")), log_observation=shuffled, **laws)
+    assert np.isnan(jaxpf.particle_filter(KEY, models.blocked(model, 1), 20).log_z)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A block filter's estimate")
+def test_a_checkpoint_belongs_to_its_blocks(tmp_path):
+    def run(blocks):
+        build, given = lambda rho: models.blocked(ring(Y, rho=rho), blocks), {"checkpoint": tmp_path / "chains.npz"}
+        return jaxpf.pmmh(KEY, build, norm.logpdf, 0.0, num_iterations=5, num_particles=4, **given)
+
+    run(BLOCKS)
+    with pytest.raises(ValueError, match="The model has changed"):
+        run([[0, 1], [2], [3, 4]])

@@ -55,6 +55,8 @@ class Roles(NamedTuple):
     later: list[np.ndarray]
     """Whether a move or a potential does."""
     num_units: int | None = None
+    is_everywhere: tuple[bool, ...] = ()
+    """In a blocked model, whether all its elements may reach every unit."""
 
     def overruled(self, params: Params, initial_only: Names, per_series: Names) -> "Roles":
         """With the user's word, where there is one, in place of the trace's."""
@@ -92,7 +94,10 @@ def roles_of(build_model: Callable[[Params], Model], params: Params) -> Roles:
     bits, reaches = numbered(params), lambda sets: [np.asarray(x & union(sets), bool) for x in bits]
     if (blocks := found[0]) is not None:
         by_unit = tuple(x.shape[:1] == (blocks.num_units,) for x in bits)
-        return Roles(1, by_unit, reaches(at_start), reaches(later), blocks.num_units)
+        each = [union(row((at_start, later), slice(k, k + 1))) for k in range(blocks.num_units)]
+        in_all = functools.reduce(int.__and__, each)
+        everywhere = tuple(not union(x) & ~in_all for x in bits)
+        return Roles(1, by_unit, reaches(at_start), reaches(later), blocks.num_units, everywhere)
     if arrays is None:
         return Roles(1, (False,) * len(bits), reaches(at_start), reaches(later))
     rows = [union(row(arrays, slice(k, k + 1))) for k in range(len(jax.tree.leaves(arrays)[0]))]
@@ -137,6 +142,8 @@ def _outputs(model: FeynmanKac, index: Array) -> tuple[Particle, PyTree]:
 COOLING_PASSES = 50
 # Through fewer series than this, an array loses little by being resampled in them all.
 MANY_SERIES = 5
+# A vector of shared coefficients may have this many entries, and so by chance as many as there are units.
+SHORT_VECTOR = 12
 
 
 class SearchState(NamedTuple):
@@ -188,7 +195,7 @@ class Perturbation:
             raise ValueError(f"step_sd is {step_sd}; it must be finite, and not negative. Try 0.02.")
         roles = roles_of(target.model, free).overruled(free, *told) if sizes else Roles(1, (), [], [])
         if told[1] is None:
-            _warn_of_lost_ownership(free, roles)
+            (_warn_of_lost_ownership if roles.num_units is None else _warn_of_doubtful_units)(free, roles)
         sizes = jax.device_get(sizes)
         first = [sd * (a | b) for sd, a, b in zip(sizes, roles.at_start, roles.later, strict=True)]
         later = [sd * flags for sd, flags in zip(sizes, roles.later, strict=True)]
@@ -296,3 +303,16 @@ def _warn_of_lost_ownership(free: Params, roles: Roles) -> None:
                 RuntimeWarning,
                 stacklevel=1,
             )
+
+
+def _warn_of_doubtful_units(free: Params, roles: Roles) -> None:
+    count, leaves = roles.num_units or 0, jax.tree.leaves_with_path(free)
+    for (path, leaf), is_own, is_everywhere in zip(leaves, roles.is_own, roles.is_everywhere, strict=True):
+        if is_own and is_everywhere and count <= SHORT_VECTOR:
+            doubt = f"as if each of the {count} units had a row of it. To say so, or that it is shared, list the units'"
+        elif not is_own and count >= MANY_SERIES and count in leaf.shape:
+            doubt = "as if the units shared it. If not, put them on its first axis. If so, list the units'"
+        else:
+            continue
+        message = f"params{jax.tree_util.keystr(path)} is searched {doubt} own arrays in per_series."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -11,11 +11,11 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxpf.protocols import PyTree
 from jaxpf.runtime.internal.equivalents import inner_program
-from jaxpf.runtime.internal.jaxprs import Parameters, interpret, shapes_of, trace
+from jaxpf.runtime.internal.jaxprs import Parameters, bare, interpret, shapes_of, trace
 
 Sets = np.ndarray
 """For each element, a Python integer whose bits are the inputs that reach it. With no axes, it stands for them all."""
@@ -64,7 +64,10 @@ def _through(equation: JaxprEqn, inputs: list[Sets]) -> Sequence[Sets | int]:
     if (call := inner_program(equation, is_shared=True)) is not None:
         return _follow(call, inputs)
     shapes, out_shapes = shapes_of(equation.invars), shapes_of(equation.outvars)
-    if name in ("scan", "cond"):
+    if name == "cond":
+        sides = [_follow(side, inputs[1:]) for side in given["branches"]]
+        return [functools.reduce(np.bitwise_or, results, inputs[0]) for results in zip(*sides, strict=True)]
+    if name == "scan":
         return [_through_body(equation, inputs)] * len(out_shapes)
     has_elements = any(x.ndim for x in inputs) or name in ("concatenate", "stack")
     if has_elements and max(map(np.prod, (*shapes, *out_shapes))) <= LARGEST:
@@ -75,19 +78,14 @@ def _through(equation: JaxprEqn, inputs: list[Sets]) -> Sequence[Sets | int]:
 
 
 def _through_body(equation: JaxprEqn, inputs: list[Sets]) -> int:
-    """A loop's or a branch's results count as one, but only what its body reads of an array reaches them."""
-    index, operands = (inputs[0], inputs[1:]) if equation.primitive.name == "cond" else (NOTHING, inputs)
-    found = [index]
-    for body in jaxprs_in_params(equation.params):
-        is_whole = [x.shape == shape for x, shape in zip(operands, shapes_of(body.invars), strict=True)]
-        given = [x if whole else np.array(union(x), object) for x, whole in zip(operands, is_whole, strict=True)]
-        # What a loop carries may be read in another place at its next turn.
-        kinds = {inner.aval for inner in body.outvars} if equation.primitive.name == "scan" else set()
-        found += [
-            *_follow(body, given),
-            *(x for x, inner in zip(given, body.invars, strict=True) if inner.aval in kinds),
-        ]
-    return union(found)
+    """A loop's results count as one, but only what its body reads of an array reaches them."""
+    body = bare(equation.params["jaxpr"])
+    is_whole = [x.shape == shape for x, shape in zip(inputs, shapes_of(body.invars), strict=True)]
+    given = [x if whole else np.array(union(x), object) for x, whole in zip(inputs, is_whole, strict=True)]
+    # What it carries may be read in another place at its next turn.
+    kinds = {inner.aval for inner in body.outvars}
+    carried = [x for x, inner in zip(given, body.invars, strict=True) if inner.aval in kinds]
+    return union([*_follow(equation.params["jaxpr"], given), *carried])
 
 
 def _rearranged(name: str, given: Parameters, arrays: list[Sets], shape: tuple[int, ...]) -> Sequence[Sets] | None:
