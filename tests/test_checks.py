@@ -25,6 +25,7 @@ def sinking(start):
     )
 
 
+@pytest.mark.slow
 def test_nan_states_in_trailing_missing_rows():
     run = lambda start: jaxpf.particle_filter(KEY, sinking(start), keep_means=lambda x: x, **SIZES)
     run(9.0).check()
@@ -57,7 +58,7 @@ def test_a_forecast_is_checked():
         ahead([9.0, 9.0], [np.nan, np.nan]).check()
 
 
-@pytest.mark.parametrize("looks_ahead", [False, True])
+@pytest.mark.parametrize("looks_ahead", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_dead_particle_counts_for_nothing_under_a_threshold(looks_ahead):
     """Half the particles start below zero and die. Moved again they are NaN, while the rest stay at 1."""
     model = models.state_space(

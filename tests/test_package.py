@@ -107,9 +107,10 @@ def test_a_use_of_jaxs_insides_is_seen_in_any_form(line):
 def test_the_plain_step_knows_no_derivatives_and_one_module_attaches_them():
     uses = {path.as_posix(): list(imported(text)) for path, text in sources().items()}
     users = lambda prefix: {path for path, names in uses.items() if any(name.startswith(prefix) for name in names)}
-    assert users("engine.step") == users("engine.gradients.estimators") == {"engine/gradients/attach"}
+    assert users("engine.step") - {"engine/blocks"} == {"engine/gradients/attach"}
+    assert users("engine.gradients.estimators") == {"engine/gradients/attach"}
     derivatives = "engine.gradients", "runtime.internal.differentiate_as", "runtime.tangents"
-    assert "engine/step" not in users(derivatives)
+    assert not {"engine/step", "engine/blocks"} & users(derivatives)
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_loads_nothing_heavy():

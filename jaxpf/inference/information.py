@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpf.engine.blocks import NO_CURVATURE
+from jaxpf.engine.gradients.by_block import NO_CURVATURE
 from jaxpf.inference.parameters import Constraints, Space
 from jaxpf.inference.target import BuildModel, Prior, Target, pool, sum_over_series
 from jaxpf.protocols import Params, PyTree

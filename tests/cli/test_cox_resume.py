@@ -100,6 +100,7 @@ def test_an_extended_run_is_a_longer_one_and_its_paths_stay_bounded(tmp_path, mo
     assert checkpoint(tmp_path / "whole")[1]["paths"].shape == (2, 94, 11)
 
 
+@pytest.mark.slow
 def test_the_burn_in_can_be_changed_afterwards_even_past_the_last_stored_path(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(runs, "MOST_PATHS", 256)
     assert cox(tmp_path, *SMALL, "--iterations", 600, "--burn-in", 0) == 0

@@ -161,6 +161,7 @@ def test_the_user_may_overrule_the_trace():
             Perturbation.of(target, free, 0.5, 0.5, None, *told)
 
 
+@pytest.mark.slow
 def test_per_series_keeps_each_row_to_its_own_series():
     """Only the last of six series has data, so it alone selects. Were the array shared, it would thin out them all."""
     y = np.r_[np.full(5, np.nan), 3.0][:, None]

@@ -69,6 +69,7 @@ def test_parameters_and_paths_follow_the_exact_posterior():
     result.check()
 
 
+@pytest.mark.slow
 def test_the_accepted_estimate_is_kept_and_counted():
     result = run(num_iterations=500, burn_in=0)
     moved = np.diff(result.samples["level"], prepend=0) != 0
@@ -113,6 +114,7 @@ def test_a_parameter_too_large_for_the_first_steps_to_change_still_mixes():
     assert_moments(result.samples["unseen"][..., 1], 1e8, 1e7)
 
 
+@pytest.mark.slow
 def test_the_filter_is_skipped_outside_the_prior():
     seen = []
 

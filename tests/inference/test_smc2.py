@@ -144,6 +144,7 @@ def test_one_run_draws_latent_paths_of_its_own_rows(results):
         results[0].draw_paths(jax.random.key(0), first_rows(9).build)
 
 
+@pytest.mark.slow
 def test_n_is_raised_when_noise_stops_the_moves():
     counts = []
     result = run(LEVEL, **SIZES | {"num_particles": 4, "max_particles": 8}, min_acceptance=0.3, progress=counts.append)
@@ -241,6 +242,7 @@ def test_draws_of_another_law_than_the_prior_are_told_from_its_own(law, other, r
         judge(other, 0)
 
 
+@pytest.mark.slow
 def test_a_call_with_such_draws_warns(results):
     with pytest.warns(RuntimeWarning, match=r"draw_prior does not draw .*\[\d\] from the law"):
         wrong = draw_prior(LEVEL._replace(prior_scale=4 * LEVEL.prior_scale))

@@ -19,6 +19,7 @@ def tilted(slope):
     return independent_steps(Partial(lambda slope, x_prev, x, u: slope * x, slope))
 
 
+@pytest.mark.slow
 def test_the_choice_is_the_fewest_particles_that_meet_the_target():
     # The variance is 56.8 / N: 0.59 at 96 and 0.89 at 64. With 1,000 runs each is 3 standard errors from 0.72 or more.
     choice = jaxpf.choose_particles(KEY, tilted(0.5), target_variance=0.72, num_replicates=1000)

@@ -93,6 +93,7 @@ def test_mistakes():
     with pytest.raises(ValueError, match="log_transition"):
         models.guided(dataclasses.replace(model, log_transition=None), **proposal)
     with pytest.raises(TypeError, match="log_initial_proposal"):
-        models.guided(model, initial_proposal=lambda key, y, u: y, **proposal)
+        alone = {"proposal": lambda noise, x, y, u: (x, 0), "initial_proposal": lambda key, y, u: y}
+        jaxpf.particle_filter(jax.random.key(0), models.guided(model, **alone), 2)
     with pytest.raises(ValueError, match=r"returned shape \[2\]"):
         jaxpf.particle_filter(jax.random.key(0), models.guided(model, **proposal), 2)

@@ -19,6 +19,7 @@ def assert_normal(draws, covariance):
     cases.assert_mean(draws[:, None] * draws[..., None], covariance)
 
 
+@pytest.mark.slow
 def test_linear_gaussian_draws():
     model = models.linear_gaussian(np.zeros((2, 3)), **PLANE)
     x, y = map(np.asarray, jax.vmap(models.simulate, (0, None))(jax.random.split(KEY, 10_000), model))

@@ -21,6 +21,8 @@ def test_the_released_interface_is_whole(record):
         ("a positional_or_keyword, c positional_or_keyword 0, b positional_or_keyword 1", True),
         ("a positional_or_keyword, b positional_or_keyword 2", True),
         ("a positional_or_keyword, b keyword_only 1", True),
+        ("a positional_or_keyword 0, b positional_or_keyword 1", False),
+        ("a positional_or_keyword, b positional_or_keyword", True),
         ("a positional_or_keyword", True),
     ],
 )

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxpf.engine import blocks, step
+from jaxpf.engine.gradients.by_block import block_surrogate
 from jaxpf.engine.gradients.estimators import first_surrogate, next_surrogate, start_surrogate, weighed_surrogate
 from jaxpf.engine.population import Seeds, grow, seeds_from
 from jaxpf.engine.settings import Settings
@@ -17,7 +18,9 @@ from jaxpf.engine.state import Randomness, State
 from jaxpf.engine.tracing import TracedModel
 from jaxpf.protocols import Function, Noise, Particles, PyTree, Row
 from jaxpf.randomness.noise import Purpose, Stream
+from jaxpf.resampling.protocol import identity
 from jaxpf.runtime.internal import differentiate_as, recomputed, without_branches
+from jaxpf.runtime.trees import select
 
 
 def first_step(settings: Settings, model: TracedModel, key: Array, num_particles: int, u: Row) -> State:
@@ -59,7 +62,8 @@ def start_from(
 ) -> State:
     """Step 0, given its particles and any log weights that they were drawn with, which are constants."""
     if model.blocks is not None:
-        return blocks.start_from(settings, model, stream, particles, u)
+        state = blocks.before_start(model, stream, particles)._replace(stream=stream)
+        return _by_block(settings, model, state, blocks.Moved(None, particles, particles), u)[0]
     state = step.start_from(model, stream, particles, u, drawn_with)
     log_weights = state.weights.log
     log_weights = differentiate_as(log_weights, _first_surrogate, settings, model, particles, log_weights, u)
@@ -71,7 +75,7 @@ def next_step(
 ) -> tuple[State, Array]:
     """The state one step on, and each particle's ancestor."""
     if model.blocks is not None:
-        return blocks.next_step(settings, model, before, u)
+        return _by_block(settings, model, *blocks.move_all(model, before, u), u)
     state, parents, drawn, activations = step.next_step(settings, model, before, u, supplied)
     new = lax.stop_gradient((state.particles, state.weights.log))
     old = before.particles, before.weights.log
@@ -93,7 +97,24 @@ def before_start(model: TracedModel, stream: Stream, particles: Particles) -> St
 def next_from_origin(
     settings: Settings, model: TracedModel, state: State, u: Row, first_noise: Noise = None
 ) -> tuple[State, Array]:
-    return (step if model.blocks is None else blocks).next_from_origin(settings, model, state, u, first_noise)
+    if model.blocks is None:
+        return step.next_from_origin(settings, model, state, u, first_noise)
+    state, (_, parents, particles) = blocks.move_all(model, state, u, first_noise)
+    moved = blocks.Moved(None, select(state.stream.step == 0, particles, parents), particles)
+    return _by_block(settings, model, state, moved, u)
+
+
+def _by_block(settings: Settings, model: TracedModel, state: State, moved: blocks.Moved, u: Row) -> tuple[State, Array]:
+    """The rest of a block filter's step. No one particle is another's ancestor, so each is given its own slot."""
+    assert state.blocks is not None
+    resampled, ess, alive, ancestors = blocks.resample(settings, model, state, moved, u)
+    arguments = settings.discount, model, state.blocks.carried, moved, alive, ancestors, u
+    resampled = differentiate_as(resampled, _block_recomputed, *arguments)
+    return blocks.settled(state, resampled, ess), identity(state.weights.size)
+
+
+def _block_recomputed(*arguments: PyTree) -> PyTree:
+    return recomputed(without_branches(block_surrogate))(*arguments)
 
 
 def _first_surrogate(*arguments: PyTree) -> PyTree:

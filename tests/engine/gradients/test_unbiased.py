@@ -73,6 +73,7 @@ def test_the_uncorrected_gradient_fails_the_same_check(name):
         assert np.abs(z_scores(*draw("pathwise", among_all(name), STRONG, threshold, discount=0.0))).max() > Z_LIMIT
 
 
+@pytest.mark.slow
 def test_a_discount_does_nothing_without_resampling():
     assert_unbiased(*draw("pathwise", among_all("multinomial"), STRONG, threshold=0.0, discount=0.0))
 

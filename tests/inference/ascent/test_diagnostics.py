@@ -75,6 +75,7 @@ def test_a_modules_sizes_and_flags_are_no_parameters():
     assert (result.base, result.count, result.doubled) == (pytest.approx(2), 2, True)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_is_a_set_of_parameters():
     network = equinox.nn.MLP("scalar", "scalar", 2, 1, activation=jnp.tanh, key=KEY)
     result = fit(lambda net, z: -((net(jnp.ones(())) - 3) ** 2), network, optax.sgd(0.05), 200)

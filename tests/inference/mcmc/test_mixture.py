@@ -62,6 +62,7 @@ def test_a_funnel_and_a_long_tail_are_sampled_to_their_ends(is_funnel):
     assert result.summary().ess_bulk.min() > 0.1 * a.size
 
 
+@pytest.mark.slow
 def test_a_resumed_chain_equals_an_unbroken_one_across_a_fit():
     whole, first = (run(True, num_iterations=n, burn_in=0) for n in (400, 130))
     np.testing.assert_array_equal(run(True, num_iterations=270, burn_in=0, resume=first).samples, whole.samples)

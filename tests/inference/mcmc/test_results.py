@@ -148,6 +148,7 @@ class Level(NamedTuple):
     level: float
 
 
+@pytest.mark.slow
 def test_a_class_of_the_users_own_is_saved_by_name(tmp_path):
     update = lambda key, params, path: params._replace(level=params.level + 1)
     arguments = KEY, lambda params: build(params._asdict()), update, Level(1.0, 0.0)
