@@ -76,6 +76,8 @@ def _has_all(old, new):
 
 
 def _takes_all(old, new):
+    # One that was required may gain a default.
+    new = [required if (required := " ".join(parameter.split(" ")[:2])) in old else parameter for parameter in new]
     positional = [parameter for parameter in old if " positional" in parameter]
     optional = all(parameter.count(" ") > 1 or " var_" in parameter for parameter in set(new) - set(old))
     return _has_all(old, new) and new[: len(positional)] == positional and optional

@@ -111,15 +111,15 @@ class _Run:
                     self._on_first_axis(x, since) for x in lax.switch(inputs[0].array, [*map(side, given["branches"])])
                 ]
         if not any(x.has_copies for x in inputs):
-            results = operation(*(x.array for x in inputs))
-            return [self._followed(equation, inputs, k, x, since) for k, x in enumerate(results)]
+            arrays = operation(*(x.array for x in inputs))
+            return [self._followed(equation, inputs, k, x, since) for k, x in enumerate(arrays)]
         shapes, shape = shapes_of(equation.invars), shapes_of(equation.outvars)[0] if equation.outvars else ()
         plain = [own for x, own in zip(inputs, shapes, strict=True) if not x.has_copies]
         joined = {x.axis for x in inputs if x.axis is not None}
         units = joined or {k for own in plain for k, size in enumerate(own) if size == self.count}
         if name in ELEMENTWISE and units and len(joined) < 2 and not is_barred:
             arrays = [_along(x.array, shape, min(units)) if x.has_copies else x.array for x in inputs]
-            return [_Value(*operation(*arrays), False, min(units), since)]
+            return [_Value(operation(*arrays)[0], False, min(units), since)]
         if joined and (is_barred or name not in _ALIGNED):
             raise _TooSoon(_since(inputs))
         results = self.mapped(operation, inputs)
