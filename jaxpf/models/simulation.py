@@ -24,6 +24,7 @@ from jaxpf.model import (
     row,
     split,
     unadapted,
+    unfinished_rows,
     untwisted,
 )
 from jaxpf.models.arrivals import in_order, is_timed, like_rows
@@ -208,7 +209,7 @@ def _simulate(key: Array, model: FeynmanKac) -> Simulation:
     first = draw_initial(initial, Stream.start(start_key), 1, first_row)
     if y_prev_of(model.inputs) is not None:
         # What the data lack is not fed back, as in the likelihood. After their end, as in padding, everything is.
-        y, is_past_end = split(model.inputs)[0], jnp.cumsum(observed_rows(model)[::-1])[::-1] == 0
+        y, is_past_end = split(model.inputs)[0], ~unfinished_rows(model)
         is_seen = ~jnp.isnan(y) | is_past_end.reshape(-1, *[1] * (y.ndim - 1))
         drawn = _feed_back(move_key, dataclasses.replace(model, transition=transition), first, is_seen, False)
         return Simulation(*row(drawn, (slice(None), 0)))

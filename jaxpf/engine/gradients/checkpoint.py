@@ -15,7 +15,7 @@ from jaxpf.engine.state import State
 from jaxpf.protocols import PyTree, Row
 from jaxpf.runtime.choices import KEEP_CHOICES
 from jaxpf.runtime.internal import closure_converted, recomputed, unless_differentiated, worth_a_branch
-from jaxpf.runtime.trees import one_row
+from jaxpf.runtime.trees import one_row, zeros_like_result
 
 Step = Callable[[PyTree, Row], tuple[PyTree, PyTree]]
 
@@ -53,7 +53,7 @@ def _in_segments(step: Step, carry: PyTree, rows: Row, is_needed: Array | None =
             return lax.scan(step, carry, part[0])
         # Recomputed within the branch too, or the side that skips would fill the other's store with zeros.
         run = jax.jit(recomputed(lambda: lax.scan(step, carry, part[0]), KEEP_CHOICES), inline=True)
-        skip = lambda: (carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), run.eval_shape()[1]))
+        skip = lambda: (carry, zeros_like_result(lambda: run()[1]))
         return lax.cond(worth_a_branch(part[1].any()), run, skip)
 
     length, parts = len(jax.tree.leaves(rows)[0]), (rows, is_needed)

@@ -1,7 +1,7 @@
 """The swarm of the iterated block filter (Ning and Ionides, 2023; Ionides, Ning and Wheeler, 2024).
 
 A block resamples only its own units, so every parameter must be among them. One that belongs to each unit already is.
-Of one that is shared, each block carries a copy, and after every observation the copies are drawn towards their mean.
+Of one that is shared, each block carries a copy, and before each observation the copies are drawn towards their mean.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxpf.runtime.internal import unit_by_unit
 from jaxpf.runtime.trees import frozen_pytree, static
 from jaxpf.units import Blocks
 
-# The share of the way to their mean that the copies go. Ionides and others found that results depend little on it.
+# The share of the way to their mean that the copies go.
 PULL = 0.1
 
 

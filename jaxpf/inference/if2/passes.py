@@ -38,6 +38,7 @@ from jaxpf.model import (
     data_of,
     observed_rows,
     row,
+    unfinished_rows,
     untwisted,
     warn_of_unused_proposal,
     with_room,
@@ -157,8 +158,7 @@ def _may_resample(u: Step) -> Array | None:
 
 def _perturbed_rows(model: FeynmanKac) -> Array:
     """The first row on the way to each observation. The rest are a diffusion's sub-steps, gaps and padding."""
-    is_seen = observed_rows(model)
-    return jnp.pad(is_seen[:-1], (1, 0)) & (jnp.cumsum(is_seen[::-1])[::-1] > 0)
+    return jnp.pad(observed_rows(model)[:-1], (1, 0)) & unfinished_rows(model)
 
 
 def one_pass(

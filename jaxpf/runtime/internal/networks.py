@@ -24,6 +24,7 @@ from jaxpf.runtime.internal.jaxprs import apply_equation, bare, interpret, opera
 from jaxpf.runtime.internal.programs import Program, jaxpr_of
 from jaxpf.runtime.internal.surrogates import derivative_only
 from jaxpf.runtime.platforms import on_accelerator
+from jaxpf.runtime.trees import zeros_like_result
 
 # A product with fewer weights than this takes less time to repeat than to store.
 LEAST_WEIGHTS = 512
@@ -101,8 +102,7 @@ class _Run:
             results, activations = side()
         else:
             traced = jax.jit(side, inline=True)
-            blank = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())
-            results, activations = lax.cond(worth_a_branch(is_taken), traced, blank)
+            results, activations = lax.cond(worth_a_branch(is_taken), traced, lambda: zeros_like_result(traced))
         self.activations += activations
         return stored(results)
 
