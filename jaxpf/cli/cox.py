@@ -9,10 +9,11 @@ from typing import Any
 
 from jaxpf.cli.options import finite, integer, positive
 from jaxpf.inference.driver import Interrupted
-from jaxpf.io.events.options import DATE_ORDERS, MISSING_PERIODS, Options
+from jaxpf.io.events.options import CORRECTIONS, DATE_ORDERS, MISSING_PERIODS, Options
 from jaxpf.rates.fit import MAX_CHAINS, fit_rate
 from jaxpf.rates.settings import LATENTS, MESHES, Settings
 from jaxpf.resampling import SCHEMES
+from jaxpf.runtime.system.naming import called_as
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file",
         nargs="?",
         metavar="FILE",
-        help="event times or counts as text, .xlsx or .npy (default: simulate the paper's)",
+        help="event times, a log or counts, as text, JSON, .xlsx, Parquet or .npy (default: simulate the paper's)",
     )
     earlier = parser.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="go on with the run in --out, or extend it")
@@ -68,16 +69,20 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--count", metavar="COLUMN", help="the column of counts, or none if each row is one event")
     add("--exposure", metavar="COLUMN", help="a column that scales the rate of the counts, such as a population")
     add("--missing-periods", choices=MISSING_PERIODS, help="how to take a period that has no row among the counts")
+    add("--cumulative", action=argparse.BooleanOptionalAction, help="whether the counts are running totals")
+    add("--corrections", choices=CORRECTIONS, help="net a negative count against earlier ones, or leave its period out")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep the rows with this value (repeatable)")
     add("--period", nargs=2, metavar=("START", "END"), help="keep what lies from START up to, but not at, END")
     add("--trial", metavar="COLUMN", help="the column of trials, or rows or columns if each is one trial")
     add("--num-trials", type=integer(1), metavar="N", help="the number of trials, if empty ones are not in FILE")
     add("--drop-missing", action="store_true", default=None, help="drop the rows that have no time")
+    add("--date-format", metavar="FORMAT", help="the times' spelling, as for strptime: '%%y%%m%%d %%H%%M%%S'")
+    add("--year", type=integer(1000, 9000), metavar="YEAR", help="that of the earliest event, if the dates have none")
     add("--date-order", choices=DATE_ORDERS, help="how to read 01/02/03")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--timezone", metavar="ZONE", help="where dates without an offset were recorded, as in Europe/Paris")
     add("--encoding", metavar="NAME", help="the text's encoding, as in cp1251")
-    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, or the key of a table in JSON")
     add("--skip-rows", type=integer(0), metavar="N", help="rows to pass over at the top")
 
 
@@ -93,7 +98,8 @@ def run(options: argparse.Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     given = {name: value for name, value in vars(options).items() if name in inspect.signature(fit_rate).parameters}
     try:
-        fit_rate(options.file, verbose=True, **given, **reading_options(options))
+        with called_as("command"):
+            fit_rate(options.file, verbose=True, **given, **reading_options(options))
     except Interrupted as stop:
         print(f"jaxpf cox: {stop}", file=sys.stderr)
         return 128 + stop.signal

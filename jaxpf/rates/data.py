@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxpf.io.events import Events, Periods, rounding_of
 from jaxpf.models.cox_process import simulate_cox
+from jaxpf.runtime.system.naming import argument
 
 Floats = NDArray[np.float64]
 
@@ -56,12 +57,12 @@ def as_events(times: Floats) -> Events:
 
 def simulate(seed: int, window: Pair) -> Data:
     if window[1] - window[0] > MAX_SIMULATED_SPAN:
-        raise ValueError(f"A simulation can span {MAX_SIMULATED_SPAN:,} units of time. Shorten --window.")
+        raise ValueError(f"A simulation can span {MAX_SIMULATED_SPAN:,} units of time. Shorten {argument('window')}.")
     with jax.enable_x64(False):
         key = seeded_key(seed, "data")
         drawn = simulate_cox(key, sigma=SIGMA, alpha=ALPHA, beta=BETA, window=window, dt=SIMULATION_STEP)
     if drawn.event_times.size == 0:
-        raise ValueError("The simulation gave no events. Lengthen --window.")
+        raise ValueError(f"The simulation gave no events. Lengthen {argument('window')}.")
     return Data(as_events(drawn.event_times), truth=np.stack([drawn.times, BETA * np.exp(-ALPHA * drawn.states)]))
 
 
@@ -81,7 +82,7 @@ class Observed(NamedTuple):
         holes = np.clip(np.array(sorted(gaps), float).reshape(-1, 2), *window) - window[0]
         starts, ends = np.r_[0, np.maximum.accumulate(holes[:, 1])], np.r_[holes[:, 0], window[1] - window[0]]
         if not (starts < ends).any():
-            raise ValueError("The gaps cover the whole window. Correct --gap.")
+            raise ValueError(f"The gaps cover the whole window. Correct {argument('gaps')}.")
         return cls(starts[starts < ends], ends[starts < ends])
 
     def clock(self, times: ArrayLike) -> Floats:
@@ -108,7 +109,10 @@ def check_gaps(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> None:
     for gap in gaps:
         if gap[1] <= window[0] or gap[0] >= window[1]:
             low, high, since, until = map(events.format_time, (*gap, *window))
-            raise ValueError(f"--gap {low} {high} is outside the window from {since} to {until}. Correct or remove it.")
+            raise ValueError(
+                f"The gap from {low} to {high} is outside the window from {since} to {until}. "
+                f"Correct {argument('gaps')}."
+            )
     if (periods := events.periods) is not None:
         starts, ends = periods.starts[periods.counts > 0], periods.ends[periods.counts > 0]
     else:
@@ -121,7 +125,7 @@ def check_gaps(events: Events, window: Pair, gaps: tuple[Pair, ...]) -> None:
             low, high, since, until = map(events.format_time, (start, end, starts[inside][0], ends[inside][-1]))
             raise ValueError(
                 f"The gap from {low} to {high} has events, from {since} to {until}. "
-                "Correct --gap, or remove those rows."
+                f"Correct {argument('gaps')}, or remove those rows."
             )
 
 

@@ -19,6 +19,7 @@ from jaxpf.rates.run import Run
 from jaxpf.rates.settings import LATENTS, MESHES
 from jaxpf.resampling import SCHEMES
 from jaxpf.runtime.arguments import check_count
+from jaxpf.runtime.system.naming import called_as
 from jaxpf.runtime.system.progress import Progress
 
 Time = float | str | date
@@ -26,6 +27,7 @@ Time = float | str | date
 MAX_CHAINS = 64
 
 
+@called_as("function")
 def fit_rate(
     data: Source,
     *,
@@ -63,8 +65,8 @@ def fit_rate(
 ) -> RateFit:
     """Fits a Cox process to event times or counts, by PMMH, with defaults that follow the data.
 
-    Each option is that of `jaxpf cox` with the same name, and an error may speak of it as a flag. Times and lengths
-    are in the data's unit. For dates, times may be dates, and lengths are days, timedeltas or text such as "12h".
+    Each option is that of `jaxpf cox` with the same name. Times and lengths are in the data's unit. For dates,
+    times may be dates, and lengths are days, timedeltas or text such as "12h".
 
     Args:
         data: A file, an array or a DataFrame, as in `read_events`; or the `Events` that it gave. None simulates the

@@ -16,6 +16,7 @@ from jaxpf.rates.request import Request, sample
 from jaxpf.rates.result import RateFit
 from jaxpf.rates.run import CHECKPOINT, as_record, load_checkpoint, save_checkpoint
 from jaxpf.runtime.system.files import locked, replacing
+from jaxpf.runtime.system.naming import argument
 
 Labels = dict[str, Any]
 """The title and axis labels, as arguments of `RateFit.plot`."""
@@ -33,9 +34,10 @@ OUTPUTS = (
 def fit_in_folder(
     request: Request, folder: Path, resume: bool, overwrite: bool, suffix: str, labels: Labels
 ) -> RateFit:
+    go_on = argument("resume", True)
     if not folder.exists():
         _ = request.data  # A file that cannot be read leaves no empty folder behind.
-    with locked(folder):
+    with locked(folder, option=argument("out")):
         # A run that replaces another is written beside it, and takes its place only when it is whole.
         pending = folder / REPLACEMENT
         replacing = (pending / CHECKPOINT).exists() if resume else bool(_holds(folder))
@@ -52,12 +54,12 @@ def fit_in_folder(
             if not resuming:
                 shutil.rmtree(pending, ignore_errors=True)
                 place.mkdir(exist_ok=True)
-            result = sample(run, request, lambda fit: save_checkpoint(fit.state, place), "Go on with --resume.")
+            result = sample(run, request, lambda fit: save_checkpoint(fit.state, place), f"Go on with {go_on}.")
             write_outputs(result, place, suffix, labels)
             if replacing:
                 _take_over(pending, folder)
         except OSError as error:
-            raise OSError(f"Cannot write in {folder}: {error.strerror or error}. Mend that, then --resume.") from None
+            raise OSError(f"Cannot write in {folder}: {error.strerror or error}. Mend that, then {go_on}.") from None
     return result
 
 
@@ -66,16 +68,16 @@ def _holds(folder: Path) -> list[str]:
 
 
 def _check_empty(folder: Path, resume: bool) -> None:
-    found = _holds(folder)
+    found, afresh = _holds(folder), f"{argument('overwrite', True)}, or another {argument('out')}"
     if found and resume:
-        raise ValueError(f"{folder} holds {found[0]} but no checkpoint to resume. Use --overwrite, or another --out.")
+        raise ValueError(f"{folder} holds {found[0]} but no checkpoint to resume. Use {afresh}.")
     if found:
-        go_on = "--resume to go on with it, " * (CHECKPOINT in found)
-        raise ValueError(f"{folder} already holds a run ({found[0]}). Use {go_on}--overwrite, or another --out.")
+        go_on = f"{argument('resume', True)} to go on with it, " * (CHECKPOINT in found)
+        raise ValueError(f"{folder} already holds a run ({found[0]}). Use {go_on}{afresh}.")
 
 
 def _take_over(pending: Path, folder: Path) -> None:
-    """Moves a finished run over the old one. If this is cut short, `--resume` finds the checkpoint and ends it."""
+    """Moves a finished run over the old one. If this is cut short, a resume finds the checkpoint and ends it."""
     for name in OUTPUTS:
         (folder / name).unlink(missing_ok=True)
     # run.json is the first of the outputs, and marks a folder as complete.

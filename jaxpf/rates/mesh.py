@@ -11,6 +11,7 @@ from jaxpf.io.events import Events, Periods
 from jaxpf.mesh import event_mesh, uniform_mesh
 from jaxpf.rates.data import Floats, Observed, offsets
 from jaxpf.rates.settings import Settings
+from jaxpf.runtime.system.naming import argument
 
 MAX_POINTS = 250_000
 # Chains × mesh points × particles. A path is traced back through all of a filter's particles, at 24 bytes each.
@@ -106,7 +107,7 @@ def _cut(
     if size * lengths.size > MAX_PIECES:
         raise ValueError(
             f"The window holds {edges[-1] / min(settings.cycles):,.0f} turns of the shortest cycle, which is too many. "
-            "Check the unit of --cycle, or fit a part with --period."
+            f"Check the unit of {argument('cycles')}, or fit a part with {argument('period')}."
         )
     cuts = np.c_[edges[:-1, None] + lengths[:, None] * np.arange(size) / size, edges[1:]]
     within = (size * (events - edges[cells]) / np.where(lengths > 0, lengths, 1)[cells]).astype(int).clip(0, size - 1)
@@ -131,7 +132,9 @@ def _of_periods(periods: Periods, trials: int, settings: Settings, observed: Obs
     steps = np.floor(rows[:, :2].mean(axis=1) / settings.dt) if settings.dt > 1.2 * usual else np.arange(len(rows))
     _, firsts, cells, sizes = np.unique(steps, return_index=True, return_inverse=True, return_counts=True)
     if firsts.size < 2:
-        raise ValueError("The counts fill only one step, so no change in the rate could show. Lower --dt, or add rows.")
+        raise ValueError(
+            f"The counts fill only one step, so no change in the rate could show. Lower {argument('dt')}, or add rows."
+        )
     edges = np.r_[0, rows[firsts[1:], 0], end - start]
     table = np.zeros((firsts.size, sizes.max(), 4))
     table[..., :2] = edges[1:, None, None]
@@ -143,10 +146,11 @@ def _of_periods(periods: Periods, trials: int, settings: Settings, observed: Obs
 def _check_size(span: float, num_events: int, settings: Settings) -> None:
     steps, joined = span / settings.dt, num_events * (settings.mesh == "events")
     if steps + joined > MAX_POINTS:
-        fix = "Use --mesh grid" if joined > MAX_POINTS / 2 else f"Raise --dt to {2 * span / MAX_POINTS:.2g} or more"
+        coarser = f"Raise {argument('dt')} to {2 * span / MAX_POINTS:.2g} or more"
+        fix = f"Use {argument('mesh', 'grid')}" if joined > MAX_POINTS / 2 else coarser
         raise ValueError(f"The mesh would have {steps + joined:,.7g} points; the limit is {MAX_POINTS:,}. {fix}.")
     if (history := settings.chains * (steps + joined + 1) * (settings.particles or 1)) > MAX_HISTORY:
         raise ValueError(
             f"Chains x mesh points x particles is {history:,.0f}; memory sets a limit of {MAX_HISTORY:,}. "
-            "Lower --particles or --chains, or raise --dt."
+            f"Lower {argument('particles')} or {argument('chains')}, or raise {argument('dt')}."
         )

@@ -16,6 +16,7 @@ from jaxpf.rates.mesh import Mesh
 from jaxpf.rates.posterior import Frame, Posterior
 from jaxpf.rates.settings import Settings
 from jaxpf.runtime.devices import map_on_devices
+from jaxpf.runtime.system.naming import argument
 from jaxpf.runtime.system.progress import Report
 from jaxpf.twisting.fitting import fit_twist
 from jaxpf.twisting.twisted import Twist
@@ -133,7 +134,7 @@ def _num_runs(frame: Frame) -> int:
 def _finite(values: Floats) -> Floats:
     if np.isfinite(values).sum() < 2:
         raise ValueError(
-            "The events have no finite likelihood near the priors' medians. Check that --prior-sigma and --prior-beta "
-            "are in the file's unit of time, or leave the priors at their defaults."
+            f"The events have no finite likelihood near the priors' medians. Check that {argument('prior_sigma')} and "
+            f"{argument('prior_beta')} are in the file's unit of time, or leave the priors out."
         )
     return values[np.isfinite(values)]

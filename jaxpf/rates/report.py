@@ -12,6 +12,7 @@ from jaxpf.rates.findings import Effect, Findings, Fit, Future
 from jaxpf.rates.pilot import COARSE_STEP, NOISY
 from jaxpf.rates.posterior import latent_of
 from jaxpf.rates.run import Run
+from jaxpf.runtime.system.naming import argument, for_caller
 
 WIDTH = 110
 # A silence is pointed out if it is this many times the mean gap of the events on each side of it.
@@ -107,7 +108,8 @@ def _silence(run: Run) -> list[str]:
     if not 0 < (ratios > LONG_SILENCE).sum() <= 3:
         return []
     low, high = (events.format_time(x[ratios.argmax()]) for x in (since, until))
-    return [f"Note: there are no events from {low} to {high}. If nothing was observed then, give --gap START END."]
+    fix = for_caller("gaps=[(start, end)]", "--gap START END")
+    return [f"Note: there are no events from {low} to {high}. If nothing was observed then, give {fix}."]
 
 
 def _cycle(run: Run, effect: Effect) -> str:
@@ -153,7 +155,8 @@ def cautions(run: Run, findings: Findings) -> Iterator[str]:
         evidence = f"R-hat is up to {r_hat:.3f} and ESS down to {ess:.0f}; aim for {GOOD_R_HAT} and {GOOD_ESS}"
         if np.isnan(r_hat + ess):
             evidence = "They moved too little for R-hat and ESS"
-        longer = f" Go on with --resume --iterations {max(3 * run.done, 3000)}." * (run.pilot.variance <= HOPELESS)
+        go_on = f"{for_caller('resume= and', '--resume')} {argument('iterations', max(3 * run.done, 3000))}"
+        longer = f" Go on with {go_on}." * (run.pilot.variance <= HOPELESS)
         yield f"the chains {outcome}. {evidence}.{longer}"
     yield from cautions_of_pilot(run)
     if fit is not None and fit.p_value < POOR_FIT:
@@ -167,10 +170,11 @@ def cautions(run: Run, findings: Findings) -> Iterator[str]:
         if (change := np.median(changes)) > COARSE_STEP:
             yield (
                 f"the rate changes by a factor of about {np.exp(min(change, 20)):.2g} in one step. "
-                "Try a smaller --dt, or --mesh adaptive."
+                f"Try a smaller {argument('dt')}, or {argument('mesh', 'adaptive')}."
             )
     if len(findings.intensities) < FEW_PATHS:
-        yield f"the bands rest on only {len(findings.intensities)} paths. Raise --iterations, or lower --burn-in."
+        fix = f"Raise {argument('iterations')}, or lower {argument('burn_in')}."
+        yield f"the bands rest on only {len(findings.intensities)} paths. {fix}"
 
 
 def _p_text(fit: Fit) -> str:
@@ -178,10 +182,11 @@ def _p_text(fit: Fit) -> str:
 
 
 def _remedy(run: Run) -> str:
+    more = f"more {argument('particles')}"
     if run.settings.latent == "reflected":
-        more = "more --particles, or " * (run.pilot.variance <= HOPELESS)
-        return f"{more}--latent gaussian, which can follow bursts and large counts"
-    return "more --particles" if run.pilot.twist else "--twist"
+        first = f"{more}, or " * (run.pilot.variance <= HOPELESS)
+        return f"{first}{argument('latent', 'gaussian')}, which can follow bursts and large counts"
+    return more if run.pilot.twist else argument("twist", True)
 
 
 def _misfit(run: Run, fit: Fit) -> str:

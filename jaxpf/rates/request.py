@@ -25,7 +25,8 @@ from jaxpf.rates.posterior import Posterior
 from jaxpf.rates.report import cautions_of_pilot, describe_data, describe_plan
 from jaxpf.rates.result import RateFit
 from jaxpf.rates.run import Length, Run, Stored, as_record, versions
-from jaxpf.rates.settings import PAPER, Given, Settings, window_for
+from jaxpf.rates.settings import PAPER, Given, Settings, start_another, window_for
+from jaxpf.runtime.system.naming import argument, for_caller
 from jaxpf.runtime.system.progress import Progress, progress_bar, reporting
 
 Source = Events | PathLike | Iterable[object] | None
@@ -36,6 +37,8 @@ DAYS |= {"month": DAYS["year"] / 12, "min": DAYS["minute"]} | {name[0]: DAYS[nam
 
 # Chains start at draws from the pilot's normal law, made this much wider.
 START_SPREAD = 2
+# A checkpoint does not record its reader, but every release with an earlier random stream read some files otherwise.
+FIRST_STREAM_OF_THIS_READER = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +112,8 @@ class Request:
     def _read(self, **others: Any) -> Data | None:
         source = self.source
         if self.reading and (source is None or isinstance(source, Events)):
-            raise ValueError(f"--{next(iter(self.reading)).replace('_', '-')} is for reading a file. Give FILE.")
+            fix = for_caller("Give it to read_events, or give the file as the data.", "Give FILE.")
+            raise ValueError(f"{argument(next(iter(self.reading)))} is for reading a file. {fix}")
         if source is None:
             return None
         with warnings.catch_warnings():
@@ -119,12 +123,12 @@ class Request:
         return Data(events, os.fsdecode(source) if isinstance(source, str | bytes | os.PathLike) else "Events")
 
     def _stored_run(self, checkpoint: Stored) -> Run:
-        """A run from format version 1 keeps its events, though its file may now be read in another way."""
+        """A run that an earlier release began keeps its events, though its file may now be read in another way."""
         try:
             return checkpoint.with_data(self.data)
         except ValueError:
-            source = checkpoint.source
-            if checkpoint.run.settings.proposal != "random_walk" or None in (source["file"], self.source):
+            source, stream = checkpoint.source, checkpoint.run.history[0]["random_stream"]
+            if stream >= FIRST_STREAM_OF_THIS_READER or None in (source["file"], self.source):
                 raise
             data = self._read(count=False, column=source["column"])
             assert data is not None
@@ -133,7 +137,7 @@ class Request:
                 raise
         self._warn(
             f"{data.file} is now read in another way than when this run began, or has changed. The run goes on with "
-            "the events that it began with. To fit them as they are read now, start again with --overwrite."
+            f"the events that it began with. To fit them as they are read now, {start_another()}."
         )
         return checkpoint.with_data(data) if is_same else checkpoint.run
 
@@ -142,15 +146,15 @@ class Request:
         if "window" in given:
             given["window"] = events.parse_window(*given["window"])
         if "gaps" in given:
-            given["gaps"] = tuple(sorted(events.parse_window(*gap, name="gap") for gap in given["gaps"]))
+            given["gaps"] = tuple(sorted(events.parse_window(*gap, name="gaps") for gap in given["gaps"]))
         if "cycles" in given:
-            given["cycles"] = tuple(as_length(period, events, "--cycle") for period in given["cycles"])
+            given["cycles"] = tuple(as_length(period, events, "cycles") for period in given["cycles"])
         if "dt" in given:
-            given["dt"] = as_length(given["dt"], events, "--dt")
+            given["dt"] = as_length(given["dt"], events, "dt")
         return given
 
     def _length(self, default: Length, events: Events, settings: Settings, done: int = 0) -> Length:
-        ahead = default.forecast if self.forecast is None else as_length(self.forecast, events, "--forecast")
+        ahead = default.forecast if self.forecast is None else as_length(self.forecast, events, "forecast")
         burn_in = default.chosen_burn_in if self.burn_in is None else self.burn_in
         length = Length(self.iterations or default.iterations, burn_in, ahead)
         length.check(settings, done)
@@ -163,7 +167,7 @@ class Request:
             warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
-def as_length(value: Duration, events: Events, flag: str) -> float:
+def as_length(value: Duration, events: Events, name: str) -> float:
     """A length of time on the events' axis: a number or, for dates, a timedelta or text such as "12h" or "week"."""
     if isinstance(value, timedelta | np.timedelta64):
         value = f"{np.asarray(value).astype('m8[us]') / np.timedelta64(1, 'D')} days"
@@ -172,11 +176,13 @@ def as_length(value: Duration, events: Events, flag: str) -> float:
         length = _number(text)
     elif (parts := re.fullmatch(r"([-+\d.e]*) ?([a-z]+?)s?", text)) and parts[2] in DAYS:
         if events.origin is None:
-            raise ValueError(f"{flag} {value} has a unit, but the times are plain numbers. Give it in their own unit.")
+            raise ValueError(
+                f"{argument(name, value)} has a unit, but the times are plain numbers. Give it in their own unit."
+            )
         length = _number(parts[1] or "1") * DAYS[parts[2]]
     if not 0 < length < math.inf:
         units = " of days, or one with a unit such as 12h, 2weeks or 1year" * bool(events.origin)
-        raise ValueError(f"{flag} is {value!r}; it must be a positive number{units}.")
+        raise ValueError(f"{argument(name)} is {value!r}; it must be a positive number{units}.")
     return length
 
 

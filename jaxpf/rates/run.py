@@ -18,9 +18,10 @@ from jaxpf.rates.data import Data, Floats, as_events
 from jaxpf.rates.mesh import Mesh, Pieces
 from jaxpf.rates.pilot import Pilot, run_pilot
 from jaxpf.rates.posterior import Frame
-from jaxpf.rates.settings import Settings
+from jaxpf.rates.settings import Settings, start_another
 from jaxpf.runtime.platforms import platform
-from jaxpf.runtime.system.archive import damaged, read_archive, write_archive
+from jaxpf.runtime.system.archive import Advice, damaged, read_archive, write_archive
+from jaxpf.runtime.system.naming import argument, for_caller
 from jaxpf.runtime.system.progress import Report
 
 Json = dict[str, Any]
@@ -59,13 +60,20 @@ class Length(NamedTuple):
 
     def check(self, settings: Settings, done: int) -> None:
         if self.burn_in >= self.iterations:
-            raise ValueError(f"--burn-in {self.burn_in} leaves none of {self.iterations} --iterations. Lower it.")
+            burn_in = argument("burn_in", self.burn_in)
+            raise ValueError(f"{burn_in} leaves none of {self.iterations} iterations. Lower it.")
         if self.iterations < done:
-            raise ValueError(f"The run has done {done} iterations, so --iterations cannot be {self.iterations}.")
+            raise ValueError(
+                f"The run has done {done} iterations, so {argument('iterations')} cannot be {self.iterations}."
+            )
         if settings.chains * self.iterations > MAX_DRAWS:
-            raise ValueError(f"A run holds {MAX_DRAWS:,} draws at most. Lower --iterations or --chains.")
+            raise ValueError(
+                f"A run holds {MAX_DRAWS:,} draws at most. Lower {argument('iterations')} or {argument('chains')}."
+            )
         if (ahead := self.forecast or 0) > FURTHEST * (settings.window[1] - settings.window[0]):
-            raise ValueError(f"--forecast {ahead:g} is over {FURTHEST} times as long as the window. Check its unit.")
+            raise ValueError(
+                f"{argument('forecast', ahead)} is over {FURTHEST} times as long as the window. Check its unit."
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,10 +165,11 @@ class Stored(NamedTuple):
         """The run, if it was made from `data`. None stands for the simulated events that the checkpoint holds."""
         file = self.source["file"]
         if (data and data.fingerprint()) != (file and self.source["sha256"]):
-            origin, fix = ("simulated", "Leave out FILE") if file is None else (f"from {file!r}", "Give that file")
+            simulate = for_caller("Give None for the data", "Leave out FILE")
+            origin, fix = ("simulated", simulate) if file is None else (f"from {file!r}", "Give that file")
             raise ValueError(
                 f"The run to resume has other data: {self.source['events']:,} events {origin}. {fix}, "
-                "or choose another --out."
+                f"or {start_another()}."
             )
         return dataclasses.replace(self.run, data=data or self.run.data)
 
@@ -199,13 +208,16 @@ def save_checkpoint(run: Run, folder: Path) -> None:
 
 
 def load_checkpoint(folder: Path) -> Stored:
-    header, arrays = read_archive(folder / CHECKPOINT, {FORMAT: VERSION})
+    advice = Advice(
+        f"Choose another {argument('out')}.", f"Restore a copy, or start again with {argument('overwrite', True)}."
+    )
+    header, arrays = read_archive(folder / CHECKPOINT, {FORMAT: VERSION}, advice)
     try:
         if header["version"] == 1:
             _migrate(header, arrays)
         return Stored(_run(header, arrays), header["data"])
     except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise damaged(folder / CHECKPOINT, error) from None
+        raise damaged(folder / CHECKPOINT, error, advice) from None
 
 
 def _run(header: Json, arrays: Arrays) -> Run:

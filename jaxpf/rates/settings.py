@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpf.io.events import Events, rounding_of
 from jaxpf.rates.data import Observed, Pair, check_gaps, covering, kept_period
+from jaxpf.runtime.system.naming import argument, for_caller
 
 Given = dict[str, Any]
 """Values for some of the fields of `Settings`, by name."""
@@ -67,12 +68,14 @@ class Settings:
         }
         if events.periods is not None:
             if given.get("mesh", "grid") != "grid":
-                raise ValueError("A table of counts is on the mesh of its own periods. Leave out --mesh and --paper.")
+                fix = f"Leave out {argument('mesh')} and {argument('paper')}."
+                raise ValueError(f"A table of counts is on the mesh of its own periods. {fix}")
             chosen["mesh"] = "grid"
         settings = cls(**{**chosen, **given, "window": window})
         for name, (median, sd) in zip(settings.parameters, settings.priors, strict=False):
             if not (median > 0 and 1e-3 <= sd <= 100):
-                raise ValueError(f"--prior-{name} {median:g} {sd:g} needs a positive median and an sd of 0.001 to 100.")
+                prior = argument(f"prior_{name}", (median, sd))
+                raise ValueError(f"{prior} needs a positive median and an sd of 0.001 to 100.")
         return settings
 
     @property
@@ -90,18 +93,23 @@ class Settings:
             stored = getattr(self, name)
             if value != stored and not (name == "window" and covering(events, value) == stored):
                 show = events.format_time if name in ("window", "gaps") else str
-                flag = "--" + {"gaps": "gap", "cycles": "cycle"}.get(name, name).replace("_", "-")
                 old, new = (" ".join(map(show, np.ravel(x).tolist())) or "None" for x in (stored, value))
-                raise ValueError(f"The run to resume has {flag} {old}, not {new}. Give that, or choose another --out.")
+                had = argument(name) + for_caller("", " ") + old
+                raise ValueError(f"The run to resume has {had}, not {new}. Give that, or {start_another()}.")
+
+
+def start_another() -> str:
+    """The way out of a resume that cannot be."""
+    return for_caller("start another run", "choose another --out")
 
 
 def _reflected(given: Given, span: float, rate: float) -> Given:
     if "prior_tau" in given:
-        raise ValueError("--prior-tau is for --latent gaussian. Add that, or leave it out.")
+        raise ValueError(f"{argument('prior_tau')} is for {argument('latent', 'gaussian')}. Add that, or leave it out.")
     lower, upper = bounds = given.get("bounds", (0.0, 3.0))
     if not (1e-3 <= (width := upper - lower) <= 1e3 and abs(lower) <= 10 * width):
         raise ValueError(
-            f"--bounds {lower:g} {upper:g} will not do. Give the lower one first, 0.001 to 1000 below the upper, "
+            f"{argument('bounds', bounds)} will not do. Give the lower one first, 0.001 to 1000 below the upper, "
             "and within ten times that distance of 0."
         )
     # The state crosses its range about once in the window, and moves the rate by a factor of about e³.
@@ -115,7 +123,8 @@ def _reflected(given: Given, span: float, rate: float) -> Given:
 
 def _gaussian(given: Given, span: float, rate: float) -> Given:
     if "bounds" in given or "prior_alpha" in given:
-        raise ValueError("--latent gaussian has no bounds and no alpha. Leave out --bounds, --prior-alpha and --paper.")
+        fix = f"Leave out {argument('bounds')}, {argument('prior_alpha')} and {argument('paper')}."
+        raise ValueError(f"{argument('latent', 'gaussian')} has no bounds and no alpha. {fix}")
     # Where there are bursts, the usual rate is far below the mean and changes within a small part of the window.
     return {"mesh": "adaptive", "prior_sigma": (1.0, 0.8), "prior_tau": (span / 10, 2.0), "prior_beta": (rate, 2.0)}
 
@@ -125,7 +134,8 @@ def window_for(events: Events, given: Pair | None) -> Pair:
         return _span(events)
     events.check_window(given)
     if events.periods is None and (period := events.period) and not period[0] <= given[0] < given[1] <= period[1]:
-        raise ValueError("--window reaches outside --period, where the events were left out. Leave out --window.")
+        window, kept = argument("window"), argument("period")
+        raise ValueError(f"{window} reaches outside {kept}, where the events were left out. Leave out {window}.")
     return covering(events, given)
 
 
@@ -138,7 +148,7 @@ def _span(events: Events) -> Pair:
     if starts.min() == ends.max():
         raise ValueError(
             f"There is only one event time, {events.format_time(starts[0])}. "
-            "Give the period observed: --window START END."
+            f"Give the period observed: {for_caller('window=(start, end)', '--window START END')}."
         )
     return float(starts.min()), float(ends.max())
 
@@ -166,11 +176,11 @@ def _check_cycles(events: Events, span: float, cycles: tuple[float, ...]) -> Non
     coarseness = 0 if intervals is None else np.median(intervals.ends - intervals.starts)
     unit = " days" if events.origin else ""
     if len(set(cycles)) < len(cycles):
-        raise ValueError("The same --cycle is given twice. For a sharper peak, add one of half the period.")
+        raise ValueError("The same cycle is given twice. For a sharper peak, add one of half the period.")
     if min(cycles) <= 2.001 * coarseness:
         raise ValueError(
             f"Times are known only to {coarseness:.4g}{unit}, which hides a cycle of {min(cycles):.4g}{unit}. "
-            "Give a --cycle more than twice as long as that."
+            f"Give {argument('cycles')} a period more than twice as long as that."
         )
     if max(cycles) > 1.02 * span:
         raise ValueError(

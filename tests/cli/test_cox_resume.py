@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pytest
 
+from jaxpf.inference.storage import ADVICE
 from jaxpf.io.events import Events, Periods, read_events
 from jaxpf.rates import folder as folders
 from jaxpf.rates import request
@@ -34,7 +35,7 @@ sys.exit(main(sys.argv[2:]))
 
 
 def checkpoint(folder):
-    return read_archive(folder / runs.CHECKPOINT, {runs.FORMAT: runs.VERSION})
+    return read_archive(folder / runs.CHECKPOINT, {runs.FORMAT: runs.VERSION}, ADVICE)
 
 
 def done(folder):

@@ -1,7 +1,9 @@
 """`fit_rate`, as a notebook calls it."""
 
 import json
+import re
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from scipy import stats
 
 import jaxpf
 from jaxpf.rates.request import as_length
-from tests.cli.cox_runs import cox, table
+from tests.cli.cox_runs import cox, refusal, table
 from tests.rates.literal import PERIOD, TABLE, log_cycle
 from tests.two_states import assert_exact
 
@@ -85,7 +87,10 @@ def test_the_command_gives_the_functions_tables_and_a_resume_may_add_a_forecast(
 
 def test_a_hopeless_run_is_announced_before_it_samples(fit, monkeypatch):
     monkeypatch.setattr("jaxpf.rates.fit.sample", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError), pytest.warns(RuntimeWarning, match="all but sure to stick.* with --twist"):
+    with (
+        pytest.raises(ZeroDivisionError),
+        pytest.warns(RuntimeWarning, match="all but sure to stick.* with twist=True"),
+    ):
         jaxpf.fit_rate(TABLE.assign(cases=TABLE.cases * 2500), **MODEL, **SMALL)
 
 
@@ -102,7 +107,12 @@ def test_a_hopeless_run_is_announced_before_it_samples(fit, monkeypatch):
         ({"forecast": -1}, "must be a positive number"),
         ({"forecast": 1e6}, "Check its unit"),
         ({"bounds": (0, 1)}, "has no bounds"),
-        ({"latent": "reflected"}, "--prior-tau is for --latent gaussian"),
+        ({"latent": "reflected"}, "prior_tau= is for latent='gaussian'"),
+        ({"prior_beta": (0, 1)}, r"prior_beta=\(0.0, 1.0\) needs"),
+        ({"iterations": 5, "burn_in": 9}, "burn_in=9 leaves none"),
+        ({"gaps": [(45, 25)]}, "The gap from 45 to 25 must end after it starts. Correct gaps="),
+        ({"count": "case"}, "no column 'case'. Give count= a position"),
+        ({"date_format": "%H"}, "date_format='%H' needs"),
         ({"latent": "spline"}, "Choose from reflected, gaussian"),
         ({"mesh": "events"}, "on the mesh of its own periods"),
         ({"dt": 1000}, "only one step"),
@@ -111,8 +121,23 @@ def test_a_hopeless_run_is_announced_before_it_samples(fit, monkeypatch):
     ],
 )
 def test_a_mistake_is_named(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError), match=message) as caught:
         jaxpf.fit_rate(TABLE, **MODEL | options)
+    assert "--" not in str(caught.value)
+
+
+def test_no_message_of_a_fit_spells_a_flag_itself():
+    """Only `naming` knows whether the caller is the command."""
+    for path in Path(jaxpf.rates.__file__).parent.glob("*.py"):
+        lines = [line for line in path.read_text().splitlines() if "for_caller(" not in line]
+        assert not re.search(r"(?<![\w-])--[a-z{]", "\n".join(lines)), path.name
+
+
+def test_a_folder_speaks_to_each_caller_in_its_own_words(tmp_path, capsys):
+    (tmp_path / "run.json").write_text("{}")
+    with pytest.raises(ValueError, match=r"Use overwrite=True, or another out=\.$"):
+        jaxpf.fit_rate(TABLE, out=tmp_path, **MODEL)
+    assert refusal(capsys, tmp_path).endswith("Use --overwrite, or another --out.")
 
 
 def test_lengths_of_time_for_dates():

@@ -101,3 +101,13 @@ def test_a_stored_model_is_still_of_its_kind(second, kind):
         means = lambda model: jaxpf.particle_filter(KEY, model, 20_000, keep_means=lambda x: x).means
         # Each has a standard error under 0.007. A look-ahead that was left in would move the first by 0.15.
         np.testing.assert_allclose(means(old), means(second["kinds"]["state space"]), atol=0.04)
+
+
+def test_a_cox_run_of_version_2_goes_on_though_its_file_is_now_read_as_counts(tmp_path, monkeypatch, capsys):
+    shutil.copytree(HERE / "a05e8b3-cox", out := tmp_path / "run")
+    then, now = jaxpf.read_events(EVENTS), jaxpf.read_events({"time": [0, 1], "count": [5, 6]})
+    monkeypatch.setattr(
+        "jaxpf.rates.request.read_events", lambda _, count=None, column=None: then if count is False else now
+    )
+    assert cox(out, EVENTS, "--resume", "--iterations", 60, "--burn-in", 4) == 0
+    assert "is now read in another way" in capsys.readouterr().out and len(table(out, "samples")) == 2 * 56

@@ -6,6 +6,7 @@ from functools import partial
 from statistics import mode
 from typing import NamedTuple
 
+from jaxpf.io.events.date_formats import fitting_runs
 from jaxpf.io.events.names import (
     Counting,
     counting,
@@ -17,8 +18,8 @@ from jaxpf.io.events.names import (
     time_rank,
     words,
 )
-from jaxpf.io.events.options import Notes, Options, listing, option, quote
-from jaxpf.io.events.spellings import Kind, as_number, is_time, kind, match_date
+from jaxpf.io.events.options import Notes, Options, listing, or_format, quote
+from jaxpf.io.events.spellings import Kind, as_number, is_time, kind, lacking, match_date
 from jaxpf.io.events.spread import (
     MIDNIGHT,
     Part,
@@ -31,12 +32,18 @@ from jaxpf.io.events.spread import (
     repeated_parts,
 )
 from jaxpf.io.events.table import Table, counts_rows
+from jaxpf.runtime.system.naming import option
 
 _TIME_LIKE = re.compile(r"\W?\d|.*\b\d{4}\b")
 
 # How finely each part places an event.
 _FINENESS = {"year": 0, "quarter": 1, "month": 2, "yearmonth": 2, "week": 3, "day": 4, "doy": 4, "date": 4, "hour": 5}
 _FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 8, "microsecond": 8}
+# After a year, a month, an hour and a minute: the next part, and the range that its numbers run over.
+_NEXT_PARTS = {0: ("week or month", 1, 53), 2: ("day", 1, 31), 5: ("minutes", 0, 59), 6: ("seconds", 0, 60.99)}
+
+_WEEK = re.compile("week|wk|ww|woche|kw|seman|semain|settiman|veck|uge|uke|viikko", re.IGNORECASE)
+_MONTH = re.compile("mon|mm|mes|mois|maand|månad|måned|kuukausi|月", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -44,6 +51,7 @@ class Column(NamedTuple):
     places: tuple[int, ...]  # Several, when a date is spread over columns.
     join: Callable[[list[str]], str]
     spell: Callable[[list[str]], list[str]] = lambda cells: cells  # Rewrites what only the whole column explains.
+    finer: tuple[int, str] | None = None  # The next column, if its values could be the next part, and a note of it.
 
 
 def column_names(table: Table) -> list[str]:
@@ -56,26 +64,68 @@ def choose_column(table: Table, options: Options, taken: set[int], notes: Notes,
     values = [table.values(place) for place in range(table.width)]
     kinds = [mode([kind(cell) for cell in cells if cell] or [Kind.BLANK]) for cells in values]
     parts = find_parts(header, values, kinds)
-    if options.column is None:
-        places = _infer(table, values, kinds, parts, taken, counted)
-    else:
+    if options.column is not None:
         places = look_up(options.column, names, "column")
+    elif options.date_format is None or not (places := _fitting(table, options.date_format, taken)):
+        places = _infer(table, values, kinds, parts, taken, counted)
+    name = "+".join(names[place] for place in places)
     spare = [Part("") if place in taken else part for place, part in enumerate(parts)]
-    _note_unused(places, spare, values, names, options, notes)
-    column = Column("+".join(names[place] for place in places), places, joiner(places, parts, values))
-    if counted and not options.decimal:
-        return column._replace(spell=partial(_spell_periods, name=column.name))
+    if options.date_format:
+        return Column(name, places, _with_spaces)
+    fineness = _note_unused(places, spare, values, names, options, notes)
+    column = Column(name, places, joiner(places, parts, values))
+    if (following := places[-1] + 1) < table.width and following not in taken and not parts[following].name:
+        column = column._replace(finer=_finer(column, fineness, values, names))
+    if len(places) == 2 and parts[places[0]].name in ("", "year") and not parts[places[1]].name:
+        return column._replace(spell=partial(_weeks_or_months, form=r"(\d{4})-(\d\d?)-1", name=name, notes=notes))
+    if table.width > 1 and not options.decimal:
+        return column._replace(spell=partial(_spell_periods, name=name, counted=counted, notes=notes))
     return column
 
 
-def _spell_periods(cells: list[str], name: str) -> list[str]:
-    """Beside counts, 202103 is a month or a week: as numbers, December and January would be 89 apart."""
-    if "month" in name.lower() and all(re.fullmatch(r"[A-Za-z]{3}-\d\d", cell) for cell in cells):
+def _fitting(table: Table, spelling: str, taken: set[int]) -> Places:
+    """The column, or the neighbours, whose cells are spelled so. A name settles a tie."""
+    rows, names = [cells for _, cells in table.sample[:20]], column_names(table)
+    runs = [places for places in fitting_runs(rows, spelling) if not taken & set(places)]
+    rank = lambda places: max(time_rank(names[place]) for place in places)
+    if len(runs := [places for places in runs if rank(places) == max(map(rank, runs))]) > 1:
+        found = listing(["+".join(names[place] for place in places) for places in runs])
+        raise ValueError(f"Columns {found} each fit {option('date_format')}. Choose with {option('column')}.")
+    return runs[0] if runs else ()
+
+
+def _with_spaces(cells: list[str]) -> str:
+    """pandas writes 2024.0 in a column of floats."""
+    return "" if lacking(cells).any() else " ".join(cell.removesuffix(".0") for cell in cells)
+
+
+def _spell_periods(cells: list[str], name: str, counted: bool, notes: Notes) -> list[str]:
+    """Beside counts, or over several years, 202103 is a month or a week. As numbers, 202112 and 202201 are 89 apart."""
+    if counted and "month" in name.lower() and all(re.fullmatch(r"[A-Za-z]{3}-\d\d", cell) for cell in cells):
         return [f"1-{cell}" for cell in cells]  # A spreadsheet's Jan-21.
-    if not all(re.fullmatch(r"(?:1[89]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])", cell) for cell in cells):
+    if not counted and (len(set(cells[:100_000])) < 8 or len({cell[:4] for cell in cells[:100_000]}) < 2):
         return cells
-    weekly = bool(re.search("week|wk|ww", name.lower())) or max(cell[4:] for cell in cells) > "12"
-    return [f"{cell[:4]}-{'W' * weekly}{cell[4:]}" for cell in cells]
+    return _weeks_or_months(cells, r"((?:1[89]|20)\d\d)(0[1-9]|[1-4]\d|5[0-3])", name, notes)
+
+
+def _weeks_or_months(cells: list[str], form: str, name: str, notes: Notes) -> list[str]:
+    """Cells of this `form`, a year and a number, as weeks or months. The name or the numbers say which, or a doubt."""
+    pairs = {}
+    for cell in cells:
+        if cell not in pairs:
+            if not (match := re.fullmatch(form, cell)) or int(match[2]) > 53:
+                return cells
+            pairs[cell] = int(match[1]), int(match[2])
+    found = set(pairs.values())
+    weekly = bool(_WEEK.search(name)) or max(number for _, number in found) > 12
+    turns = any(number == 12 and (year + 1, 1) in found for year, number in found)
+    if not (weekly or turns or _MONTH.search(name)):
+        weeks, months = ("%G %V", "%Y %m") if "+" in name else ("%G%V", "%Y%m")
+        notes.doubt(
+            f"The numbers after the year in column {quote(name)} are read as months, and could be weeks. "
+            f"Give {option('date_format', weeks)} for weeks, or {option('date_format', months)} for months."
+        )
+    return [f"{pairs[cell][0]}-{'W' * weekly}{pairs[cell][1]:02}" for cell in cells]
 
 
 def look_up(wanted: str, names: list[str], name: str) -> tuple[int, ...]:
@@ -152,7 +202,8 @@ def _infer(
     row = table.sample[0][0]
     if not likely:
         raise ValueError(
-            f"No column holds times from row {row} on. Choose among {listing(names)} with {option('column')}."
+            f"No column holds times from row {row} on. Choose among {listing(names)} with {option('column')}, "
+            f"or {or_format()}."
         )
     found = listing(["+".join(names[place] for place in places) for places in likely])
     trials = (
@@ -161,6 +212,8 @@ def _infer(
         and (not table.names or is_trial(names[likely[0][0]].rstrip("0123456789")))
     )
     other = f" If each holds one trial, or each row does, give {option('trial', 'columns', 'rows')}." * trials
+    join = f"Join the parts of a date with +, as in {option('column', '+'.join(names[:2]))}, and if need be"
+    other = other or f" {join} {or_format()}."
     raise ValueError(
         f"From row {row} on, columns {found} could each be the times. Choose with {option('column')}.{other}"
     )
@@ -185,12 +238,12 @@ def _is_index(name: str, cells: list[str], place: int, *, named: bool) -> bool:
 
 def _note_unused(
     places: Places, parts: list[Part], values: list[list[str]], names: list[str], options: Options, notes: Notes
-) -> None:
-    """Speaks of each column that would place these times more exactly, and is not used."""
+) -> int | None:
+    """Speaks of each part that would place these times more exactly, and is not used. Returns their fineness."""
     texts = examples(places, parts, values)
     dates = [match for text in texts if (match := match_date(MIDNIGHT.sub("", text))) and not text.isdigit()]
     if not dates and parts[places[0]].name not in _FINENESS and not all(len(text) == 8 for text in texts):
-        return
+        return 0 if texts and all(re.fullmatch(r"(?:1[89]|20)\d\d", text) for text in texts) else None
     shown = {name for match in dates for name, text in match.groupdict().items() if text}
     used = {parts[place].name for place in places} - {"date"}
     if not used or parts[places[0]].name == "date":
@@ -219,6 +272,30 @@ def _note_unused(
     if unused := sorted(unused, key=lambda place: _FINENESS.get(parts[place].name, 9)):
         joined = option("column", "+".join(names[place] for place in (*places, *unused)))
         notes.doubt(f"{_unused([names[place] for place in unused])} To join a part, name it, as in {joined}.")
+    if 1 < len(places) <= 5 and len(values[places[0]][0]) == 4 and not parts[places[-1]].name:
+        have = (2, 4, 5, 6)[len(places) - 2]  # Parts whose names say nothing come in their usual order.
+    elif "clock" in used or "packed" in used:
+        have = 7 if "second" in shown else 6
+    return None if unused else have
+
+
+def _finer(column: Column, fineness: int | None, values: list[list[str]], names: list[str]) -> tuple[int, str] | None:
+    """In any language, the next part of a date stands in the next column, and its numbers spread over that part's."""
+    place = column.places[-1] + 1
+    if fineness not in _NEXT_PARTS or counting(names[place]) is not Counting.UNKNOWN:
+        return None
+    part, low, high = _NEXT_PARTS[fineness]
+    numbers = [number for cell in values[place] if (number := as_number(cell, None)) is not None]
+    if len(numbers) < max(3, 0.9 * len(values[place])) or not low <= min(numbers) <= max(numbers) <= high:
+        return None
+    if part != "seconds" and any(number % 1 for number in numbers):
+        return None
+    # A year or a month that does not repeat needs no finer part.
+    repeats = 2 * len(set(zip(*(values[used] for used in column.places), strict=False))) <= len(numbers)
+    if not (repeats and max(numbers) > 3 if fineness < 4 else max(numbers) > high / 3):
+        return None
+    joined = option("column", f"{column.name}+{names[place]}")
+    return place, f"Column {quote(names[place])} could be the {part}, and is not used. If it is, give {joined}."
 
 
 def _unused(names: list[str]) -> str:

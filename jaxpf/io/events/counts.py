@@ -1,18 +1,24 @@
 """Telling a table of counts from a list of events, by the spacing of its rows and the names of its columns."""
 
+import math
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpf.io.events.grids import DAY, Grid, Integers, Steps, Values, name_of_step, possible_grids, to_utc
-from jaxpf.io.events.layout import Candidate, Cells
+from jaxpf.io.events.layout import Candidate
 from jaxpf.io.events.names import Counting, is_end, words
-from jaxpf.io.events.options import Notes, Options, listing, option, quote
+from jaxpf.io.events.options import Notes, Options, listing, quote
+from jaxpf.io.events.selection import Chosen
+from jaxpf.io.events.series import Series
 from jaxpf.io.events.spellings import as_number
 from jaxpf.io.events.times import Times
+from jaxpf.runtime.system.naming import option
 
 _CENTRE = re.compile(r".*\b(?:mid|middle|midpoint|mids|cent(?:er|re)s?)\b.*")
+# A list of events with this many coincidences to expect has none once in 50 times, and once in 20,000.
+_LIKELY, _SURE = 4, 10
 
 
 class Uneven(NamedTuple):
@@ -49,6 +55,10 @@ class Spacing(NamedTuple):
         """Whether the periods are of a length that people count in, which 7 hours and 5 minutes is not."""
         dated = isinstance(self.grid, Steps) and isinstance(self.grid.size, int)
         return self.grid is not None and not (dated and DAY % self.grid.size and self.grid.size % DAY)
+
+    @property
+    def num_periods(self) -> float:
+        return self.size / self.fill if self.fill else math.inf
 
     @property
     def unit(self) -> str:
@@ -117,24 +127,24 @@ def _grid(values: Values, weights: Integers, name: str, dated: bool) -> Grid | U
 
 
 def choose_count(
-    candidates: list[Candidate], cells: Cells, spacings: list[Spacing], options: Options, notes: Notes
+    chosen: Chosen, spacings: list[Spacing], series: Series | None, options: Options, notes: Notes
 ) -> int | None:
     """The place of the counts, or None for a list of events. The rows are spaced as one of `spacings` says."""
+    candidates, spacing = chosen.layout.candidates, spacings[-1]
+    coincidences = series.coincidences(spacing.num_periods) if series else 0
+    density = series.density(spacing.num_periods) if series else 0
+    if series and coincidences >= _LIKELY:
+        is_label = lambda place: place in series.places or series.is_label(chosen.column(place))
+        candidates = [c for c in candidates if c.counting > Counting.UNKNOWN or not is_label(c.place)]
     best = candidates[0] if candidates else None
     says = Counting.YES if best and options.needs_counts else best.counting if best else Counting.NO
-    zeros = best is not None and writes_zeros(cells.column(best.place))
-    if best is None or not any(_is_table(spacing, says, zeros) for spacing in spacings):
-        spacing = spacings[-1]
-        regular = spacing.usual and (spacing.single or spacing.balanced)
-        likely = says is Counting.YES or (regular and spacing.fill >= (0.4 if says is Counting.MAYBE else 0.85))
-        if best and likely and set(cells.column(best.place)) - {"", "1"} and (says is Counting.YES or spacing.size > 3):
-            fix = f"If column {quote(best.name)} counts events, give {option('count', best.name)}"
-            notes.doubt(f"Each row is read as one event. {fix}; if not, {option('count', 'none')}.")
-        elif spacing.usual and spacing.single and spacing.fill >= 0.9 and spacing.size >= 12 and len(cells.names) > 1:
-            notes.doubt(
-                f"The rows are evenly spaced, as in a series of measurements, but each is read as one event. "
-                f"If a column counts events, name it with {option('count')}."
-            )
+    zeros = best is not None and writes_zeros(chosen.cells.column(best.place))
+    if coincidences >= _SURE and density >= 0.5:
+        # With one row for each period and series, it is as regular as a single series.
+        spacings = [*spacings, spacing._replace(single=True)]
+    if best is None or not (options.cumulative or any(_is_table(spacing, says, zeros) for spacing in spacings)):
+        is_keyed = coincidences >= _LIKELY and (density >= 0.25 or spacing.whole_days)
+        _note_likeness(chosen, candidates, spacing, series, is_keyed, notes)
         return None
     if len(candidates) > 1:
         raise ValueError(
@@ -148,6 +158,36 @@ def choose_count(
             doubt=says is Counting.UNKNOWN,
         )
     return best.place
+
+
+def _note_likeness(
+    chosen: Chosen, candidates: list[Candidate], spacing: Spacing, series: Series | None, is_keyed: bool, notes: Notes
+) -> None:
+    """Warns if rows that are read as events look like a table of periods: times on a grid, beside numbers."""
+    labels = series.places if series else ()
+    offered = [c for c in candidates if set(chosen.column(c.place)) - {"", "1"}]
+    says = offered[0].counting if offered else Counting.NO
+    regular = spacing.single or spacing.balanced
+    gridded = spacing.usual and spacing.size > 3
+    # Single events are seldom dated by the week or the month.
+    coarse = spacing.unit in ("week", "month", "quarter") and spacing.fill >= 0.5
+    full = spacing.fill >= (0.4 if says is Counting.MAYBE else 0.85)
+    apart = regular or (series is not None and any(c.place not in labels for c in offered))
+    if says is Counting.YES or (offered and gridded and (is_keyed or coarse or (apart and full))):
+        if len(offered) == 1:
+            fix = f"If column {quote(offered[0].name)} counts events, give {option('count', offered[0].name)}"
+        else:
+            fix = f"If one of {listing([c.name for c in offered])} counts events, name it with {option('count')}"
+        notes.doubt(f"Each row is read as one event. {fix}; if not, {option('count', 'none')}.")
+        return
+    measured = bool(set(chosen.layout.numbers) - set(labels)) and (is_keyed or (regular and coarse))
+    even = regular and spacing.fill >= 0.9 and spacing.size >= 12 and len(chosen.cells.names) > 1
+    if gridded and (measured or even):
+        notes.doubt(
+            "The rows are evenly spaced, as in a table of rates or measurements, and no column looks like counts. "
+            f"Each row is read as one event. If that is right, {option('count', 'none')} says so; if a column "
+            f"counts events, name it with {option('count')}."
+        )
 
 
 def _is_table(spacing: Spacing, says: Counting, zeros: bool) -> bool:

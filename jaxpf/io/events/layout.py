@@ -13,19 +13,19 @@ from jaxpf.io.events.names import (
     counting,
     is_cumulative,
     is_end,
-    is_exposure,
     is_group,
+    is_label,
     is_start,
     is_trial,
     words,
 )
-from jaxpf.io.events.options import Notes, Options, option, quote
-from jaxpf.io.events.spellings import Kind, as_number, clean, kind, lacking, marks_shown
+from jaxpf.io.events.options import Notes, Options, quote
+from jaxpf.io.events.spellings import Kind, as_count, as_number, clean, kind, lacking, marks_shown
 from jaxpf.io.events.table import SUMMARY, Table, counts_rows
+from jaxpf.runtime.system.naming import option
 
 _MAX_CANDIDATES = 13
-
-_WHOLE = re.compile(r"(?:grand )?totals?|all|all \w+|overall|both|both sexes|gesamt|insgesamt|world")
+_MAX_LABELS = 10
 
 
 class Candidate(NamedTuple):
@@ -34,29 +34,58 @@ class Candidate(NamedTuple):
     counting: Counting
 
 
-def _find_candidates(table: Table, taken: set[int]) -> list[Candidate]:
+def _find_candidates(table: Table, taken: set[int], options: Options) -> list[Candidate]:
     """The columns that may hold counts, by their names and first cells, with the likeliest first."""
-    found = []
+    found: list[Candidate] = []
+    doubtful: list[Candidate] = []
     for place, name in enumerate(table.header):
         if place in taken or (says := counting(name)) is Counting.NO:
             continue
-        cells = table.values(place)
+        cells, candidate = table.values(place), Candidate(place, name or str(place + 1), says)
         filled = [cell for cell, blank in zip(cells, lacking(cells), strict=True) if not blank]
-        numbers = [as_number(re.sub(r"[,.](?=\d{3}(?!\d))", "", cell), None) for cell in filled]
-        if says is Counting.UNKNOWN:
-            whole = all(number is not None and number >= 0 and number % 1 == 0 for number in numbers)
-            decimals = filled and all("." in cell and not cell.endswith(".0") for cell in filled)
-            serial = whole and len(numbers) > 2 and all(a < b for a, b in pairwise(n for n in numbers if n is not None))
-            fits = whole and not decimals and not serial and len(set(numbers)) > (len(cells) < 100) and (name or place)
-        else:
-            fits = 2 * numbers.count(None) < len(numbers) or (not filled and (says is Counting.YES or len(cells) > 100))
-        if fits and not (len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True)):
-            found.append(Candidate(place, name or str(place + 1), says))
+        numbers = [as_count(cell) for cell in filled]
+        if len(filled) > (5 if says > Counting.UNKNOWN else 2) and counts_rows(filled, anywhere=True):
+            continue
+        if says > Counting.UNKNOWN:
+            is_blank = not filled and (says is Counting.YES or len(cells) > 100)
+            found += [candidate] * (2 * numbers.count(None) < len(numbers) or is_blank)
+            continue
+        whole = [number for number in numbers if number is not None and number >= 0 and number % 1 == 0]
+        decimals = filled and all("." in cell and not cell.endswith(".0") for cell in filled)
+        if (
+            decimals
+            or len(whole) < 0.8 * len(numbers)
+            or len(set(numbers)) <= (len(cells) < 100)
+            or not (name or place)
+        ):
+            continue
+        # Running totals, or counts with corrections; but also serial numbers, or the weeks of a year.
+        steps = [after - before for before, after in pairwise(whole) if after != before]
+        rising = len(steps) + 1 == len(whole) > 2 and min(steps) > 0 and not options.cumulative
+        in_ones = len(steps) > 5 and sum(step == 1 for step in steps) >= 0.8 * len(steps)
+        if in_ones and not options.cumulative:
+            continue
+        (doubtful if rising or len(whole) < len(numbers) else found).append(candidate)
     if any(candidate.counting > Counting.UNKNOWN for candidate in found):
         # A column whose name says nothing must be more than a flag or a constant.
         found = [c for c in found if c.counting > Counting.UNKNOWN or len(set(table.values(c.place))) > 2]
-    found = [candidate for candidate in found if not is_cumulative(candidate.name, surely=True)] or found
-    return sorted(found, key=lambda candidate: -candidate.counting)[:_MAX_CANDIDATES]
+    suited = [c for c in found if is_cumulative(c.name, surely=not options.cumulative) == bool(options.cumulative)]
+    return sorted(suited or found or doubtful, key=lambda candidate: -candidate.counting)[:_MAX_CANDIDATES]
+
+
+def _find_labels(table: Table, taken: set[int]) -> tuple[list[int], list[int]]:
+    """The columns that may say which series a row belongs to, and those that hold numbers."""
+    labels, numbers = [], []
+    for place, name in enumerate(table.header[:100]):
+        if place in taken or not (cells := [cell for cell in table.values(place) if cell]):
+            continue
+        values = [number for cell in cells if (number := as_number(cell, None)) is not None]
+        is_numeric = 2 * len(values) > len(cells)
+        if is_numeric and not is_label(name or "?") and not counts_rows(cells, anywhere=True):
+            numbers.append(place)
+        if not is_numeric or (counting(name) < Counting.MAYBE and not any(value % 1 for value in values)):
+            labels.append(place)
+    return sorted(labels, key=lambda place: place in numbers)[:_MAX_LABELS], numbers
 
 
 class Layout(NamedTuple):
@@ -70,12 +99,13 @@ class Layout(NamedTuple):
     trial: tuple[int, ...]
     allowed: dict[int, list[str]]
     groups: list[int]  # Trials or units that no option speaks of.
-    notes_on_counts: list[tuple[str, bool]]  # For a table of counts only, each with whether it is a doubt.
+    labels: list[int]  # Those that may tell apart the rows of one period.
+    numbers: list[int]  # Those that hold numbers, and have no use yet.
 
     @property
     def others(self) -> list[int]:
         """The columns to read beside the times."""
-        places = {self.end, self.counts, self.exposure, *self.trial, *self.allowed, *self.groups}
+        places = {self.end, self.counts, self.exposure, *self.trial, *self.allowed, *self.groups, *self.labels}
         return sorted(place for place in places | {c.place for c in self.candidates} if place is not None)
 
 
@@ -89,24 +119,30 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     if len(taken) < (count is not None) + (exposure is not None) + len(trial):
         raise ValueError("One column is named for two of the counts, the exposure and the trials. Correct the options.")
 
-    counted = options.count != "none" and (count is not None or Counting.YES in map(counting, names))
+    counted = options.count != "none" and bool(
+        options.count or options.cumulative or Counting.YES in map(counting, names)
+    )
     ends = [place for place, name in enumerate(names) if is_end(name) and place not in taken]
     starts = [place for place, name in enumerate(names) if is_start(name) and place not in taken]
     stated = counted and len(starts) == len(ends) == 1 and _alike(table, starts[0], ends[0])
-    labels = {place for place in allowed if is_group(names[place])}
-    time = choose_column(table, options, taken | labels | set(ends if stated else ()), notes, counted=counted)
+    chosen = {place for place in allowed if is_group(names[place])}
+    time = choose_column(table, options, taken | chosen | set(ends if stated else ()), notes, counted=counted)
     if set(time.places) & taken:
         raise ValueError(
             f"Column {quote(time.name)} cannot hold both the times and something else. Correct the options."
         )
     end = ends[0] if stated and time.places == (starts[0],) else None
 
+    used = {*time.places, *(ends if stated else ()), *(taken - set(trial))}
+    labels, numbers = _find_labels(table, used)
+    # Times with seconds are those of single events, unless a column is known to hold counts.
+    if not counted and any(re.search(r":\d\d:(?!00)", cell) for place in time.places for cell in table.values(place)):
+        labels = []
     taken |= {*time.places, *allowed}
-    candidates = [] if options.count is not None else _find_candidates(table, taken | set(ends if stated else ()))
+    candidates = [] if options.count is not None else _find_candidates(table, taken | used, options)
     spoken_of = taken - {place for place, values in allowed.items() if is_trial(names[place]) and len(values) > 1}
     groups = [p for p, name in enumerate(names) if p not in spoken_of and is_group(name)]
-    later = _notes_on_counts(table, names, taken, options)
-    return Layout(time, end, count, candidates, exposure, trial, allowed, groups[:4], later)
+    return Layout(time, end, count, candidates, exposure, trial, allowed, groups[:4], labels, numbers)
 
 
 def _one(wanted: str | None, names: list[str], name: str) -> int | None:
@@ -120,21 +156,6 @@ def _one(wanted: str | None, names: list[str], name: str) -> int | None:
 def _alike(table: Table, start: int, end: int) -> bool:
     kinds = {kind(cell) for place in (start, end) for cell in table.values(place)}
     return kinds in ({Kind.DATE}, {Kind.NUMBER})
-
-
-def _notes_on_counts(table: Table, names: list[str], taken: set[int], options: Options) -> list[tuple[str, bool]]:
-    found = []
-    for place, name in enumerate(names[:100]):
-        if place in taken:
-            continue
-        if options.exposure is None and is_exposure(name):
-            unused = f"Column {quote(name)} is not used. To scale the rate by it, give {option('exposure', name)}."
-            found.append((unused, False))
-        values = dict.fromkeys(table.values(place))
-        if len(values) > 1 and (whole := next((cell for cell in values if _WHOLE.fullmatch(words(cell))), None)):
-            twice = f"Column {quote(name)} has rows for {quote(whole)} among others, so events may be counted twice."
-            found.append((f"{twice} Choose rows with {option('where')}.", True))
-    return found
 
 
 def _conditions(names: list[str], options: Options) -> dict[int, list[str]]:

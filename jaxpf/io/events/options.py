@@ -1,7 +1,6 @@
 """The options that settle an ambiguous file, and the notes and errors that speak of them."""
 
 import io
-import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
@@ -12,10 +11,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpf.runtime.system.naming import option
+
 Where = Mapping[str, object] | Mapping[int, object] | Iterable[str] | str | None
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_PERIODS = ("zero", "unobserved")
+CORRECTIONS = ("earlier", "unobserved")
 
 Mask = NDArray[np.bool_]
 
@@ -39,15 +41,27 @@ class Options:
     trial: str | None = None
     num_trials: int | None = None
     drop_missing: bool = False
+    cumulative: bool | None = None
+    corrections: str | None = None
+    date_format: str | None = None
+    year: int | None = None
 
     @property
-    def needs_counts(self) -> bool:
-        return self.exposure is not None or self.missing_periods is not None
+    def needs_counts(self) -> str | None:
+        """An option that was given, and is only for a table of counts."""
+        names = ("exposure", "missing_periods", "cumulative", "corrections")
+        return next((name for name in names if getattr(self, name)), None)
 
     def __post_init__(self) -> None:
-        if self.missing_periods not in (None, *MISSING_PERIODS):
-            choices = option("missing_periods", *MISSING_PERIODS)
-            raise ValueError(f"{self.missing_periods!r} is no way to take missing periods. Use {choices}.")
+        for name, choices in ("missing_periods", MISSING_PERIODS), ("corrections", CORRECTIONS):
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise ValueError(f"{value!r} is no way to take {name.replace('_', ' ')}. Use {option(name, *choices)}.")
+        if self.cumulative not in (None, True, False):
+            raise ValueError(f"{option('cumulative')} is True or False. Name the column with {option('count')}.")
+        if self.year is not None and not (isinstance(self.year, Integral) and 1000 <= self.year <= 9000):
+            raise ValueError(f"{option('year')} is {self.year!r}; it must be a whole number such as 2024.")
+        if not isinstance(self.date_format, str | None):
+            raise ValueError(f"{option('date_format')} is {self.date_format!r}; {or_format()}.")
         if self.period is not None and not (isinstance(self.period, tuple) and len(self.period) == 2):
             raise ValueError(f"{option('period')} is {self.period!r}; it must be a start and an end.")
         if self.num_trials is not None and not (isinstance(self.num_trials, Integral) and self.num_trials >= 1):
@@ -90,14 +104,9 @@ def as_conditions(where: Where) -> tuple[tuple[str, str], ...] | None:
     return tuple(pairs) or None
 
 
-def option(name: str, *values: object) -> str:
-    """An option as Python and the command spell it: `decimal=',' (--decimal ,)`."""
-    flag = "--" + name.replace("_", "-")
-    return " or ".join(f"{name}={value!r} ({flag} {_typed(value)})" for value in values) or f"{name}= ({flag})"
-
-
-def _typed(value: object) -> str:
-    return shlex.quote(str(value)) if str(value).isprintable() else repr(value)
+def or_format(verb: str = "give") -> str:
+    """The end of a refusal of a date."""
+    return f"{verb} the spelling of the dates, as in {option('date_format', '%d/%m/%Y %H:%M')}"
 
 
 def quote(text: str) -> str:
@@ -138,6 +147,8 @@ class Notes:
     doubts: list[str] = field(default_factory=list)
 
     def tell(self, text: str, *, doubt: bool = False) -> None:
+        if text in self.told:  # The times may be parsed twice.
+            return
         self.told.append(text)
         if doubt:
             self.doubts.append(text)

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxpf.io.events.date_formats import as_iso
 from jaxpf.io.events.grids import DAY, Grid, Integers, Steps, Values, possible_grids, to_utc
-from jaxpf.io.events.options import BadCell, Options, option, quote, several
+from jaxpf.io.events.options import BadCell, Notes, Options, quote, several
 from jaxpf.io.events.spellings import Kind, clean, kind, match_date, parse_numbers
 from jaxpf.io.events.times import are_packed_dates, on_axis, parse_dates
+from jaxpf.runtime.system.naming import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +136,8 @@ class Events:
         """
         window = self._parse_time(start, "start", name), self._parse_time(end, "end", name)
         if window[0] >= window[1]:
-            raise ValueError(f"The {name} from {start} to {end} must end after it starts. Correct {option(name)}.")
+            noun = name.removesuffix("s")
+            raise ValueError(f"The {noun} from {start} to {end} must end after it starts. Correct {option(name)}.")
         return window
 
     def check_window(self, window: tuple[float, float]) -> None:
@@ -170,6 +173,8 @@ class Events:
 
     def _parse_time(self, value: str | float | date, which: str, name: str) -> float:
         text = clean(str(float(value) if isinstance(value, int) else value))
+        if self._options.date_format and isinstance(value, str) and (len(text) > 5 or kind(text) is not Kind.NUMBER):
+            text = str(as_iso([text], self._options.date_format)[0]) or text
         try:
             packed = self.origin and are_packed_dates([text])
             if kind(text) is Kind.NUMBER and not packed:
@@ -179,7 +184,7 @@ class Events:
             if self.origin is None or not match_date(text):
                 expected = "a date" if self.origin else "a number"
                 raise BadCell(0, f"is not {expected}, as the times in column {quote(self.column)} are.")
-            dates = parse_dates([text], self._options)
+            dates = parse_dates([text], self._options, Notes())
             if dates.zoned and not self.origin.tzinfo:
                 raise BadCell(0, f"has a time zone, but the events have none. Give theirs with {option('timezone')}.")
             return float(on_axis(dates.values, self.origin)[0])

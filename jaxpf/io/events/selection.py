@@ -9,11 +9,13 @@ import numpy as np
 from jaxpf.io.events.grids import Integers, Values
 from jaxpf.io.events.layout import Cells, Layout
 from jaxpf.io.events.names import is_trial, is_unit_of_recording, words
-from jaxpf.io.events.options import Mask, Notes, Options, listing, option, quote, several
+from jaxpf.io.events.options import Mask, Notes, Options, listing, quote, several
 from jaxpf.io.events.result import Events
-from jaxpf.io.events.spellings import PADDING, Kind, as_number, kind, lacking
+from jaxpf.io.events.spellings import PADDING, Kind, as_count, as_number, has_digit, kind, lacking
 from jaxpf.io.events.spread import Places
+from jaxpf.io.events.table import SAMPLE_ROWS
 from jaxpf.io.events.times import Times, on_axis
+from jaxpf.runtime.system.naming import option
 
 
 class Chosen(NamedTuple):
@@ -23,6 +25,7 @@ class Chosen(NamedTuple):
     layout: Layout
     kept: Mask
     num_trials: int
+    dropped: Mask  # For having no time.
 
     @property
     def rows(self) -> Integers:
@@ -47,13 +50,34 @@ def choose_rows(cells: Cells, layout: Layout, options: Options, notes: Notes) ->
         empty = num_trials - len(np.unique(trials[kept & ~timeless]))
         some_empty = f", {empty:,} of them empty" * (empty > 0)
         notes.tell(f"The events are those of {several(num_trials, 'trial')}{some_empty}.")
-    if options.drop_missing and (dropped := kept & lacking(cells.times)).any():
-        first = f"{'the first is ' * (int(dropped.sum()) > 1)}row {cells.rows[dropped.argmax()]}"
-        notes.tell(f"Dropped {several(dropped.sum(), 'row')} that had no time ({first}).")
-        kept &= ~dropped
+    dropped = kept & _without_time(cells.times, layout) if options.drop_missing else np.zeros_like(kept)
+    kept &= ~dropped
     if not kept.any():
         raise ValueError(f"It holds no events: no row chosen has a time in column {quote(layout.time.name)}.")
-    return Chosen(cells, layout, kept, num_trials)
+    return Chosen(cells, layout, kept, num_trials, dropped)
+
+
+def _without_time(times: list[str], layout: Layout) -> Mask:
+    """A word in any language says that a date or a period is unknown. In a list of numbers it may be one of them."""
+    has_dates = any(kind(time) is not Kind.NUMBER and has_digit(time) for time in times[:SAMPLE_ROWS])
+    if has_dates or layout.counts is not None or layout.candidates:
+        return ~np.array(list(map(has_digit, times)))
+    return lacking(times)
+
+
+def note_dropped(chosen: Chosen, count: int | None, notes: Notes) -> None:
+    """Says how many rows had no time and, in a table of counts, how many events they held."""
+    cells, dropped = chosen.cells, chosen.dropped
+    if not dropped.any():
+        return
+    first = f"{'the first is ' * (int(dropped.sum()) > 1)}row {cells.rows[dropped.argmax()]}"
+    if not lacking([word := cells.times[dropped.argmax()]])[0]:
+        first += f", {quote(word)}"
+    text = f"Dropped {several(dropped.sum(), 'row')} that had no time ({first})."
+    if count is not None:
+        total = sum(as_count(cell) or 0 for cell in compress(cells.column(count), dropped))
+        text += f" That leaves out {several(total, 'event')} with no date."
+    notes.tell(text)
 
 
 def _matching(cells: Cells, allowed: dict[int, list[str]], options: Options, notes: Notes) -> dict[int, Mask]:

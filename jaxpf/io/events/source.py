@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Iterator
 from functools import partial
 
-from jaxpf.io.events.options import Options, option
+from jaxpf.io.events.options import Options
+from jaxpf.runtime.system.naming import option
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 10_000_000
@@ -68,6 +69,15 @@ def lines(data: bytes, options: Options) -> Iterator[tuple[int, str]]:
         raise ValueError(f"It is not in {encoding}. Give another {option('encoding')}.") from None
 
 
+def decoded(data: bytes, options: Options, size: int | None = None) -> str:
+    """The text of the first `size` bytes, or of all."""
+    encoding = options.encoding or _detect_encoding(data[:size])
+    try:
+        return data[:size].decode(encoding, errors="replace").lstrip("\ufeff")
+    except UnicodeError:
+        return ""  # `lines` says why.
+
+
 def _detect_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
@@ -80,7 +90,7 @@ def _detect_encoding(data: bytes) -> str:
         raise ValueError("It is an .xls or password-protected workbook. Save it as plain .xlsx or CSV.")
     if len(start.translate(None, _CONTROL_BYTES)) < 0.99 * len(start) or start.startswith((b"%PDF", b"\x80")):
         raise ValueError(
-            f"It is not text, .xlsx or .npy. Save it as one of these; for text, give {option('encoding')}."
+            f"It is not text, .xlsx, Parquet or .npy. Save it as one of these; for text, give {option('encoding')}."
         )
     try:
         data.decode("utf-8")

@@ -12,7 +12,8 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpf.io.events.options import BadCell, Mask, option, require
+from jaxpf.io.events.options import BadCell, Mask, require
+from jaxpf.runtime.system.naming import option
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -27,7 +28,7 @@ _FRACTION = r"(?:[.,](?P<fraction>\d{1,6})\d{0,12})?"
 _CLOCK = rf"(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?){_FRACTION})?(?: ?(?P<half>[ap])\.?m\.?)?"
 # After a space, an offset needs its minutes: a bare -05 is likelier to be the next column.
 _OFFSET = r"(?: ?(?:utc|gmt)| (?=.\d\d:?\d\d))?(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?"
-_ZONE = rf"(?:{_OFFSET}| ?(?P<zone>z|utc?|gmt|(?-i:[A-Z]{{2,3}}T|MSK)))?"
+_ZONE = rf"(?:{_OFFSET}| ?(?P<zone>z|utc?|gmt|(?-i:(?!GET|PUT|POST)[A-Z]{{2,3}}T|MSK)))?"
 _TIME = rf"(?:(?:[T_:]|,? +(?:at )?){_CLOCK}{_ZONE})?"
 _PACKED_TIME = rf"(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?{_ZONE}"
 
@@ -35,12 +36,16 @@ _PACKED_TIME = rf"(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?
 _DATES = (
     rf"(?P<year>\d{{4}})(?:[-/年]|\. ?)(?P<month>\d\d?)(?:[-/月]|\. ?)(?P<day>\d\d?)[日.]?{_TIME}",
     rf"{_WEEKDAY}(?P<first>\d\d?)(?P<mark>[-/.])(?P<middle>\d\d?)[-/.](?P<last>\d{{4}}|\d\d){_TIME}",
+    rf"{_WEEKDAY}(?P<day>\d\d?) {_MONTH} {_CLOCK}{_ZONE}",
     rf"{_WEEKDAY}{_DAY}[-/ ]?{_MONTH}(?:[-/]|,? ?){_YEAR}{_TIME}",
     rf"{_WEEKDAY}{_MONTH} +{_DAY} {_CLOCK} (?P<year>\d{{4}})(?= ?(?:[+-]\d\d:?\d\d|(?-i:[A-Z]))){_ZONE}",
     rf"{_WEEKDAY}{_MONTH} +{_DAY} {_CLOCK}{_ZONE} (?P<year>\d{{4}})",
+    # With no year, as in a syslog. This comes before the next, which would take the hour for the year.
+    rf"{_WEEKDAY}{_MONTH} +{_DAY} {_CLOCK}{_ZONE}",
     rf"{_WEEKDAY}{_MONTH}[- ]+{_DAY}(?:-|, ?| ){_YEAR}{_TIME}",
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}{_TIME}",
     rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[T_]?{_PACKED_TIME})?",
+    rf"--(?P<month>\d\d)-(?P<day>\d\d){_TIME}",
     r"(?P<year>\d{4})[- ]?W(?P<week>\d\d?)",
     r"(?P<year>\d{4})[- ]?Q(?P<quarter>\d)",
     r"Q(?P<quarter>\d)[- ](?P<year>\d{4})",
@@ -52,6 +57,10 @@ _DATES = (
 )
 _DATE_PATTERNS = [re.compile(pattern, re.IGNORECASE | re.ASCII) for pattern in _DATES]
 ANY_DATE = re.sub(r"\?P<\w+>", "?:", "|".join(_DATES))
+# A date with its time of day.
+_STAMPS = [date.replace(_TIME, _TIME.removesuffix("?")) for date in _DATES if _CLOCK in date]
+TIMESTAMP = re.sub(r"\?P<\w+>", "?:", "|".join([*_STAMPS, rf"\d{{8}}T{_PACKED_TIME}"]))
+OPEN_CENTURY = "leaves the century open. Write years in full."
 
 _CLOCK_ALONE = re.compile(_CLOCK + _ZONE, re.IGNORECASE | re.ASCII)
 _EXCEL_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?])"
@@ -128,6 +137,15 @@ def as_number(cell: str, decimal: str | None) -> Decimal | None:
     mark = decimal if decimal in marks else "," if "," in cell and "," in marks else marks[0]
     number = Decimal(cell.translate(_TO_PYTHON[mark]))
     return number if number.adjusted() < 27 else None
+
+
+def as_count(cell: str) -> Decimal | None:
+    """As `as_number`, where a mark before three digits groups thousands."""
+    return as_number(re.sub(r"[,.](?=\d{3}(?!\d))", "", cell), None)
+
+
+def has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:

@@ -6,7 +6,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from jaxpf.io.events.names import time_rank, words
-from jaxpf.io.events.spellings import MISSING, MONTHS, Kind, match_date
+from jaxpf.io.events.spellings import MISSING, MONTHS, Kind, has_digit, lacking, match_date
 
 _NAMES = {
     "doy": "doy|jday|yday|day of (?:the )?year|dayofyear|julian day",
@@ -18,7 +18,7 @@ _NAMES = {
     "year": "year|yr|yyyy|yy|jahr|a[ñn]o|ann[ée]e",
     "quarter": "quarter|qtr",
     "minute": "minute|min|mi|mn",
-    "second": "second|sec|ss|sekunde",
+    "second": "second|sec|sc|ss|sekunde",
     "millisecond": "millisecond|msec|millis",
     "microsecond": "microsecond|usec|nanosecond|nsec",
 }
@@ -221,7 +221,7 @@ def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callab
         # Only a shortcut.
         if plain and all(cells) and min(cells) > "0" and max(cells) < ":" and "00" not in cells[1:3]:
             return _join(*[cell.removesuffix(".0") for cell in cells])
-        if not all(cells) or any(not cell[0].isdigit() and MISSING.fullmatch(cell) for cell in cells):
+        if any(map(_is_unknown, names, cells)):
             return ""
         done: list[str] = []
         for name, width, cell in zip(names, widths, cells, strict=True):
@@ -247,6 +247,13 @@ def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callab
         return _join(*done)
 
     return join
+
+
+def _is_unknown(part: str, cell: str) -> bool:
+    if cell[:1].isdigit():
+        return False
+    is_word = part in ("date", "year", "week", "day") and not has_digit(cell)
+    return is_word or bool(lacking([cell])[0])
 
 
 def _join(day: str, *others: str) -> str:

@@ -3,19 +3,24 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from statistics import mode
 
+from jaxpf.io.events.date_formats import fits
 from jaxpf.io.events.names import Counting, counting, is_unit, same_name, time_rank, words
-from jaxpf.io.events.options import Notes, Options, option, quote
+from jaxpf.io.events.options import Notes, Options, or_format, quote
 from jaxpf.io.events.source import MAX_COLUMNS, MAX_ROWS, check_limit
-from jaxpf.io.events.spellings import TIMES, Kind, clean, is_time, kind
+from jaxpf.io.events.spellings import TIMES, Kind, clean, is_time, kind, lacking
+from jaxpf.runtime.system.naming import option
 
 Row = tuple[int, list[str]]  # Its number in the file, and its cells.
 
 SAMPLE_ROWS = 200
 
 _REMARK = re.compile(r"of|the|in|from|and|for|by|with|is|are|.*[:=]|(?:\S+ ){3}.*")
+
+_YEAR = re.compile(r"(?:1[5-9]|20)\d\d")
+_PACKED_DAY = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")
 
 _RULE = re.compile(r"[-=+|: ]+")
 _DAMAGED_TIME = re.compile(r"\W?\d.*|\w+\.? \W?\d\S*|\S*\.\d+")  # 1.5x, about 1.5, O.5
@@ -73,10 +78,14 @@ def find_table(
         head.append(row)
     if not head:
         raise ValueError("It holds no events: every row is empty, a comment or skipped.")
-    header, start = _find_header([cells[:MAX_COLUMNS] for _, cells in head], options.column)
+    top = [cells[:MAX_COLUMNS] for _, cells in head]
+    for index, dates in enumerate(top[:20]):
+        if dated_columns(dates, top[index + 1 :], options):
+            return Table([clean(name) for name in dates], head[index + 1 :], rows, separator)
+    header, start = _find_header(_with_known_dates(top, options), options.column)
     names, body = None if header is None else head[header][1], head[start:]
     if not body:
-        raise ValueError(f"It holds no events: no times follow row {head[-1][0]}.")
+        raise ValueError(f"It holds no events: no times follow row {head[-1][0]}. If they do, {or_format()}.")
     width = mode(len(_trim(cells)) for _, cells in body)
     one_row, above = len(body) == 1 and width > 1, head[start - 1][1] if start else []
     if one_row and (names is None or len(_trim(names)) < width or (separator == " " and len(names) > width)):
@@ -96,6 +105,37 @@ def find_table(
         if len(comment) == width and _are_names(comment, options):
             names = comment + [""] * (mode(len(cells) for _, cells in body) - width)
     return Table(None if names is None else [clean(name) for name in names], body, rows, separator)
+
+
+def dated_columns(names: list[str], rows: list[list[str]], options: Options) -> list[int]:
+    """The places of names that are dates or successive years, and have counts below them. Or none, if under three."""
+    if options.column or options.count or options.trial in ("rows", "columns") or len(names) < 3 or not rows:
+        return []
+    places = list(compress(range(len(names)), _are_dates(names, options)))
+    if by_year := len(places) < 3:
+        places = [place for place, name in enumerate(names) if _YEAR.fullmatch(clean(name))]
+        if not 3 <= len(places) < len(names) or not counts_rows([names[place] for place in places], anywhere=True):
+            return []
+    below = [
+        clean(cells[place]) for cells in rows[:20] for place in (*places[:20], *places[-20:]) if place < len(cells)
+    ]
+    filled = list(compress(below, ~lacking(below)))
+    alike = [bool(_YEAR.fullmatch(cell)) for cell in filled] if by_year else _are_dates(filled, options)
+    return places if 2 * (sum(kind(cell) is Kind.NUMBER for cell in filled) - sum(alike)) > len(filled) else []
+
+
+def _are_dates(cells: list[str], options: Options) -> list[bool]:
+    if options.date_format and cells:
+        return fits(cells, options.date_format).tolist()
+    return [kind(cell) is Kind.DATE or bool(_PACKED_DAY.fullmatch(cell)) for cell in cells]
+
+
+def _with_known_dates(rows: list[list[str]], options: Options) -> list[list[str]]:
+    """With a date that every rule knows in the place of each that fits `date_format`."""
+    if options.date_format is None:
+        return rows
+    fitting = iter(fits([cell for cells in rows for cell in cells[:100]], options.date_format))
+    return [["2000-01-01" if next(fitting) else cell for cell in cells[:100]] + cells[100:] for cells in rows]
 
 
 def _join_date_and_time(names: list[str], width: int) -> list[str]:
@@ -162,7 +202,7 @@ def _find_header(rows: list[list[str]], column: str | None) -> tuple[int | None,
     def named(row: list[str]) -> list[int]:
         return [place for place, cell in enumerate(row) if _is_named(cell, column)]
 
-    def fits(row: list[str]) -> bool:
+    def suits(row: list[str]) -> bool:
         several, same_length = sum(map(bool, row)) > 1, len(row) == len(alike[0])
         return len(_trim(row)) == width or several + same_length + bool(named(row)) >= 2
 
@@ -173,7 +213,7 @@ def _find_header(rows: list[list[str]], column: str | None) -> tuple[int | None,
         if opens_with_time(row):
             return True
         cells = [row[place] for place in timed if place < len(row)]
-        if not fits(row):
+        if not suits(row):
             same_kinds = (kind(a) is kind(b) for a, b in zip(row, alike[0], strict=False) if a)
             return any(map(is_time, cells)) and all(same_kinds)
         damaged = not named(row) and len(cells) == 1 and _DAMAGED_TIME.fullmatch(clean(cells[0]))
@@ -192,10 +232,10 @@ def _find_header(rows: list[list[str]], column: str | None) -> tuple[int | None,
         if opens_with_time(row) and row != ["NaN"]:  # An empty row of one column, "", reads as NaN.
             break
         under = rows[below(index)] if below(index) < len(rows) else []
-        if fits(row) and any(place < len(under) and is_time(under[place]) for place in named(row)):
+        if suits(row) and any(place < len(under) and is_time(under[place]) for place in named(row)):
             return index, below(index)
     start = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
-    fitting = [index for index in range(start) if fits(rows[index])]
+    fitting = [index for index in range(start) if suits(rows[index])]
     if with_name := [index for index in fitting if named(rows[index])]:
         return with_name[-1], below(with_name[-1])
     if not fitting:

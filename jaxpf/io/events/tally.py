@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 
 from jaxpf.io.events.counts import Spacing, Uneven
 from jaxpf.io.events.grids import DAY, Integers, Values
-from jaxpf.io.events.names import is_cumulative, is_period
-from jaxpf.io.events.options import BadCell, Mask, Notes, Options, option, quote, require, several
+from jaxpf.io.events.names import is_period
+from jaxpf.io.events.options import CORRECTIONS, BadCell, Mask, Notes, Options, quote, require, several
 from jaxpf.io.events.result import Periods
 from jaxpf.io.events.selection import Chosen
 from jaxpf.io.events.source import MAX_ROWS
 from jaxpf.io.events.spellings import UNCLEAR_MARK, lacking, parse_numbers
 from jaxpf.io.events.times import Times
+from jaxpf.io.events.totals import check_first_total, check_not_cumulative, corrected
+from jaxpf.runtime.system.naming import option
 
 Floats = NDArray[np.float64]
 
@@ -79,6 +81,34 @@ def stated_frame(times: Times, ends: Times, rows: Integers) -> Frame:
     return Frame(edges[:-1], edges[1:], np.searchsorted(edges, times.values), "")
 
 
+def between_readings(times: Times) -> Frame:
+    """For running totals at uneven times. The first has a period of no length, since it is where counting starts."""
+    ends, index = np.unique(times.values, return_inverse=True)
+    return Frame(np.append(ends[0], ends[:-1]), ends, index, "")
+
+
+def joined(frame: Frame, table: Counted, options: Options, notes: Notes) -> tuple[Frame, Counted]:
+    """For running totals: a period that has none is joined to the next that has, which counts the events of both."""
+    read = ~np.isnan(table.counts)
+    if not read.any() or (read.all() and options.missing_periods == "zero"):
+        return frame, table
+    if (is_start := frame.starts[frame.of_row] == frame.ends[frame.of_row]).any():
+        notes.tell(
+            "The times are uneven, so each period runs from one total to the next, and counting starts at the first."
+        )
+        read &= ~is_start
+    periods, index = np.unique(frame.of_row[read], return_inverse=True)
+    if not len(periods):
+        raise ValueError("It holds no events: one running total shows none. Add rows.")
+    starts = np.append(frame.starts[periods[0]], frame.ends[periods[:-1]])
+    if skipped := int((np.diff(periods) - 1).sum()):
+        zero = f" If the total did not change then, give {option('missing_periods', 'zero')}." * bool(read.all())
+        notes.tell(f"Joined {several(skipped, frame.noun)} with no total to the next that has one.{zero}")
+    frame = Frame(starts, frame.ends[periods], index, *(("",) if skipped else (frame.unit, frame.noun)))
+    exposure = None if table.exposure is None else table.exposure[read]
+    return frame, table._replace(rows=table.rows[read], counts=table.counts[read], exposure=exposure)
+
+
 def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: Notes) -> Periods:
     """The periods observed among those `inside`, still in the units of `Times`."""
     size, noun, index = len(frame.starts), frame.noun, frame.of_row
@@ -92,12 +122,19 @@ def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: N
     # With a row blank, the sum of the others would pass for a dip, unless the exposure falls with it.
     scaled = table.exposure is not None or (table.num_trials > 1 and written.max() <= table.num_trials)
     observed = (used > 0) & (scaled | (used == written))
-    _check_not_cumulative(counts[observed], table.column, options, notes)
+    if options.cumulative is None:
+        check_not_cumulative(counts[observed], table.column, options, notes)
+    elif options.cumulative and inside[0]:
+        check_first_total(counts, notes)
     if (blank := ~usable & inside[index]).any():
         what = "count" if table.exposure is None else "count or no exposure"
         notes.tell(
             f"{several(blank.sum(), 'row')} with no {what} (first: row {table.rows[blank.argmax()]}) "
             f"left {several((inside & ~observed & (written > 0)).sum(), noun)} unobserved."
+        )
+    if (negative := usable & (table.counts < 0)).any():
+        counts, observed = corrected(
+            counts, observed, table.counts[negative], int(table.rows[negative].min()), noun, options, notes
         )
     zero, why = _missing_are_zero(table, options)
     _note_rows(written[inside], table, zero, why, noun, notes)
@@ -115,14 +152,17 @@ def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: N
     order = np.flatnonzero(usable & kept[index])
     order = order[np.argsort(index[order], kind="stable")]
     rows = np.stack([table.rows[order], table.counts[order].astype(np.int64)])
+    if negative.any():  # Each period's events are credited to its first row.
+        periods, firsts = np.unique(index[order], return_index=True)
+        rows = np.stack([rows[0, firsts], counts[periods]])
     exposure = None if exposure is None else exposure[kept]
     return Periods(frame.starts[kept], frame.ends[kept], counts[kept], exposure, frame.unit, table.column, rows)
 
 
 def _missing_are_zero(table: Counted, options: Options) -> tuple[bool, str]:
     """Whether a period with no row had no events, and the reason if that is a guess."""
-    if options.missing_periods:
-        return options.missing_periods == "zero", ""
+    if options.missing_periods or options.cumulative:
+        return options.missing_periods == "zero" or bool(options.cumulative), ""
     if table.writes_zeros:
         return False, ", since the table writes its zeros"
     if not (table.counts < _FAR_FROM_ZERO).any():
@@ -151,19 +191,26 @@ def _note_rows(written: Integers, table: Counted, zero: bool, why: str, noun: st
         )
 
 
-def read_amounts(chosen: Chosen, place: int, decimal: str | None, *, whole: bool) -> Floats:
+def read_amounts(chosen: Chosen, place: int, options: Options, *, whole: bool) -> Floats:
     """The counts, if `whole`, or the exposures of the rows kept. A blank is NaN."""
     cells, texts = chosen.cells, chosen.column(place)
     filled = np.flatnonzero(~lacking(texts))
     texts, amounts = [texts[index] for index in filled], np.full(len(texts), np.nan)
     try:
-        values = parse_numbers(texts, decimal or _mark(texts, cells.marks, whole), cells.marks)
-        what = "a count" if whole else "an exposure"
-        require(values >= 0, f"is negative, which {what} cannot be. Correct it, or leave it blank if it is unknown.")
+        values = parse_numbers(texts, options.decimal or _mark(texts, cells.marks, whole), cells.marks)
+        fix = "Correct it, or leave it blank if it is unknown"
+        if not whole or options.cumulative:
+            require(values >= 0, f"is negative, which {'a total' if whole else 'an exposure'} cannot be. {fix}.")
+        elif options.corrections is None:
+            choices = f"If it takes back earlier events, give {option('corrections', *CORRECTIONS)}"
+            require(values >= 0, f"is negative, which a count cannot be. {fix}. {choices}.")
         if whole:
             fix = f"Give counts, not rates or averages, or choose another {option('count')}."
             require(values % 1 == 0, f"is not a whole number. {fix}")
-            require(np.cumsum(values) <= MAX_COUNT, f"takes the total past {MAX_COUNT:,} events. Correct the row.")
+            require(
+                (values if options.cumulative else np.cumsum(abs(values))) <= MAX_COUNT,
+                f"takes the total past {MAX_COUNT:,} events. Correct the row.",
+            )
     except BadCell as fault:
         raise fault.at(chosen.rows[filled[fault.index]], cells.names[place], texts[fault.index]) from None
     amounts[filled] = values
@@ -180,16 +227,3 @@ def _mark(texts: list[str], nearby: set[str], whole: bool) -> str | None:
             if whole and len(marked) < len(texts):
                 raise BadCell(texts.index(marked[0]), UNCLEAR_MARK)
     return None
-
-
-def _check_not_cumulative(counts: NDArray[np.int64], name: str, options: Options, notes: Notes) -> None:
-    """`counts` are those of the periods that have rows, in order."""
-    changes = np.diff(counts)
-    rises, falls = (changes > 0).sum(), (changes < 0).sum()
-    fix = "Give the new events of each period, which are the differences between rows"
-    named = is_cumulative(name, surely=True) or (is_cumulative(name) and options.count is None and rises >= 4)
-    if named and falls <= 0.1 * len(changes):
-        raise ValueError(f"Column {quote(name)} holds running totals. {fix}, or choose another {option('count')}.")
-    if is_cumulative(name, surely=True) or (rises >= 5 and falls <= 0.05 * rises):
-        how = "never fall" if not falls else "seldom fall" if falls <= 0.05 * rises else "are called cumulative"
-        notes.doubt(f"The counts in column {quote(name)} {how}, so they may be running totals. If so: {fix.lower()}.")

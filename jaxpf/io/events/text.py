@@ -7,16 +7,18 @@ from itertools import chain, islice, takewhile
 from statistics import mode
 from typing import NamedTuple
 
+from jaxpf.io.events.date_formats import fitting_runs
 from jaxpf.io.events.names import time_rank
-from jaxpf.io.events.options import Options, option, quote
+from jaxpf.io.events.options import Options, quote
 from jaxpf.io.events.source import lines
 from jaxpf.io.events.spellings import ANY_DATE, COMMENT, is_time, kind
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table, counts_rows, find_table
+from jaxpf.runtime.system.naming import option
 
 _RULE = re.compile(r"[-=#%/ ]+")
 
 SPACES, WHOLE_LINE = " ", "\n"
-_DELIMITERS = ("\t", ";", "|", ",")  # Those that cells seldom contain come first.
+DELIMITERS = ("\t", ";", "|", ",")  # Those that cells seldom contain come first.
 
 _TRAILING_COMMENT = re.compile(r"[ \t]#(?: .*|[a-z].*)")
 _NO_BREAK_SPACE = re.compile(r"[\xa0\u202f](?!\d{3}(?!\d))")  # Other than between thousands.
@@ -28,17 +30,23 @@ _FIELD = re.compile(
 _PLAIN_NUMBERS = re.compile(r"(?:[ \t]*+[+-]?\d++(?:\.\d++)?+(?:[eE][+-]?\d++)?+(?![^ \t]))*+[ \t]*")
 
 
-def read_text(data: bytes, options: Options) -> Table:
-    def filled() -> Iterator[tuple[int, str]]:
-        # A single row of events can be megabytes long, and its start is enough to judge by.
-        return ((number, line[:10_000].rstrip()) for number, line in lines(data, options) if line.strip())
+def first_lines(data: bytes, options: Options) -> dict[int, str]:
+    """By their numbers, and without comments."""
+    return dict(islice(((n, line) for n, line in _filled(data, options) if not COMMENT.match(line)), SAMPLE_ROWS))
 
-    sample = dict(islice(((number, line) for number, line in filled() if not COMMENT.match(line)), SAMPLE_ROWS))
-    separator = _find_separator(sample, options)
+
+def _filled(data: bytes, options: Options) -> Iterator[tuple[int, str]]:
+    # A single row of events can be megabytes long, and its start is enough to judge by.
+    return ((number, line[:10_000].rstrip()) for number, line in lines(data, options) if line.strip())
+
+
+def read_text(data: bytes, options: Options) -> Table:
+    sample = first_lines(data, options)
+    separator = _around_format(list(sample.values()), options) or _find_separator(sample, options)
     example = sample[max(sample)] if sample else ""
 
     def comment_above(row: int) -> list[str]:
-        earlier = takewhile(lambda numbered: numbered[0] < row, filled())
+        earlier = takewhile(lambda numbered: numbered[0] < row, _filled(data, options))
         above = [line for _, line in earlier if not _RULE.fullmatch(line)]
         if not (above and COMMENT.match(above[-1])):
             return []
@@ -87,7 +95,7 @@ def _check_comment(number: int, line: str, separator: str, example: list[str]) -
 
 
 def split(line: str, separator: str) -> list[str]:
-    if separator in _DELIMITERS:
+    if separator in DELIMITERS:
         if '"' in line:
             return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         return line.split(separator)
@@ -101,6 +109,17 @@ def split(line: str, separator: str) -> list[str]:
     if len(line) > 1 and line[0] == '"' == line[-1]:
         return [line[1:-1] or "NaN"]  # In a single column, pandas writes NaN as "".
     return [line]
+
+
+def _around_format(lines: list[str], options: Options) -> str | None:
+    """The separator that leaves whole the times of `date_format`, or cuts them only at their spaces."""
+    if options.date_format is None or not lines:
+        return None
+    for separator in WHOLE_LINE, *DELIMITERS, SPACES:
+        rows = [split(line, separator) for line in lines[len(lines) // 2 :][:20]]
+        if any(fitting_runs(rows, options.date_format)):
+            return separator
+    return None
 
 
 class _Fit(NamedTuple):
@@ -125,7 +144,7 @@ def _fit(lines: list[str], separator: str) -> _Fit:
 def _find_separator(sample: dict[int, str], options: Options) -> str:
     """The separator that suits these numbered lines: a delimiter, SPACES, or WHOLE_LINE for a single column."""
     lines = list(sample.values())
-    fits, spaces = {delimiter: _fit(lines, delimiter) for delimiter in _DELIMITERS}, _fit(lines, SPACES)
+    fits, spaces = {delimiter: _fit(lines, delimiter) for delimiter in DELIMITERS}, _fit(lines, SPACES)
     most = max(len(fit.rows) for fit in (spaces, *fits.values()))
     if not most:
         return next((delimiter for delimiter in fits if delimiter in "".join(lines[-1:])), WHOLE_LINE)

@@ -1,19 +1,21 @@
 """From the cells of the time column to numbers or instants.
 
-pandas' own parser of dates is not used: it swaps day and month in the rows where that helps.
+pandas is not left to guess a spelling: it swaps day and month in the rows where that helps.
 """
 
 from collections import defaultdict
-from datetime import UTC, datetime, time
+from datetime import UTC, date, datetime, time
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpf.io.events.date_formats import respelled
 from jaxpf.io.events.grids import DAY, Integers, Values
-from jaxpf.io.events.options import DATE_ORDERS, BadCell, Options, option, quote, require
-from jaxpf.io.events.spellings import MONTHS, Kind, kind, match_date, parse_numbers
+from jaxpf.io.events.options import DATE_ORDERS, BadCell, Notes, Options, or_format, quote, require, several
+from jaxpf.io.events.spellings import MONTHS, OPEN_CENTURY, Kind, has_digit, kind, match_date, parse_numbers
 from jaxpf.io.events.table import SAMPLE_ROWS
+from jaxpf.runtime.system.naming import option
 
 Fields = dict[str, NDArray[np.int32]]
 Instants = NDArray[np.datetime64]
@@ -57,10 +59,12 @@ def on_axis(values: Values, origin: datetime | None) -> NDArray[np.float64]:
     return (values.astype("M8[us]") - np.datetime64(origin.date())) / np.timedelta64(1, "D")
 
 
-def parse_times(cells: list[str], options: Options, nearby: set[str]) -> Times:
+def parse_times(cells: list[str], options: Options, nearby: set[str], notes: Notes) -> Times:
     """`nearby` holds the decimal marks that the rest of the file suggests."""
+    if options.date_format:
+        return parse_dates(respelled(cells, options.date_format, options), options, notes)
     if _holds_dates(cells, options):
-        return parse_dates(cells, options)
+        return parse_dates(cells, options, notes)
     return Times(parse_numbers(cells, options.decimal, nearby))
 
 
@@ -69,7 +73,8 @@ def _holds_dates(cells: list[str], options: Options) -> bool:
     if not are_packed_dates(cells):
         return kinds.count(Kind.DATE) >= max(1, kinds.count(Kind.NUMBER))
     if not (options.date_order or options.decimal):
-        choices = f"{option('date_order', 'ymd')} for dates, or {option('decimal', '.')} for numbers"
+        dates = f"{option('date_order', 'ymd')} or {option('date_format', '%Y%m%d%H%M%S'[: len(cells[0]) - 2])}"
+        choices = f"{dates} for dates, or {option('decimal', '.')} for numbers"
         raise BadCell(0, f"may be a date or a number. Give {choices}.")
     return bool(options.date_order)
 
@@ -85,28 +90,34 @@ def check_first_number(cells: list[str], times: NDArray[np.float64], rows: Integ
         raise BadCell(0, f"stands apart from the other times, and may be a header. {fix}")
 
 
-def explain(fault: BadCell, row: int, cell: str, column: str) -> str:
+def explain(fault: BadCell, row: int, cell: str, column: str, options: Options) -> str:
     where, found = f"Row {row}, column {quote(column)}", kind(cell)
     other = f"or choose another {option('column')}"
     if fault.index == 0:
         other = f"pass over it with {option('skip_rows', row)}, {other}"
+    drop = f"drop such rows with {option('drop_missing', True)}"
     if found in (Kind.BLANK, Kind.MISSING):
-        drop = "drop such rows with drop_missing=True (--drop-missing)"
         return f"{where}: the time is missing ({quote(cell)}). Fill it in, {drop}, {other}."
-    if found is Kind.CLOCK:
+    if options.date_format is None and found is Kind.CLOCK:
         return f"{where}: {quote(cell)} is a time of day without a date. Add dates, or convert the column to seconds."
-    if found is Kind.WORD and fault.index == 0:
-        return f"{where}: {quote(cell)} is not a number, or a date in a known spelling. Correct it, {other}."
-    return f"{where}: {quote(cell)} {fault}"
+    if options.date_format is None and found is Kind.WORD and fault.index == 0:
+        fault = BadCell(0, f"is not a number, or a date in a known spelling. Correct it, {or_format()}, {other}.")
+    is_word = not has_digit(cell) and not options.drop_missing
+    return f"{where}: {quote(cell)} {fault}" + f" If the time is unknown, {drop}." * is_word
 
 
-def parse_dates(cells: list[str], options: Options) -> Times:
+def parse_dates(cells: list[str], options: Options, notes: Notes) -> Times:
     fields, unplaced = _fields(cells)
+    if fields["no_year"].any():
+        _give_years(fields, options, notes)
+    if "has_week" in fields:
+        _mend_weeks(fields, notes)
     order = options.date_order or _infer_order(fields)
     days, valid = _days(fields, order)
-    require(valid, f"is not a date of the calendar{f' in the order {order}' if order else ''}. Correct the row.")
+    in_order = f" in the order {order}" if order else ""
+    require(valid, f"is not a date of the calendar{in_order}. Correct the row, or {or_format()}.")
     year = _year_month_day(fields, order)[0]
-    require((fields["short_year"] == 0) | (year < 40) | (year > 68), "leaves the century open. Write years in full.")
+    require((fields["short_year"] == 0) | (year < 40) | (year > 68), f"{OPEN_CENTURY[:-1]}, or {or_format()}.")
     local = days + _time_of_day(fields)
     offset = (fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])).astype("m8[m]")
     instants, zoned = local - offset, fields["sign"] != 0
@@ -140,7 +151,7 @@ def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
     unplaced: dict[str, list[int]] = defaultdict(list)
     for shape, members in shapes.items():
         if not (match := match_date(shape.decode())):
-            raise BadCell(members[0], "is not a date in a known spelling, such as 2024-01-31 13:45. Correct the row.")
+            raise BadCell(members[0], f"is not a date in a known spelling. Correct the row, or {or_format()}.")
         at, parts = np.array(members), {name: text for name, text in match.groupdict().items() if text}
         characters = np.array([cells[index] for index in members]).view(np.int32).reshape(len(at), -1)
         fields["day"][at] = 1
@@ -150,7 +161,8 @@ def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
                 powers = 10 ** (width - 1 - np.arange(len(text)))
                 fields[name][at] = (characters[:, slice(*match.span(name))] - ord("0")) @ powers
         fields["mark"][at] = ord(parts.get("mark", "\0"))
-        fields["short_year"][at] = len(parts.get("year") or parts["last"]) == 2
+        year = parts.get("year") or parts.get("last", "")
+        fields["short_year"][at], fields["no_year"][at] = len(year) == 2, not year
         if "name" in parts:
             fields["month"][at] = MONTHS.index(parts["name"][:3].lower()) + 1
         if "quarter" in parts:
@@ -166,6 +178,47 @@ def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
         elif "sign" not in parts:
             unplaced[zone] += members
     return fields, {zone: np.sort(members) for zone, members in unplaced.items()}
+
+
+def _give_years(fields: Fields, options: Options, notes: Notes) -> None:
+    """`options.year` is that of the earliest. In rows that are in order, January after December is a new year."""
+    lacking = fields["no_year"] != 0
+    if options.year is None:
+        raise BadCell(int(lacking.argmax()), f"has no year. Give that of the earliest, as in {option('year', 2024)}.")
+    steps = np.diff((31 * fields["month"] + fields["day"])[lacking], prepend=0)[1:]
+    # Rows are newest first if most small steps go back.
+    direction = -1 if np.sign(steps[abs(steps) < 186]).sum() < 0 else 1
+    turns = direction * steps <= -186
+    if ((direction * steps < -1) & ~turns).any():
+        notes.doubt(f"The dates have no year and are not in order, so all are placed in {options.year}.")
+        turns[:] = False
+    elif turns.any():
+        notes.tell(
+            f"The dates have no year, and are taken to run from {options.year} into {options.year + turns.sum()}."
+        )
+    later = direction * np.append(0, np.cumsum(turns))
+    fields["year"][lacking] = options.year + later - later.min()
+
+
+def _mend_weeks(fields: Fields, notes: Notes) -> None:
+    """Some tables file a week under the year of one of its days: 1993-W53 between 1992-W52 and 1993-W01."""
+    written = 100 * fields["year"] + fields["week"] * fields["has_week"]
+    starts = np.flatnonzero(np.diff(written, prepend=-1))
+    year, week = np.divmod(written[starts], 100)
+    shifts = np.zeros_like(year)
+    for before, after in (1, -1), (-1, 1):  # Oldest first, or newest.
+        (last_year, last_week), (next_year, next_week) = ((np.roll(year, k), np.roll(week, k)) for k in (before, after))
+        inner = (np.arange(len(year)) > 0) & (np.arange(len(year)) < len(year) - 1)
+        across = inner & (last_year + 1 == next_year)
+        shifts -= across & (year == next_year) & (week >= 52) & (last_week + 1 == week) & (next_week == 1)
+        shifts += across & (year == last_year) & (week == 1) & (last_week >= 52) & (next_week <= 2)
+    # Week 53 of a year that has none, after one that has, needs no neighbours to show it.
+    shifts[(week == 53) & [1 < y < 9999 and date(y - 1, 12, 28).isocalendar().week == 53 for y in year.tolist()]] = -1
+    if shifts.any():
+        fields["year"] += np.repeat(shifts, np.diff(starts, append=len(written)))
+        at = np.flatnonzero(shifts)[0]
+        example = f"{year[at]}-W{week[at]:02} is read as {year[at] + shifts[at]}-W{week[at]:02}"
+        notes.tell(f"Moved {several((shifts != 0).sum(), 'week')} at the turn of a year to its own year: {example}.")
 
 
 def _year_month_day(fields: Fields, order: str | None) -> list[NDArray[np.int32]]:
@@ -212,9 +265,12 @@ def _infer_order(fields: Fields) -> str | None:
     if not readings[orders[0]][1].all():
         for order, (_, valid) in readings.items():
             if order != orders[0] and (clash := valid & ~readings[orders[0]][1]).any():
-                require(~clash, f"is in the order {order}, but other rows are in {orders[0]}. Use one order.")
+                require(
+                    ~clash,
+                    f"is in the order {order}, but other rows are in {orders[0]}. Use one order, or {or_format()}.",
+                )
         return orders[0]
-    fix = f"Give {option('date_order', *orders)}."
+    fix = f"Give {option('date_order', *orders)}, or {or_format('else')}."
     # A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest as text.
     require(unordered == unordered[0], f"is not spelled like the rows above; check for swapped days and months. {fix}")
     if orders[0] == "dmy" and (fields["mark"] == ord(".")).all():
@@ -229,7 +285,7 @@ def _time_of_day(fields: Fields) -> NDArray[np.timedelta64]:
     valid = (minute < 60) & (second <= 60) & ((half == 0) | (hour <= 12))  # Second 60 is a leap second.
     valid &= (hour < 24) | ((hour == 24) & (minute + second + fields["fraction"] == 0))
     valid &= (fields["zone_hour"] <= 14) & (fields["zone_minute"] < 60)
-    require(valid, "has an impossible time of day or offset. Correct the row.")
+    require(valid, f"has an impossible time of day or offset. Correct the row, or {or_format()}.")
     hour = np.where(half, hour % 12 + 12 * (half - 1), hour)
     return (3600 * hour + 60 * minute + second).astype("m8[s]") + fields["fraction"].astype("m8[us]")
 

@@ -7,10 +7,11 @@ from decimal import Decimal
 from itertools import chain, islice, pairwise
 
 from jaxpf.io.events.names import time_rank
-from jaxpf.io.events.options import Notes, Options, option, several
+from jaxpf.io.events.options import Notes, Options, several
 from jaxpf.io.events.source import MAX_ROWS, check_limit, lines
 from jaxpf.io.events.spellings import COMMENT, PADDING, Kind, as_number, clean, kind
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table
+from jaxpf.runtime.system.naming import option
 
 TRIAL = "trial"  # The column that the table made here has beside "time".
 
@@ -35,7 +36,7 @@ def table_rows(table: Table) -> Iterator[Row]:
 
 def look_like_trials(rows: Iterable[Row], options: Options) -> bool:
     """Whether these first rows are runs of rising numbers, of many lengths, that start again and again."""
-    if options.column or options.count or options.trial:
+    if options.column or options.count or options.trial or options.cumulative or options.date_format:
         return False
     runs: list[tuple[list[Decimal], int]] = []
     damaged = 0

@@ -10,10 +10,11 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from jaxpf.io.events.names import same_name
-from jaxpf.io.events.options import Options, listing, option, quote
+from jaxpf.io.events.options import Options, listing, quote
 from jaxpf.io.events.source import MAX_BYTES, MAX_ROWS, check_limit
 from jaxpf.io.events.spellings import COMMENT, is_time
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table, find_table
+from jaxpf.runtime.system.naming import option
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet

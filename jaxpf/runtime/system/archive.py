@@ -22,9 +22,6 @@ class Advice(NamedTuple):
     damaged: str
 
 
-FOR_A_COMMAND = Advice("Choose another --out.", "Restore a copy, or start again with --overwrite.")
-
-
 def write_archive(
     path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
 ) -> None:
@@ -38,7 +35,7 @@ def write_archive(
 
 
 def read_archive(
-    path: Path, versions: Mapping[str, int], advice: Advice = FOR_A_COMMAND
+    path: Path, versions: Mapping[str, int], advice: Advice
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """The header and the arrays. A ValueError if the file is damaged, or in no format that `versions` reaches."""
     with path.open("rb") as file:
@@ -61,6 +58,6 @@ def read_archive(
     )
 
 
-def damaged(path: Path, cause: Exception, advice: Advice = FOR_A_COMMAND) -> ValueError:
+def damaged(path: Path, cause: Exception, advice: Advice) -> ValueError:
     detail = ascii(str(cause)[:80])[1:-1]
     return ValueError(f"{path} is damaged ({detail}). {advice.damaged}")

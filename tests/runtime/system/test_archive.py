@@ -3,6 +3,7 @@ import zipfile
 import numpy as np
 import pytest
 
+from jaxpf.inference.storage import ADVICE
 from jaxpf.runtime.system.archive import read_archive, write_archive
 
 ARRAYS = {"x": np.float32([[1.5, np.nan], [-np.inf, 0]]), "flags": np.array([True, False])}
@@ -20,7 +21,7 @@ def test_every_flipped_byte_and_truncation_is_refused_or_harmless(path):
     for data in (whole, *flipped, *(whole[:k] for k in range(0, len(whole), 7))):
         path.write_bytes(data)
         try:
-            header, arrays = read_archive(path, {"test": 2})
+            header, arrays = read_archive(path, {"test": 2}, ADVICE)
         except ValueError as error:
             refused += 1
             assert data != whole
@@ -32,11 +33,11 @@ def test_every_flipped_byte_and_truncation_is_refused_or_harmless(path):
 
 
 def test_an_older_version_opens_and_a_newer_one_or_another_kind_does_not(path):
-    assert read_archive(path, {"test": 3})[0]["version"] == 2
+    assert read_archive(path, {"test": 3}, ADVICE)[0]["version"] == 2
     with pytest.raises(ValueError, match="version 2, newer than the 1"):
-        read_archive(path, {"test": 1})
+        read_archive(path, {"test": 1}, ADVICE)
     with pytest.raises(ValueError, match="is not a diary"):
-        read_archive(path, {"diary": 2})
+        read_archive(path, {"diary": 2}, ADVICE)
 
 
 def test_pickles_are_neither_written_nor_read(path):
@@ -49,4 +50,4 @@ def test_pickles_are_neither_written_nor_read(path):
         with archive.open("x.npy", "w") as member:
             np.save(member, np.array([{}]))
     with pytest.raises(ValueError, match="is damaged"):
-        read_archive(path, {"test": 2})
+        read_archive(path, {"test": 2}, ADVICE)
