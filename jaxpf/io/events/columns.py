@@ -6,7 +6,7 @@ from functools import partial
 from statistics import mode
 from typing import NamedTuple
 
-from jaxpf.io.events.date_formats import fitting_runs
+from jaxpf.io.events.date_formats import fitting_runs, parts_left_out, with_spaces
 from jaxpf.io.events.names import (
     Counting,
     counting,
@@ -19,7 +19,7 @@ from jaxpf.io.events.names import (
     words,
 )
 from jaxpf.io.events.options import Notes, Options, listing, or_format, quote
-from jaxpf.io.events.spellings import Kind, as_number, is_time, kind, lacking, match_date
+from jaxpf.io.events.spellings import Kind, as_number, is_time, kind, match_date
 from jaxpf.io.events.spread import (
     MIDNIGHT,
     Part,
@@ -71,7 +71,10 @@ def choose_column(table: Table, options: Options, taken: set[int], notes: Notes,
     name = "+".join(names[place] for place in places)
     spare = [Part("") if place in taken else part for place, part in enumerate(parts)]
     if options.date_format:
-        return Column(name, places, _with_spaces)
+        wanted = parts_left_out(options.date_format) - ({"zone"} if options.timezone else set())
+        if unused := [names[p] for p, part in enumerate(spare) if part.name in wanted and p not in places]:
+            notes.doubt(f"{_unused(unused)} To use a part, add it to {option('date_format')}, after a space.")
+        return Column(name, places, with_spaces)
     fineness = _note_unused(places, spare, values, names, options, notes)
     column = Column(name, places, joiner(places, parts, values))
     if (following := places[-1] + 1) < table.width and following not in taken and not parts[following].name:
@@ -91,18 +94,18 @@ def _fitting(table: Table, spelling: str, taken: set[int]) -> Places:
     if len(runs := [places for places in runs if rank(places) == max(map(rank, runs))]) > 1:
         found = listing(["+".join(names[place] for place in places) for places in runs])
         raise ValueError(f"Columns {found} each fit {option('date_format')}. Choose with {option('column')}.")
+    if not runs and " " in spelling and sum(time_rank(name) > 0 for name in names) > 1:
+        fix = f"Name the parts in its order, as in {option('column', 'Date+Time')}, or correct it."
+        raise ValueError(f"No column, and no run of neighbours, fits {option('date_format', spelling)}. {fix}")
     return runs[0] if runs else ()
-
-
-def _with_spaces(cells: list[str]) -> str:
-    """pandas writes 2024.0 in a column of floats."""
-    return "" if lacking(cells).any() else " ".join(cell.removesuffix(".0") for cell in cells)
 
 
 def _spell_periods(cells: list[str], name: str, counted: bool, notes: Notes) -> list[str]:
     """Beside counts, or over several years, 202103 is a month or a week. As numbers, 202112 and 202201 are 89 apart."""
     if counted and "month" in name.lower() and all(re.fullmatch(r"[A-Za-z]{3}-\d\d", cell) for cell in cells):
         return [f"1-{cell}" for cell in cells]  # A spreadsheet's Jan-21.
+    if _WEEK.search(name) and re.fullmatch(r"\d{4}-\d\d", cells[0]):
+        return _weeks_or_months(cells, r"(\d{4})-(\d\d)", name, notes)
     if not counted and (len(set(cells[:100_000])) < 8 or len({cell[:4] for cell in cells[:100_000]}) < 2):
         return cells
     return _weeks_or_months(cells, r"((?:1[89]|20)\d\d)(0[1-9]|[1-4]\d|5[0-3])", name, notes)
@@ -212,8 +215,11 @@ def _infer(
         and (not table.names or is_trial(names[likely[0][0]].rstrip("0123456789")))
     )
     other = f" If each holds one trial, or each row does, give {option('trial', 'columns', 'rows')}." * trials
-    join = f"Join the parts of a date with +, as in {option('column', '+'.join(names[:2]))}, and if need be"
-    other = other or f" {join} {or_format()}."
+    first = likely[0][0]
+    if not other and kinds[first : first + 2] == [Kind.NUMBER] * 2:
+        pair = option("column", "+".join(names[first : first + 2]))
+        other = f" If two are parts of a date, join them, as in {pair}, and if need be {or_format()}."
+    other = other or f" If none is read as a date, {or_format()}."
     raise ValueError(
         f"From row {row} on, columns {found} could each be the times. Choose with {option('column')}.{other}"
     )
@@ -292,7 +298,9 @@ def _finer(column: Column, fineness: int | None, values: list[list[str]], names:
         return None
     # A year or a month that does not repeat needs no finer part.
     repeats = 2 * len(set(zip(*(values[used] for used in column.places), strict=False))) <= len(numbers)
-    if not (repeats and max(numbers) > 3 if fineness < 4 else max(numbers) > high / 3):
+    # Minutes and seconds are uniform, so their mean is within three standard errors of the middle.
+    uniform = abs(float(sum(numbers)) / len(numbers) - 30) < 52 / len(numbers) ** 0.5 + 1 and max(numbers) > 20
+    if not (repeats and max(numbers) > 3 if fineness < 4 else uniform):
         return None
     joined = option("column", f"{column.name}+{names[place]}")
     return place, f"Column {quote(names[place])} could be the {part}, and is not used. If it is, give {joined}."

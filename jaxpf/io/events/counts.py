@@ -143,7 +143,8 @@ def choose_count(
         # With one row for each period and series, it is as regular as a single series.
         spacings = [*spacings, spacing._replace(single=True)]
     if best is None or not (options.cumulative or any(_is_table(spacing, says, zeros) for spacing in spacings)):
-        is_keyed = coincidences >= _LIKELY and (density >= 0.25 or spacing.whole_days)
+        # One neuron cannot spike twice at once, so the rows of a raster are told apart too.
+        is_keyed = coincidences >= _LIKELY and (spacing.whole_days or (density >= 0.25 and not chosen.layout.groups))
         _note_likeness(chosen, candidates, spacing, series, is_keyed, notes)
         return None
     if len(candidates) > 1:
@@ -169,8 +170,8 @@ def _note_likeness(
     says = offered[0].counting if offered else Counting.NO
     regular = spacing.single or spacing.balanced
     gridded = spacing.usual and spacing.size > 3
-    # Single events are seldom dated by the week or the month.
-    coarse = spacing.unit in ("week", "month", "quarter") and spacing.fill >= 0.5
+    # Single events are seldom dated by the week, the month or the year.
+    coarse = spacing.unit in ("week", "month", "quarter", "year") and spacing.fill >= 0.5
     full = spacing.fill >= (0.4 if says is Counting.MAYBE else 0.85)
     apart = regular or (series is not None and any(c.place not in labels for c in offered))
     if says is Counting.YES or (offered and gridded and (is_keyed or coarse or (apart and full))):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpf.io.events.options import Mask, Options, quote, require
-from jaxpf.io.events.spellings import OPEN_CENTURY, clean
+from jaxpf.io.events.spellings import OPEN_CENTURY, clean, lacking
 from jaxpf.runtime.system.naming import option
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _WIDTHS = {"Y": 4, "G": 4, "j": 3, "u": 1, "w": 1} | dict.fromkeys("ymdHIMSUVW",
 _RUN = re.compile(rf"(?:%[{''.join(_WIDTHS)}]){{2,}}")
 _SHAPES = {"%z": r"(?P<zone>Z|[+-]\d\d(?::?\d\d)?)", "%Z": "(?P<zone>[A-Z]{1,5})", "%f": r"\d+", "%%": "%"}
 _SHAPES |= dict.fromkeys(("%a", "%A", "%b", "%B", "%p"), r"[^\W\d_]+") | dict.fromkeys(("%Y", "%G"), r"\d{4}")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:$|[ T]\d\d(?:$|:))")
 _LEAP_YEAR = "2000"  # Stands in for a year that is not written, so that 29 February exists.
 
 
@@ -52,6 +53,8 @@ def check_format(spelling: str) -> None:
 def respelled(cells: list[str], spelling: str, options: Options) -> list[str]:
     """Every cell as ISO 8601, or a `BadCell`."""
     texts, has = as_iso(cells, spelling, options.timezone), _directives(spelling)
+    if not (texts != "").any() and all(map(_ISO.match, cells)):
+        return cells  # They are dates already, as in a workbook or a DataFrame.
     english = " Names of months and days are read in English." * bool(has & set("aAbB"))
     require(texts != "", f"does not fit {option('date_format', spelling)}. Correct the row or the format.{english}")
     require((texts < "2040") | (texts > "2069") | ("y" not in has), OPEN_CENTURY)
@@ -59,6 +62,8 @@ def respelled(cells: list[str], spelling: str, options: Options) -> list[str]:
 
 
 def fits(cells: Sequence[str], spelling: str) -> Mask:
+    if spelling == UNIX:  # Any number is some time in 1970.
+        return np.array([bool(re.fullmatch(shape_of(UNIX), clean(cell))) for cell in cells], bool)
     return as_iso([clean(cell) for cell in cells], spelling) != ""
 
 
@@ -67,9 +72,18 @@ def fitting_runs(rows: Sequence[Sequence[str]], spelling: str) -> Iterator[tuple
     width = min(max(map(len, rows)), 100)
     for length in range(1, min(len(spelling.split()), width) + 1):
         starts = range(width - length + 1)
-        texts = [" ".join(map(clean, row[start : start + length])) for start in starts for row in rows]
+        texts = [with_spaces(list(map(clean, row[start : start + length]))) for start in starts for row in rows]
         shares = fits(texts, spelling).reshape(len(starts), len(rows)).mean(axis=1)
         yield from (tuple(range(start, start + length)) for start in starts if shares[start] >= 0.5)
+
+
+def with_spaces(cells: list[str]) -> str:
+    """One time from the cells of its parts. pandas writes 2024.0 in a column of floats."""
+    return (
+        ""
+        if lacking(cells).any()
+        else " ".join(cell.removesuffix(".0") if cell[:-2].isdecimal() else cell for cell in cells)
+    )
 
 
 def shape_of(spelling: str) -> str:
@@ -119,6 +133,15 @@ def from_unix(numbers: "pd.Series", timezone: str | None) -> "pd.Series":
     microseconds = (numbers * (1e6 / a_second)).round()
     moments = microseconds.where(microseconds.abs() < 1e17).to_numpy(float).astype("M8[us]")
     return pd.Series(moments, numbers.index).dt.tz_localize("UTC").dt.tz_convert(timezone or "UTC")
+
+
+def parts_left_out(spelling: str) -> set[str]:
+    """The parts of a time, as `spread` names them, that another column could add to this format."""
+    has = _directives(spelling)
+    if not has & set("HI"):
+        finer = set() if has & set("djUVW") else {"day", "week", "doy"} | (set() if has & set("mbB") else {"month"})
+        return set() if spelling == UNIX else {"clock", "packed", "hour"} | finer
+    return {part for part, letters in {"half": "p", "zone": "zZ", "second": "S"}.items() if not has & set(letters)}
 
 
 def _expanded(spelling: str) -> str:

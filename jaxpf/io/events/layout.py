@@ -79,7 +79,7 @@ def _find_labels(table: Table, taken: set[int]) -> tuple[list[int], list[int]]:
     for place, name in enumerate(table.header[:100]):
         if place in taken or not (cells := [cell for cell in table.values(place) if cell]):
             continue
-        values = [number for cell in cells if (number := as_number(cell, None)) is not None]
+        values = [number for cell in cells if (number := as_number(cell.lstrip("<>≤ "), None)) is not None]
         is_numeric = 2 * len(values) > len(cells)
         if is_numeric and not is_label(name or "?") and not counts_rows(cells, anywhere=True):
             numbers.append(place)
@@ -124,7 +124,9 @@ def find_layout(table: Table, options: Options, notes: Notes) -> Layout:
     )
     ends = [place for place, name in enumerate(names) if is_end(name) and place not in taken]
     starts = [place for place, name in enumerate(names) if is_start(name) and place not in taken]
-    stated = counted and len(starts) == len(ends) == 1 and _alike(table, starts[0], ends[0])
+    stated = (
+        counted and len(starts) == len(ends) == 1 and (bool(options.date_format) or _alike(table, starts[0], ends[0]))
+    )
     chosen = {place for place in allowed if is_group(names[place])}
     time = choose_column(table, options, taken | chosen | set(ends if stated else ()), notes, counted=counted)
     if set(time.places) & taken:

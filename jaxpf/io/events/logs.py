@@ -6,12 +6,14 @@ from dataclasses import replace
 from itertools import islice
 from statistics import mode
 
-from jaxpf.io.events.date_formats import fits, fitting_runs, shape_of
-from jaxpf.io.events.options import Notes, Options, several
+from jaxpf.io.events.date_formats import as_iso, fits, fitting_runs, shape_of
+from jaxpf.io.events.names import time_rank
+from jaxpf.io.events.options import Notes, Options, or_format, quote, several
 from jaxpf.io.events.source import lines
-from jaxpf.io.events.spellings import COMMENT, TIMESTAMP, Kind, kind, match_date
+from jaxpf.io.events.spellings import ANY_DATE, COMMENT, TIMESTAMP, Kind, kind, match_date
 from jaxpf.io.events.table import SAMPLE_ROWS, Row, Table
-from jaxpf.io.events.text import DELIMITERS, SPACES, first_lines, split
+from jaxpf.io.events.text import DELIMITERS, SPACES, comment_above, first_lines, split
+from jaxpf.io.events.times import ZONE_HOURS
 from jaxpf.runtime.system.naming import option
 
 Stamp = re.Match[str]
@@ -19,17 +21,34 @@ Stamp = re.Match[str]
 _MOST_FIELDS = 12
 _REACH = 1000  # How far into a line its timestamp may lie.
 _MILLISECONDS = re.compile(r":\d\d,\d{3}[ \t\]:|]")  # As Python's logging writes them.
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_PART_OF_A_TIME = re.compile(r"\d\d:\d\d:\d\d\s|\b\d{6}[ T]\d{6}\b|^\d{10}\b")
+_DATE = re.compile(rf"(?<!\S)(?:{ANY_DATE})(?![^\s,;|])", re.IGNORECASE)
+_NUMBER = re.compile(r"(?<![^\s,;|])\d[\d.]*(?![^\s,;|])")
+_MORE_OF_A_TIME = re.compile(r"[ T]?\d?\d?:\d\d| ?(?:[AP]M\b|[+-]\d\d:?\d\d\b)")
 
 
 def read_log(data: bytes, options: Options, notes: Notes) -> tuple[Table, Options] | None:
     """The log as a table, with the options that read it. None if the text is no log."""
-    sample, spelling = list(first_lines(data, options).values()), options.date_format
-    pattern = re.compile(rf"(?<![^\W_])(?:{shape_of(spelling) if spelling else TIMESTAMP})(?![^\W_])", re.IGNORECASE)
-    stamps = [stamp for line in sample if (stamp := pattern.search(line, 0, _REACH))]
-    # A time that a message mentions, or a line of a traceback, is no event.
-    latest = 1 if 10 * sum(stamp.start() <= 1 for stamp in stamps) >= 8 * len(stamps) else _REACH
-    if not (stamps := [stamp for stamp in stamps if stamp.start() <= latest]) or not _is_log(sample, stamps, options):
+    numbered, spelling = first_lines(data, options), options.date_format
+    form = rf"(?<!\d)(?:{shape_of(spelling)})(?!\d)" if spelling else rf"(?<!\w)(?:{TIMESTAMP})(?!\w)"
+    pattern, sample = re.compile(form, re.IGNORECASE), list(map(_plain, numbered.values()))
+    if not (stamps := [stamp for line in sample if (stamp := pattern.search(line, 0, _REACH))]):
         return None
+    indented, usual = mode(stamp.string[0].isspace() for stamp in stamps), mode(map(_words_before, stamps))
+
+    def is_in_place(stamp: Stamp) -> bool:
+        """A time that a traceback or a message's second line mentions is no event."""
+        return abs(_words_before(stamp) - usual) <= bool(usual) and stamp.string[0].isspace() <= indented
+
+    stamps, comment = list(filter(is_in_place, stamps)), comment_above(data, min(numbered), options)
+    has_header = any(time_rank(name) for name in re.split(r"[\s,;|]", comment))
+    if not stamps or has_header or not _is_log(sample, stamps, options):
+        return None
+    if spelling and (more := _MORE_OF_A_TIME.match(stamps[0].string, stamps[0].end())):
+        notes.doubt(f"The times go on with {quote(more[0])}, which is not used. Add it to {option('date_format')}.")
+    if _PART_OF_A_TIME.search(stamps[0].string, 0, stamps[0].start()):
+        notes.doubt(f"The times, such as {quote(stamps[0][0])}, follow what may be others. For those, {or_format()}.")
     place = mode(len(split(stamp.string[: stamp.start()].rstrip("[("), SPACES)) for stamp in stamps)
     # CRIT, or the EXIT that starts a message, would pass for the name of a zone.
     zoned = spelling or all(_zone_name(stamp[0]) for stamp in stamps)
@@ -40,7 +59,7 @@ def read_log(data: bytes, options: Options, notes: Notes) -> tuple[Table, Option
         for number, line in lines(data, options):
             if not line.strip() or COMMENT.match(line):
                 continue
-            if (stamp := pattern.search(line, 0, _REACH)) is None or stamp.start() > latest:
+            if (stamp := pattern.search(_plain(line), 0, _REACH)) is None or not is_in_place(stamp):
                 passed.append(number)
                 continue
             time = stamp[0] if zoned or not stamp[0][-1].isalpha() else stamp[0].removesuffix(_zone_name(stamp[0]))
@@ -56,41 +75,47 @@ def read_log(data: bytes, options: Options, notes: Notes) -> tuple[Table, Option
     return table, replace(options, column=column, count=options.count or "none")
 
 
+def _plain(line: str) -> str:
+    return _COLOUR.sub("", line).replace("\xa0", " ")
+
+
+def _words_before(stamp: Stamp) -> int:
+    return len(stamp.string[: stamp.start()].lstrip("[(").split())
+
+
 def _is_log(sample: list[str], stamps: list[Stamp], options: Options) -> bool:
     """Whether the lines are text around timestamps, and no table in which the times have a column."""
-    stamped = [stamp.string for stamp in stamps]
-    above = sample[: sample.index(stamped[0])]
-    others = [stamp.string.replace(stamp[0], "") for stamp in stamps]
-    if (above and 2 * len(stamps) < len(sample)) or 2 * sum(any(map(str.isalpha, x)) for x in others) < len(stamps):
+    stamped, others = [stamp.string for stamp in stamps], [stamp.string.replace(stamp[0], " ") for stamp in stamps]
+    above, unstamped = sample[: sample.index(stamped[0])], set(sample) - set(stamped)
+    if 2 * sum(any(map(str.isalpha, text)) for text in others) < len(stamps) or len(above) > len(stamps):
         return False
     if options.date_format and fits([stamp[0] for stamp in stamps], options.date_format).mean() < 0.5:
         return False
+    # Plain dates before the timestamps, or in their place, may be the times.
+    if _DATE.search(stamped[0][: stamps[0].start()]) or any(map(_DATE.match, unstamped)):
+        return False
+    # Numbers beside round times may be counts.
     milliseconds = all(_MILLISECONDS.search(line) for line in stamped)
-    for delimiter in DELIMITERS:
-        widths = {len(split(line, delimiter)) for line in (*above[-1:], stamped[0])}
-        if above and len(widths) == 1 and widths != {1}:
-            return False
-    separators = [separator for separator in (*DELIMITERS, SPACES) if not (milliseconds and separator == ",")]
-    separator = next((each for each in separators if _has_column(stamped, each, options)), None)
-    if separator is None:
+    if not milliseconds and all(map(_NUMBER.search, others)) and all(_is_round(stamp[0], options) for stamp in stamps):
+        return False
+    widths = lambda separator: {len(split(line, separator)) for line in (*above[-1:], stamped[0])}
+    if above and any(len(widths(each)) == 1 and widths(each) != {1} for each in DELIMITERS):
+        return False
+    has_comma = milliseconds or ", " in stamps[0][0]
+    separators = [separator for separator in (*DELIMITERS, SPACES) if not (has_comma and separator == ",")]
+    if (separator := next((each for each in separators if _has_column(stamped, each, options)), None)) is None:
         return True
-    if _names_columns(options) and (separator != SPACES or not (milliseconds or options.date_format)):
-        return False
-    if any(line[0].isspace() and not stamps[0].re.search(line) for line in sample[len(above) :]):
-        return True  # It has tracebacks.
-    if separator != SPACES:
-        return False
-    rows = [split(line, SPACES) for line in stamped]
-    even = len(set(map(len, rows))) == 1
-    if above:
-        return bool(milliseconds or options.date_format) and not (
-            even and len(split(above[-1], SPACES)) == len(rows[0])
-        )
-    # Numbers beside the times may be counts.
-    followed = all(kind("".join(stamp.string[stamp.end() :].split()[:1])) is Kind.NUMBER for stamp in stamps)
-    on_minutes = not any(re.search(r":\d\d:(?!00)", stamp[0]) for stamp in stamps)
-    numbered = followed or ((even or on_minutes) and all(kind(row[-1]) is Kind.NUMBER for row in rows))
-    return milliseconds or not numbered
+    is_plain = separator != SPACES or not (milliseconds or options.date_format)
+    if any(line[0].isspace() for line in sample[len(above) :] if line in unstamped):  # It has tracebacks.
+        return not (is_plain and _names_columns(options))
+    if is_plain:
+        return separator == SPACES and not above and not _names_columns(options)
+    return not (above and len(widths(SPACES)) == 1)
+
+
+def _is_round(time: str, options: Options) -> bool:
+    iso = str(as_iso([time], options.date_format)[0]) if options.date_format else time
+    return not re.search(r":\d\d:\d[^05]|:\d\d:\d\d[.,]0*[1-9]|T\d{5}[1-46-9]", iso)
 
 
 def _has_column(lines: list[str], separator: str, options: Options) -> bool:
@@ -107,9 +132,9 @@ def _names_columns(options: Options) -> bool:
 
 
 def _zone_name(time: str) -> str:
-    """With the space before it. Those that every reader knows are not in doubt."""
+    """With the space before it. A zone whose offset is known is not in doubt."""
     zone = (match := match_date(time)) and match.groupdict().get("zone")
-    return f" {zone}" if zone and zone.upper() not in ("Z", "UTC", "GMT") else ""
+    return f" {zone}" if zone and zone.upper() not in ZONE_HOURS else ""
 
 
 def _fields(stamp: Stamp, time: str, place: int) -> list[str]:

@@ -22,14 +22,14 @@ from jaxpf.io.events.options import BadCell, Notes, Options, ReadingWarning, Whe
 from jaxpf.io.events.records import PARQUET, read_json, read_parquet
 from jaxpf.io.events.result import Events
 from jaxpf.io.events.selection import Chosen, choose_rows, cut_period, note_dropped, note_pooling
-from jaxpf.io.events.series import Series, find_series, note_totals
+from jaxpf.io.events.series import Series, find_series, note_changing_labels, note_totals
 from jaxpf.io.events.source import MAX_ROWS, check_limit, load
 from jaxpf.io.events.spellings import as_number, has_digit
 from jaxpf.io.events.table import SAMPLE_ROWS, Table, dated_columns, without_footer
 from jaxpf.io.events.tally import Counted, between_readings, joined, read_amounts, regular_frame, stated_frame, tally
 from jaxpf.io.events.text import read_text
 from jaxpf.io.events.times import Times, check_first_number, explain, on_axis, parse_times
-from jaxpf.io.events.totals import new_events
+from jaxpf.io.events.totals import check_not_cumulative, new_events
 from jaxpf.io.events.trial_rows import TRIAL, look_like_trials, table_rows, text_rows, trials_by_column, trials_by_row
 from jaxpf.io.events.wide import lengthened
 from jaxpf.io.events.workbook import read_workbook
@@ -178,7 +178,7 @@ def _assemble(table: Table, options: Options, notes: Notes) -> Events:
         # A few rows of a daily table may be a week apart by chance.
         own = spacings[-1].fill >= 0.8 and spacings[-1].size >= 6
         spacing = spacings[-1] if own or not spacings[0].grid else spacings[0]
-    note_dropped(chosen, count, notes)
+    note_dropped(chosen, None if options.cumulative else count, notes)
     if layout.time.finer and layout.time.finer[0] != count:
         notes.doubt(layout.time.finer[1])
     if count is not None and spacing is not None and (options.cumulative or _has_periods(spacing, layout)):
@@ -271,7 +271,11 @@ def _as_periods(
     exposure = None if layout.exposure is None else read_amounts(chosen, layout.exposure, options, whole=False)
     table = Counted(rows, counts, exposure, cells.names[count], writes_zeros(cells.column(count)), chosen.num_trials)
     note_totals(chosen, counts, frame.of_row, series, notes)
-    if options.cumulative:
+    if options.cumulative is None:
+        check_not_cumulative(counts, frame.of_row, series, table.column, options, notes)
+    elif options.cumulative:
+        if series is not None and not series.places:
+            note_changing_labels(chosen, notes)
         added = new_events(counts, frame.of_row, series, rows, options, notes)
         frame, table = joined(frame, table._replace(counts=added), options, notes)
     inside, period = cut_period(times, frame.starts, frame.ends, name, options, notes)

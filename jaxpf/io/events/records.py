@@ -60,9 +60,14 @@ def read_json(data: bytes, options: Options, notes: Notes) -> "pd.DataFrame | No
         raise ValueError(
             f"{fault} is not valid JSON ({quote(getattr(error, 'msg', 'recursion'))}). Correct it."
         ) from None
-    if isinstance(document, dict) and any(map(time_rank, document)) and not any(map(_holds_times, tables.values())):
+    if isinstance(document, dict) and any(map(time_rank, document)) and not tables:
         tables = {"": _records([document])}  # JSON Lines of one line.
     frame = _choose(tables, options)
+    for name, cell in frame.iloc[0].items() if len(frame) else ():
+        inner = cell[0] if isinstance(cell, list) and cell else None
+        if isinstance(inner, dict) and any(map(time_rank, inner)):
+            fix = "If they are the events, flatten them with pandas.json_normalize, and read that."
+            notes.doubt(f"Each record holds a list of others under {quote(str(name))}, which is not read. {fix}")
     return frame if options.date_format or options.decimal else _with_dates(frame, options, notes)
 
 
@@ -108,17 +113,27 @@ def _tables(node: Json, path: str) -> Iterator[tuple[str, "pd.DataFrame"]]:
         yield path, _indexed(frame, node.get("index"))
     elif by_time and (not nested or all_of(dict)):
         yield path, _indexed(_records(values) if nested else pd.DataFrame(values), list(node))
-    elif isinstance(node, dict) and is_flat and all_of(list) and len(set(map(len, values))) == 1:
-        _check_size(len(values[0]), len(values))
-        yield path, pd.DataFrame(node)
     elif isinstance(node, dict) and is_flat and all_of(dict):
         keys = list(dict.fromkeys(key for value in values for key in value))
         _check_size(len(keys), len(values))
         frame = pd.DataFrame({name: [value.get(key) for key in keys] for name, value in node.items()})
         yield path, _indexed(frame, keys) if all(map(is_time, keys)) else _records(values)
     elif nested:
-        for key, value in node.items() if isinstance(node, dict) else enumerate(node, 1):
+        parts = node if isinstance(node, dict) else dict(enumerate(node, 1))
+        if isinstance(node, dict) and len(columns := _columns(node)) > 1:
+            _check_size(max(map(len, columns.values())), len(columns))
+            yield path, pd.DataFrame(columns)
+            parts = {key: value for key, value in node.items() if key not in columns}
+        for key, value in parts.items():
             yield from _tables(value, f"{path}.{key}".lstrip("."))
+
+
+def _columns(node: dict[str, Json]) -> dict[str, list[Json]]:
+    """The longest lists of plain values, whatever else stands beside them."""
+    lists = {key: value for key, value in node.items() if isinstance(value, list)}
+    lists = {key: cells for key, cells in lists.items() if not any(isinstance(cell, list | dict) for cell in cells)}
+    longest = max(map(len, lists.values()), default=0)
+    return {key: cells for key, cells in lists.items() if len(cells) == longest}
 
 
 def _records(records: list[dict[str, Json]]) -> "pd.DataFrame":

@@ -13,6 +13,7 @@ from jaxpf.io.events.grids import Integers
 from jaxpf.io.events.names import words
 from jaxpf.io.events.options import Notes, quote
 from jaxpf.io.events.selection import Chosen
+from jaxpf.io.events.spellings import has_digit
 from jaxpf.runtime.system.naming import option
 
 _WHOLE = re.compile(r"(?:grand )?totals?|all|all \w+|overall|both|both sexes|gesamt|insgesamt|world")
@@ -97,6 +98,22 @@ def note_totals(
         if len(values) > 1 and (whole := next((cell for cell in values if _WHOLE.fullmatch(words(cell))), None)):
             twice = f"has rows for {quote(whole)} among others, so events may be counted twice"
             notes.doubt(f"Column {quote(chosen.cells.names[place])} {twice}. Choose rows with {option('where')}.")
+
+
+def note_changing_labels(chosen: Chosen, notes: Notes) -> None:
+    """For running totals with one row in each period, which are read as one series whatever their labels say."""
+    for place in chosen.layout.labels:
+        cells = chosen.column(place)
+        if (
+            1 < len(set(cells)) <= len(cells) / 3
+            and place not in chosen.layout.numbers
+            and not any(map(has_digit, cells))
+        ):
+            notes.doubt(
+                f"The totals are read as one series, though column {quote(chosen.cells.names[place])} changes. "
+                f"If each of its values has a total of its own, choose one with {option('where')}."
+            )
+            return
 
 
 def _row_of_totals(counts: NDArray[np.float64], periods: Integers, series: Series | None) -> int | None:

@@ -18,7 +18,7 @@ _NAMES = {
     "year": "year|yr|yyyy|yy|jahr|a[ñn]o|ann[ée]e",
     "quarter": "quarter|qtr",
     "minute": "minute|min|mi|mn",
-    "second": "second|sec|sc|ss|sekunde",
+    "second": "second|sec|ss|sekunde",
     "millisecond": "millisecond|msec|millis",
     "microsecond": "microsecond|usec|nanosecond|nsec",
 }
@@ -29,7 +29,7 @@ _NOT_A_DATE = re.compile(
     r".*\b(?:day (?:of )?(?:the )?week|week day|per|age|duration|elapsed|length|err|error|uncertainty)\b.*"
 )
 _SHORT = {"y": "year", "m": "month", "d": "day", "h": "hour", "s": "second", "ms": "millisecond"}
-_SHORT |= {"mm": "month", "hours": "hour", "minutes": "minute", "seconds": "second", "secs": "second"}
+_SHORT |= {"mm": "month", "hours": "hour", "minutes": "minute", "seconds": "second", "secs": "second", "sc": "second"}
 _FOLLOWS = {"month": "year", "day": "month", "hour": "day", "minute": "hour", "second": "minute"}
 _CLOCK_NAME = re.compile(r".*\b(?:\w*time|\w*zeit|hora|heure|clock|tod|hh ?mm(?: ?ss)?|hms|hrmn|hour|utc?|gmt)\b.*")
 _LENGTH_NAME = re.compile(
@@ -99,7 +99,7 @@ def _by_name(plain: str, before: str, after: str) -> Part:
         placed |= (plain, after) in (("d", "m"), ("dd", "mm"), ("mm", "dd"), ("mm", "yyyy"), ("h", "m"))
         if placed:
             return Part(part)
-        return Part("second", "", False) if part == "second" and before == "clock" else Part("")
+        return Part("second", "", False) if part == "second" and before == "clock" and plain != "sc" else Part("")
     if not _NOT_A_DATE.fullmatch(plain):
         for part, pattern in _PART_PATTERNS.items():
             if match := pattern.fullmatch(plain):
@@ -130,8 +130,9 @@ def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places
     calendars = [places for places in calendars if not parts[places[0]].qualifier] or calendars
     if any(part.name == "date" for part in parts):
         calendars = [found for found in calendars if parts[found[-1]].name == "day" and not parts[found[0]].qualifier]
-    has_clock = lambda place: any(":" in MIDNIGHT.sub("", cell) for cell in values[place])
-    days: list[Places] = [(p,) for p, part in enumerate(parts) if part.name == "date" and not has_clock(p)]
+    days: list[Places] = [
+        (p,) for p, part in enumerate(parts) if part.name == "date" and not any(map(_has_clock, values[p]))
+    ]
     days = days or [places for places in calendars if parts[places[-1]].name == "day"]
     clocks: list[Places] = [(p,) for p, part in enumerate(parts) if part.name == "clock" and part.certain]
     clocks = clocks or [(p,) for p, part in enumerate(parts) if part.name == "packed" and part.certain]
@@ -141,6 +142,10 @@ def find_spread_dates(parts: list[Part], values: list[list[str]]) -> list[Places
     pairs = [day + clock for day in days for clock in clocks if one_each or clock[0] == day[-1] + 1]
     alike = [day + clock for day in days for clock in clocks if parts[day[0]].qualifier == parts[clock[0]].qualifier]
     return pairs or alike or calendars
+
+
+def _has_clock(cell: str) -> bool:
+    return ":" in MIDNIGHT.sub("", cell)
 
 
 def _calendar(parts: list[Part], values: list[list[str]], qualifier: str) -> Places:
@@ -208,8 +213,11 @@ def _example(places: Places, parts: list[Part], values: list[list[str]]) -> str:
 def joiner(places: Places, parts: list[Part], values: list[list[str]]) -> Callable[[list[str]], str]:
     """The function that makes one date of a row's cells in these columns."""
     names = [parts[place].name for place in places]
+    # Only a user joins a column whose name says nothing.
+    if names[1:] and not names[-1] and (names[-2] == "packed" or any(map(_has_clock, values[places[-2]]))):
+        names[-1] = "second"
     if names[1:] and names[0] == "date" and not names[1]:
-        names[1] = "packed"  # Only a user joins a column whose name says nothing.
+        names[1] = "packed"
     widths = [
         _packed_width([cell for cell in values[place] if cell[:1].isdigit()]) if name == "packed" else 0
         for place, name in zip(places, names, strict=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, compress, islice
 from statistics import mode
 
-from jaxpf.io.events.date_formats import fits
+from jaxpf.io.events.date_formats import fits, shape_of
 from jaxpf.io.events.names import Counting, counting, is_unit, same_name, time_rank, words
 from jaxpf.io.events.options import Notes, Options, or_format, quote
 from jaxpf.io.events.source import MAX_COLUMNS, MAX_ROWS, check_limit
@@ -109,12 +109,15 @@ def find_table(
 
 def dated_columns(names: list[str], rows: list[list[str]], options: Options) -> list[int]:
     """The places of names that are dates or successive years, and have counts below them. Or none, if under three."""
-    if options.column or options.count or options.trial in ("rows", "columns") or len(names) < 3 or not rows:
+    counted = options.count is not None and (options.count != "count" or "count" in names)
+    if options.column or counted or options.trial in ("rows", "columns") or len(names) < 3 or not rows:
         return []
     places = list(compress(range(len(names)), _are_dates(names, options)))
     if by_year := len(places) < 3:
         places = [place for place, name in enumerate(names) if _YEAR.fullmatch(clean(name))]
         if not 3 <= len(places) < len(names) or not counts_rows([names[place] for place in places], anywhere=True):
+            return []
+        if any(time_rank(name) and is_time(cell) for name, cell in zip(names, rows[0], strict=False)):
             return []
     below = [
         clean(cells[place]) for cells in rows[:20] for place in (*places[:20], *places[-20:]) if place < len(cells)
@@ -131,11 +134,11 @@ def _are_dates(cells: list[str], options: Options) -> list[bool]:
 
 
 def _with_known_dates(rows: list[list[str]], options: Options) -> list[list[str]]:
-    """With a date that every rule knows in the place of each that fits `date_format`."""
+    """With a date that every rule knows in the place of each that has the shape of `date_format`."""
     if options.date_format is None:
         return rows
-    fitting = iter(fits([cell for cells in rows for cell in cells[:100]], options.date_format))
-    return [["2000-01-01" if next(fitting) else cell for cell in cells[:100]] + cells[100:] for cells in rows]
+    shape = re.compile(shape_of(options.date_format), re.IGNORECASE)
+    return [["2000-01-01" if shape.fullmatch(clean(cell)) else cell for cell in cells] for cells in rows]
 
 
 def _join_date_and_time(names: list[str], width: int) -> list[str]:

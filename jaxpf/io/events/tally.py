@@ -15,7 +15,7 @@ from jaxpf.io.events.selection import Chosen
 from jaxpf.io.events.source import MAX_ROWS
 from jaxpf.io.events.spellings import UNCLEAR_MARK, lacking, parse_numbers
 from jaxpf.io.events.times import Times
-from jaxpf.io.events.totals import check_first_total, check_not_cumulative, corrected
+from jaxpf.io.events.totals import Corrections, check_first_total, corrected
 from jaxpf.runtime.system.naming import option
 
 Floats = NDArray[np.float64]
@@ -92,16 +92,18 @@ def joined(frame: Frame, table: Counted, options: Options, notes: Notes) -> tupl
     read = ~np.isnan(table.counts)
     if not read.any() or (read.all() and options.missing_periods == "zero"):
         return frame, table
-    if (is_start := frame.starts[frame.of_row] == frame.ends[frame.of_row]).any():
+    first = 0
+    if frame.starts[0] == frame.ends[0]:
         notes.tell(
-            "The times are uneven, so each period runs from one total to the next, and counting starts at the first."
+            "The times are uneven, so each period runs from one total to the next. Counting starts at the first."
         )
-        read &= ~is_start
+        first = frame.of_row[read].min() + 1
+        read &= frame.of_row >= first
     periods, index = np.unique(frame.of_row[read], return_inverse=True)
     if not len(periods):
         raise ValueError("It holds no events: one running total shows none. Add rows.")
-    starts = np.append(frame.starts[periods[0]], frame.ends[periods[:-1]])
-    if skipped := int((np.diff(periods) - 1).sum()):
+    starts = np.append(frame.starts[first], frame.ends[periods[:-1]])
+    if skipped := int(periods[-1] + 1 - first - len(periods)):
         zero = f" If the total did not change then, give {option('missing_periods', 'zero')}." * bool(read.all())
         notes.tell(f"Joined {several(skipped, frame.noun)} with no total to the next that has one.{zero}")
     frame = Frame(starts, frame.ends[periods], index, *(("",) if skipped else (frame.unit, frame.noun)))
@@ -122,9 +124,7 @@ def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: N
     # With a row blank, the sum of the others would pass for a dip, unless the exposure falls with it.
     scaled = table.exposure is not None or (table.num_trials > 1 and written.max() <= table.num_trials)
     observed = (used > 0) & (scaled | (used == written))
-    if options.cumulative is None:
-        check_not_cumulative(counts[observed], table.column, options, notes)
-    elif options.cumulative and inside[0]:
+    if options.cumulative and inside[0]:
         check_first_total(counts, notes)
     if (blank := ~usable & inside[index]).any():
         what = "count" if table.exposure is None else "count or no exposure"
@@ -133,9 +133,8 @@ def tally(frame: Frame, table: Counted, inside: Mask, options: Options, notes: N
             f"left {several((inside & ~observed & (written > 0)).sum(), noun)} unobserved."
         )
     if (negative := usable & (table.counts < 0)).any():
-        counts, observed = corrected(
-            counts, observed, table.counts[negative], int(table.rows[negative].min()), noun, options, notes
-        )
+        corrections = Corrections(table.rows[negative], index[negative], table.counts[negative])
+        counts, observed = corrected(counts, observed, corrections, noun, options, notes)
     zero, why = _missing_are_zero(table, options)
     _note_rows(written[inside], table, zero, why, noun, notes)
 

@@ -35,6 +35,13 @@ def first_lines(data: bytes, options: Options) -> dict[int, str]:
     return dict(islice(((n, line) for n, line in _filled(data, options) if not COMMENT.match(line)), SAMPLE_ROWS))
 
 
+def comment_above(data: bytes, row: int, options: Options) -> str:
+    """The text of a comment that ends just above this row, where a header would be."""
+    earlier = takewhile(lambda numbered: numbered[0] < row, _filled(data, options))
+    above = [line for _, line in earlier if not _RULE.fullmatch(line)]
+    return re.sub(r"^ *[#%/]+ *(?:Fields: *)?", "", above[-1]) if above and COMMENT.match(above[-1]) else ""
+
+
 def _filled(data: bytes, options: Options) -> Iterator[tuple[int, str]]:
     # A single row of events can be megabytes long, and its start is enough to judge by.
     return ((number, line[:10_000].rstrip()) for number, line in lines(data, options) if line.strip())
@@ -45,16 +52,12 @@ def read_text(data: bytes, options: Options) -> Table:
     separator = _around_format(list(sample.values()), options) or _find_separator(sample, options)
     example = sample[max(sample)] if sample else ""
 
-    def comment_above(row: int) -> list[str]:
-        earlier = takewhile(lambda numbered: numbered[0] < row, _filled(data, options))
-        above = [line for _, line in earlier if not _RULE.fullmatch(line)]
-        if not (above and COMMENT.match(above[-1])):
-            return []
-        comment = re.sub(r"^ *[#%/]+ *(?:Fields: *)?", "", above[-1])
-        return split(comment, separator if separator in comment + WHOLE_LINE else SPACES)
+    def names_above(row: int) -> list[str]:
+        comment = comment_above(data, row, options)
+        return split(comment, separator if separator in comment + WHOLE_LINE else SPACES) if comment else []
 
     rows, quoted = _rows(lines(data, options), separator, split(example, separator)), example.startswith('"')
-    return find_table(rows, options, separator=separator, comment_above=comment_above, quoted_labels=quoted)
+    return find_table(rows, options, separator=separator, comment_above=names_above, quoted_labels=quoted)
 
 
 def _rows(numbered: Iterator[tuple[int, str]], separator: str, example: list[str]) -> Iterator[Row]:

@@ -22,7 +22,7 @@ Instants = NDArray[np.datetime64]
 
 _ZERO_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)  # Much faster on bytes than on text.
 # Hours east of Greenwich. CST, BST, IST and others name several zones, so they need the `timezone` option.
-_ZONE_HOURS = {
+ZONE_HOURS = {
     **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET"), 0),
     **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11},
     **{"NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
@@ -118,6 +118,8 @@ def parse_dates(cells: list[str], options: Options, notes: Notes) -> Times:
     require(valid, f"is not a date of the calendar{in_order}. Correct the row, or {or_format()}.")
     year = _year_month_day(fields, order)[0]
     require((fields["short_year"] == 0) | (year < 40) | (year > 68), f"{OPEN_CENTURY[:-1]}, or {or_format()}.")
+    if options.year and not fields["no_year"].any() and (first := str(days.min())[:4]) != str(options.year):
+        notes.doubt(f"The dates have years of their own, from {first} on, so {option('year')} is not used.")
     local = days + _time_of_day(fields)
     offset = (fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])).astype("m8[m]")
     instants, zoned = local - offset, fields["sign"] != 0
@@ -173,8 +175,8 @@ def _fields(cells: list[str]) -> tuple[Fields, dict[str, NDArray[np.intp]]]:
             fields["half"][at] = 1 + (parts["half"] in "pP")
         if "sign" in parts:
             fields["sign"][at] = int(parts["sign"] + "1")
-        if (zone := parts.get("zone", "").upper()) in _ZONE_HOURS:
-            fields["sign"][at], fields["zone_hour"][at] = 1, _ZONE_HOURS[zone]
+        if (zone := parts.get("zone", "").upper()) in ZONE_HOURS:
+            fields["sign"][at], fields["zone_hour"][at] = 1, ZONE_HOURS[zone]
         elif "sign" not in parts:
             unplaced[zone] += members
     return fields, {zone: np.sort(members) for zone, members in unplaced.items()}
@@ -188,15 +190,14 @@ def _give_years(fields: Fields, options: Options, notes: Notes) -> None:
     steps = np.diff((31 * fields["month"] + fields["day"])[lacking], prepend=0)[1:]
     # Rows are newest first if most small steps go back.
     direction = -1 if np.sign(steps[abs(steps) < 186]).sum() < 0 else 1
-    turns = direction * steps <= -186
-    if ((direction * steps < -1) & ~turns).any():
+    # A late line of December may follow the first of January.
+    turns = (direction * steps <= -186).astype(int) - (direction * steps >= 365)
+    if ((direction * steps < -1) & (turns == 0)).any():
         notes.doubt(f"The dates have no year and are not in order, so all are placed in {options.year}.")
-        turns[:] = False
-    elif turns.any():
-        notes.tell(
-            f"The dates have no year, and are taken to run from {options.year} into {options.year + turns.sum()}."
-        )
+        turns[:] = 0
     later = direction * np.append(0, np.cumsum(turns))
+    if last := np.ptp(later):
+        notes.tell(f"The dates have no year, and are taken to run from {options.year} into {options.year + last}.")
     fields["year"][lacking] = options.year + later - later.min()
 
 
@@ -212,8 +213,12 @@ def _mend_weeks(fields: Fields, notes: Notes) -> None:
         across = inner & (last_year + 1 == next_year)
         shifts -= across & (year == next_year) & (week >= 52) & (last_week + 1 == week) & (next_week == 1)
         shifts += across & (year == last_year) & (week == 1) & (last_week >= 52) & (next_week <= 2)
-    # Week 53 of a year that has none, after one that has, needs no neighbours to show it.
-    shifts[(week == 53) & [1 < y < 9999 and date(y - 1, 12, 28).isocalendar().week == 53 for y in year.tolist()]] = -1
+    # At the start of a series, week 53 of a year that has none shows itself, if the year before has one.
+    follows = (np.roll(written[starts], 1) + 1 == written[starts]) | (
+        np.roll(written[starts], -1) + 1 == written[starts]
+    )
+    is_long = [1 < y < 9999 and date(y - 1, 12, 28).isocalendar().week == 53 for y in year.tolist()]
+    shifts[(week == 53) & is_long & ~follows] = -1
     if shifts.any():
         fields["year"] += np.repeat(shifts, np.diff(starts, append=len(written)))
         at = np.flatnonzero(shifts)[0]

@@ -117,6 +117,10 @@ def test_a_format_reads_counts(read):
         "INFO:root:%Y-%m-%d %H:%M:%S,000:MESSAGE",
         "%Y-%m-%d %H:%M:%S POST /a 200 %j",
         "%Y-%m-%d %H:%M:%S MESSAGE",
+        "\x1b[32m%Y-%m-%d %H:%M:%S\x1b[0m MESSAGE",
+        "%Y-%m-%d %H:%M:%S 4242 [Note] MESSAGE",
+        "%Y-%m-%d %H:%M:%S am_proc_start MESSAGE",
+        "%d/%m/%Y, %H:%M:%S - Ann: MESSAGE",
         'level=info ts=%Y-%m-%dT%H:%M:%SZ msg="MESSAGE"',
         "[%d/%b/%Y %H:%M:%S] MESSAGE",
         "%b %e %H:%M:%S 10.0.0.%d sshd[%j]: MESSAGE",
@@ -168,10 +172,58 @@ def test_a_log_without_years(read, refusal, order):
 def test_counts_by_the_hour_are_no_log(read):
     hours = pd.date_range("2021-03-01", periods=24, freq="h")
     with pytest.warns(ReadingWarning, match="number of events in each hour"):
-        assert len(read("".join(f"{hour} gate {n * 7 % 5}\n" for n, hour in enumerate(hours)))) == 47
+        assert len(read("".join(f"{hour} gate {n * 7 % 5} ok\n" for n, hour in enumerate(hours)))) == 47
 
 
 def test_a_frame_of_text():
     assert (
         shown(read_events([m.strftime("%d~%m~%Y~%X") for m in MOMENTS], date_format="%d~%m~%Y~%X"), SECOND) == EXPECTED
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling", "column"),
+    [
+        ("# updated time place", "2030-01-01T00:00:07 %Y-%m-%dT%H:%M:%S Chile", "time"),
+        ("# time,file", "%j.5,rec_%Y%m%dT%H%M%S.wav", "time"),
+    ],
+)
+def test_a_table_with_timestamps_is_no_log(read, header, spelling, column):
+    assert read(written(header, spelling)).column == column
+
+
+def test_rows_with_a_plain_date_are_not_passed_over(read):
+    assert len(read("2021-03-01 00:08:11 eruption\n2021-03-05 eruption\n2021-04-02 eruption\n")) == 3
+
+
+def test_a_time_in_a_second_line_is_no_event(read):
+    text = (
+        "Starting up\n" + log("ERROR %Y-%m-%d %H:%M:%S,000 MESSAGE") + "  DETAIL: (at)=(1999-01-01 00:00:01) exists\n"
+    )
+    assert shown(read(text, drop_missing=True), SECOND) == EXPECTED
+
+
+def test_a_late_line_at_new_year(read):
+    stamps = ["Dec 30 10:00:01", "Jan 1 00:00:01", "Dec 31 23:59:59", "Jan 1 00:00:02", "Jan 2 10:00:01"]
+    events = read("".join(f"{stamp} host up\n" for stamp in stamps), year=2021)
+    assert shown(events, "%y%m%d") == ["211230", "211231", "220101", "220101", "220102"]
+
+
+def test_what_a_format_leaves_out_is_pointed_out(read):
+    with pytest.warns(ReadingWarning, match="'time' looks like a part"):
+        read(written("date,time", "%d/%m/%Y,%H:%M"), date_format="%d/%m/%Y")
+    with pytest.warns(ReadingWarning, match="'day' looks like a part"):
+        read(written("year,month,day", "%Y,%m,%d"), date_format="%Y %m")
+    with pytest.warns(ReadingWarning, match="follow what may be others"):
+        read(log("%y%m%d %H%M%S expires 2030-01-01 00:00:07 ok"))
+    with pytest.warns(ReadingWarning, match="go on with ' PM'"):
+        read(log("%d/%m/%Y %I:%M:%S %p MESSAGE"), date_format="%d/%m/%Y %H:%M:%S")
+
+
+def test_a_format_finds_its_column(read):
+    assert read("ts,response_time\n1614631740,15\n1614639911,7\n", date_format="%s").column == "ts"
+    assert (
+        shown(read(log("I%m%d %H:%M:%S.000 7 a.cc:1] MESSAGE"), date_format="%m%d %H:%M:%S.%f", year=2021), SECOND)
+        == EXPECTED
+    )
+    assert shown(read_events(pd.Series(MOMENTS), date_format="%d/%m/%Y"), SECOND) == EXPECTED

@@ -38,7 +38,7 @@ def test_what_pandas_writes(read, orient, indexed, dates):
     [
         {"length": 12, "meta": {"links": [{"href": "x"}]}, "data": RECORDS},
         [{"page": 1}, RECORDS],
-        {"date": days(), "cases": COUNTS},
+        {"name": "x", "tags": ["a"], "date": days(), "cases": COUNTS},
         {"cases": dict(zip(days(), COUNTS, strict=True))},
         {"bbox": [0, 1], "features": [{"properties": record, "geometry": {"at": [1.5, 2]}} for record in RECORDS]},
     ],
@@ -52,7 +52,10 @@ def test_a_table_inside_a_document(read, document):
 
 def test_lists_of_times(read):
     assert read("[7, 1.5,\n 2.25]").times.tolist() == [1.5, 2.25, 7]
-    assert read('{"time": 1.5, "tags": ["a"]}\n').times.tolist() == [1.5]
+    assert read('{"time": 1.5, "tag": "a"}\n').times.tolist() == [1.5]
+    assert read('{"date": "2021-03-01", "spikes": [0.1, 0.5]}').times.tolist() == [0.1, 0.5]
+    with pytest.warns(ReadingWarning, match="a list of others under 'events'"):
+        read(json.dumps([{"date": day, "events": [{"time": 1}]} for day in days([0, 9])]))
     assert (
         read("[[0.1, 0.5], [0.2]]", trial="rows").num_trials
         == read("[0.1, 0.5]\n[0.2]\n", trial="rows").num_trials
@@ -132,6 +135,19 @@ def test_running_totals_across_the_columns(read, refusal, monkeypatch):
     with pytest.warns(ReadingWarning, match="running totals"):
         read(text)
     assert read(text, cumulative=True).periods.counts.tolist() == BY_TOWN.sum(axis=0).tolist()
+    assert (
+        len(read_events(pd.DataFrame(BY_TOWN.cumsum(axis=1), columns=days(range(20))), cumulative=True))
+        == BY_TOWN.sum()
+    )
     assert refusal(text + "d,1,2,3\n").startswith("Row 5 has 4 cells")
     monkeypatch.setattr(wide, "MAX_ROWS", 59)
     assert "over the limit" in refusal(text)
+
+
+def test_years_do_not_overrule_a_column_of_dates(read):
+    assert len(read("id,date,2019,2020,2021\n1,2021-03-04,1,0,1\n2,2021-03-19,1,1,0\n")) == 2
+
+
+def test_a_marked_column_is_not_dropped_in_silence(read):
+    with pytest.warns(ReadingWarning, match=r"Left out '2020 \(p\)'"):
+        read(across(BY_TOWN, [*range(2001, 2020), "2020 (p)"]).to_csv(index=False))

@@ -115,3 +115,19 @@ def test_a_date_that_is_a_word_may_be_dropped(read, refusal):
     assert len(read("year,cases\n2019,4\nokänt,3\n2020,1\n", drop_missing=True)) == 5
     assert len(read("year,month,day\n2020,1,unbekannt\n2020,2,3\n2020,2,9\n", drop_missing=True)) == 2
     assert "Row 3" in refusal("date\n2021-03-01\n2021-03-4x\n", drop_missing=True)
+
+
+def test_a_week_53_after_its_own_week_52_stays(refusal):
+    assert "Row 4" in refusal("year,week,cases\n2021,51,1\n2021,52,2\n2021,53,3\n2022,1,4\n")
+
+
+def test_a_name_says_that_a_dash_leads_to_a_week(read):
+    assert spans(read("year_week,cases\n2021-01,2\n2021-02,0\n"))[1] == ("2021-01-11", "2021-01-18")
+
+
+def test_seconds_after_a_time_of_day(read):
+    text = written("date,time,Sek", "%Y-%m-%d,%H:%M,%S")
+    with pytest.warns(ReadingWarning, match=r"column='date\+time\+Sek'"):
+        read(text)
+    assert shown(read(text, "date+time+Sek"), SECOND) == [m.strftime(SECOND) for m in MOMENTS]
+    assert read(written("date,time,SC", "%Y-%m-%d,%H:%M,%w")).column == "date+time"

@@ -102,7 +102,7 @@ def test_each_series_has_its_own_total():
     counts[:6, 2] = 0
     frame = by_region(counts.cumsum(axis=0)).query("cases > 0").sample(frac=1, random_state=0)
     assert read_events(frame, cumulative=True).periods.counts.tolist() == counts.sum(axis=1).tolist()
-    with pytest.warns(ReadingWarning, match="A series has no total"):
+    with pytest.warns(ReadingWarning, match="A series has no total for the period before row"):
         assert len(read_events(frame.drop(31), cumulative=True)) == counts.sum()
     with pytest.raises(ValueError, match="no column says which"):
         read_events(frame.drop(columns="region"), cumulative=True)
@@ -126,3 +126,34 @@ def test_independent_regions_are_no_sums(mean, size):
     for seed in range(20):
         counts = np.random.default_rng(seed).poisson(mean * np.r_[size - 1, [1] * (size - 1)], (5 + seed, size))
         assert len(read_events(by_region(counts, "abcde"), cumulative=False)) == counts.sum()
+
+
+def test_series_that_start_late_or_stop_early_are_pointed_out():
+    frame = by_region(np.random.default_rng(0).poisson(5, (20, 2)).cumsum(axis=0) + np.array([0, 5000]))
+    with pytest.warns(ReadingWarning, match="starts later than others"):
+        read_events(frame.drop(range(1, 12, 2)), cumulative=True)
+    with pytest.warns(ReadingWarning, match="ends before others"):
+        read_events(frame.drop(range(30, 40, 2)), cumulative=True, period=("2021-03-02", "2021-04"))
+
+
+def test_totals_are_noticed_in_each_series_and_when_slow(read):
+    frame = by_region(np.random.default_rng(0).poisson(5, (20, 2)).cumsum(axis=0)).drop(range(5, 40, 4))
+    for data in frame.to_csv(index=False), table("date,cases", days(range(18)), np.repeat([100, 101, 103], 6)):
+        with pytest.warns(ReadingWarning) as caught:
+            read(data)
+        assert "never fall" in str(caught[0].message)
+    assert read(table("date,new_cases", days(), TOTALS)).notes == ()
+
+
+def test_two_totals_for_one_day_are_not_added(refusal):
+    assert "no column says which" in refusal(table("date,cases", days([0, 0, 1, 1]), [2, 5, 6, 10]), cumulative=True)
+
+
+def test_a_first_total_covers_the_blanks_before_it(read):
+    events = read(table("date,cases", days(range(3)), ["", 9, 14]), cumulative=True)
+    assert (events.periods.starts.tolist(), events.periods.counts.tolist()) == ([0, 2], [9, 5])
+
+
+def test_series_that_never_share_a_day_are_pointed_out(read):
+    with pytest.warns(ReadingWarning, match="though column 'site' changes"):
+        read(table("date,site,cases", days(), "aaaaaabbbbbb", TOTALS), cumulative=True)
