@@ -2,7 +2,7 @@
 
 Run `python benchmarks/correlated.py [EVENTS]`, for events in the window (0, 200); without a file it simulates them.
 Short pilot runs choose each method's best setting. Those two then run on and are measured on their new draws alone,
-so the choice does not flatter them. It prints the figures in docs/measurements/correlated.md.
+so the choice does not flatter them. It prints the figures in docs/measurements/samplers.md.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The discrete filter against its continuous-time limit on the OU box: events, errors and CPU time.
 
-Run `python benchmarks/limit.py`. It prints the table in docs/measurements/limit.md.
+Run `python benchmarks/limit.py`. It prints the table in docs/measurements/continuous.md.
 """
 
 import argparse

@@ -25,6 +25,7 @@ from epidemic_speed import cholera, draws, measles  # noqa: E402
 from first_answer import first_answer, lengths, precision  # noqa: E402
 from gains import quasi, twisted_gradient, twisted_pmmh, twisting  # noqa: E402
 from learning import learning, minibatches, variational  # noqa: E402
+from methods import methods  # noqa: E402
 from mixing import mixing  # noqa: E402
 from ordinary import VOLATILITY, returns, volatility, volatility_with_keys  # noqa: E402
 from ordinary_speed import SCALE, N, few_particles, gradient_of, online, ordinary, sizes, smoothing  # noqa: E402
@@ -173,7 +174,7 @@ EPIDEMICS = draws, measles, cholera, precision
 COUPLED = ring, units, towns, coupling
 GAINS = twisting, quasi, twisted_gradient, twisted_pmmh, bridges, levels, reactions
 LEARNING = learning, minibatches, variational
-SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, *LEARNING, *COUPLED, mixing, accuracy)}
+SECTIONS = {fn.__name__: fn for fn in (*SPEED, *EPIDEMICS, *GAINS, *LEARNING, *COUPLED, methods, mixing, accuracy)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,10 +13,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = ["", ".models", ".resampling", ".limit", ".exact", ".online", ".smoothing", ".twisting", ".plots", ".io"]
 PUBLIC += [".distributions"]
 # These compile the most, and are left to `make test-slow`.
-LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "correlated.md", "data.md", "fit.md"}
-LONGEST |= {"twisting.md", "own-model.md", "epidemic.md", "mechanistic.md", "iterated.md"}
-LONGEST |= {"smc2.md", "rao-blackwell.md", "other-samplers.md", "cox.md", "long-runs.md", "contributing.md"}
-LONGEST |= {"diffusion.md", "diffusions.md", "time-step.md", "pmmh.md", "learning.md", "deep-markov.md", "coupled.md"}
+LONGEST = {"gibbs.md", "smoothing.md", "gradients.md", "state-space.md", "data.md", "fit.md", "twisting.md"}
+LONGEST |= {"own-model.md", "epidemic.md", "mechanistic.md", "smc2.md", "rao-blackwell.md", "other-samplers.md"}
+LONGEST |= {"cox.md", "long-runs.md", "contributing.md", "diffusion.md", "diffusions.md", "pmmh.md", "learning.md"}
+LONGEST |= {"deep-markov.md", "coupled.md"}
 
 
 def name_of(page):

@@ -91,7 +91,7 @@ def note_totals(
         rows = f"The rows for {quote(', '.join(cells[row] for cells in labels.values()))} are"
         rows = rows if labels else f"Row {chosen.rows[row]}, and one like it in each period, is"
         fix = option("where", label[0]) if len(label) == 1 and label[0].isprintable() else option("where")
-        notes.doubt(f"{rows} the sum of others, so events are counted twice or more. Choose rows, as with {fix}.")
+        notes.doubt(f"{rows} the sum of others, or nearly, so events may be counted twice. Choose rows, as with {fix}.")
         return
     for place in chosen.layout.labels:
         values = dict.fromkeys(chosen.column(place))
@@ -127,6 +127,10 @@ def _row_of_totals(counts: NDArray[np.float64], periods: Integers, series: Serie
     agree = (multiples % 1 == 0) & (multiples == np.median(multiples)) if len(multiples) else multiples > 0
     # Each agrees by chance about once in as many times as it is large.
     if agree.any() and agree.mean() >= 0.8 and np.log(largest[telling][agree]).sum() >= np.log(10_000):
+        return row
+    # A total may also hold a few events that no other row does, such as those of unknown age.
+    # A region as large as the rest together leads them for 12 periods once in 4,000 times.
+    if len(multiples) >= 12 and np.median(largest) >= 10 and multiples.max() <= 2 and np.median(multiples) >= 1.85:
         return row
     if series is None or not 2 < (number := series.of_row.max() + 1) <= min(size - 3, _MOST_COMPARED):
         return None

@@ -97,7 +97,7 @@ def joined(frame: Frame, table: Counted, options: Options, notes: Notes) -> tupl
         notes.tell(
             "The times are uneven, so each period runs from one total to the next. Counting starts at the first."
         )
-        first = frame.of_row[read].min() + 1
+        first = int(frame.of_row[read].min()) + 1
         read &= frame.of_row >= first
     periods, index = np.unique(frame.of_row[read], return_inverse=True)
     if not len(periods):

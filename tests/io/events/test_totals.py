@@ -108,11 +108,12 @@ def test_each_series_has_its_own_total():
         read_events(frame.drop(columns="region"), cumulative=True)
 
 
-@pytest.mark.parametrize("form", ["national", "zeros left out", "two levels", "a part", "no labels"])
+@pytest.mark.parametrize("form", ["national", "zeros left out", "two levels", "a part", "and unknowns", "no labels"])
 def test_rows_that_are_the_sum_of_others(form):
     counts = np.random.default_rng(1).poisson(2 if form == "zeros left out" else 20, (25, 4))
     part = counts[:, :2].sum(axis=1)
     totals = {"two levels": [part, counts.sum(axis=1) - part, counts.sum(axis=1)], "a part": [part]}
+    totals["and unknowns"] = [counts.sum(axis=1) + np.arange(25) % 4]
     frame = by_region(np.c_[counts, *totals.get(form, [counts.sum(axis=1)])[::-1]], "abcdZYX").query("cases > 0")
     with pytest.warns(
         ReadingWarning, match="is the sum" if form == "no labels" else "rows for 'Z' are the sum.*region=Z"
