@@ -21,10 +21,10 @@ Stamp = re.Match[str]
 _MOST_FIELDS = 12
 _REACH = 1000  # How far into a line its timestamp may lie.
 _MILLISECONDS = re.compile(r":\d\d,\d{3}[ \t\]:|]")  # As Python's logging writes them.
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_PART_OF_A_TIME = re.compile(r"\d\d:\d\d:\d\d\s|\b\d{6}[ T]\d{6}\b|^\d{10}\b")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # A terminal's codes.
 _DATE = re.compile(rf"(?<!\S)(?:{ANY_DATE})(?![^\s,;|])", re.IGNORECASE)
-_NUMBER = re.compile(r"(?<![^\s,;|])\d[\d.]*(?![^\s,;|])")
+# Before a timestamp and after one: signs that it is not the line's own, or not whole.
+_PART_OF_A_TIME = re.compile(r"\d\d:\d\d:\d\d\s|\b\d{6}[ T]\d{6}\b|^\d{10}\b")
 _MORE_OF_A_TIME = re.compile(r"[ T]?\d?\d?:\d\d| ?(?:[AP]M\b|[+-]\d\d:?\d\d\b)")
 
 
@@ -42,8 +42,7 @@ def read_log(data: bytes, options: Options, notes: Notes) -> tuple[Table, Option
         return abs(_words_before(stamp) - usual) <= bool(usual) and stamp.string[0].isspace() <= indented
 
     stamps, comment = list(filter(is_in_place, stamps)), comment_above(data, min(numbered), options)
-    has_header = any(time_rank(name) for name in re.split(r"[\s,;|]", comment))
-    if not stamps or has_header or not _is_log(sample, stamps, options):
+    if not stamps or not _is_log(sample, stamps, comment, options):
         return None
     if spelling and (more := _MORE_OF_A_TIME.match(stamps[0].string, stamps[0].end())):
         notes.doubt(f"The times go on with {quote(more[0])}, which is not used. Add it to {option('date_format')}.")
@@ -83,7 +82,7 @@ def _words_before(stamp: Stamp) -> int:
     return len(stamp.string[: stamp.start()].lstrip("[(").split())
 
 
-def _is_log(sample: list[str], stamps: list[Stamp], options: Options) -> bool:
+def _is_log(sample: list[str], stamps: list[Stamp], comment: str, options: Options) -> bool:
     """Whether the lines are text around timestamps, and no table in which the times have a column."""
     stamped, others = [stamp.string for stamp in stamps], [stamp.string.replace(stamp[0], " ") for stamp in stamps]
     above, unstamped = sample[: sample.index(stamped[0])], set(sample) - set(stamped)
@@ -94,10 +93,9 @@ def _is_log(sample: list[str], stamps: list[Stamp], options: Options) -> bool:
     # Plain dates before the timestamps, or in their place, may be the times.
     if _DATE.search(stamped[0][: stamps[0].start()]) or any(map(_DATE.match, unstamped)):
         return False
-    # Numbers beside round times may be counts.
-    milliseconds = all(_MILLISECONDS.search(line) for line in stamped)
-    if not milliseconds and all(map(_NUMBER.search, others)) and all(_is_round(stamp[0], options) for stamp in stamps):
+    if any(map(time_rank, re.split(r"[\s,;|]", comment))):  # The comment above is a header.
         return False
+    milliseconds = all(_MILLISECONDS.search(line) for line in stamped)
     widths = lambda separator: {len(split(line, separator)) for line in (*above[-1:], stamped[0])}
     if above and any(len(widths(each)) == 1 and widths(each) != {1} for each in DELIMITERS):
         return False
@@ -105,17 +103,25 @@ def _is_log(sample: list[str], stamps: list[Stamp], options: Options) -> bool:
     separators = [separator for separator in (*DELIMITERS, SPACES) if not (has_comma and separator == ",")]
     if (separator := next((each for each in separators if _has_column(stamped, each, options)), None)) is None:
         return True
+    if not milliseconds and _may_hold_counts(stamps, separator, options):
+        return False
     is_plain = separator != SPACES or not (milliseconds or options.date_format)
-    if any(line[0].isspace() for line in sample[len(above) :] if line in unstamped):  # It has tracebacks.
+    if any(line[:1].isspace() for line in sample[len(above) :] if line in unstamped):  # It has tracebacks.
         return not (is_plain and _names_columns(options))
     if is_plain:
         return separator == SPACES and not above and not _names_columns(options)
     return not (above and len(widths(SPACES)) == 1)
 
 
-def _is_round(time: str, options: Options) -> bool:
-    iso = str(as_iso([time], options.date_format)[0]) if options.date_format else time
-    return not re.search(r":\d\d:\d[^05]|:\d\d:\d\d[.,]0*[1-9]|T\d{5}[1-46-9]", iso)
+def _may_hold_counts(stamps: list[Stamp], separator: str, options: Options) -> bool:
+    """Whether the times are all round, to five seconds, and one place in every line has a number."""
+    times = [stamp[0] for stamp in stamps]
+    times = as_iso(times, options.date_format).tolist() if options.date_format else times
+    if any(re.search(r":\d\d:\d[^05]|:\d\d:\d\d[.,]0*[1-9]|T\d{5}[1-46-9]", time) for time in times):
+        return False
+    rows = [split(stamp.string.replace(stamp[0], "time"), separator) for stamp in stamps]
+    columns = *zip(*rows, strict=False), [row[-1] for row in rows]
+    return any(set(map(kind, cells)) == {Kind.NUMBER} for cells in columns)
 
 
 def _has_column(lines: list[str], separator: str, options: Options) -> bool:

@@ -169,6 +169,13 @@ def test_a_log_without_years(read, refusal, order):
         read(log("%b %d %H:%M:%S host MESSAGE", [moments[n] for n in (5, 9, 3, 11, 7)]), year=2024)
 
 
+@pytest.mark.parametrize(
+    "spelling", ['h - - [%d/%b/%Y:%H:%M:%S] "GET / HTTP/1.1" 200 %j', "%b %d %H:%M:%S h cron[7]: MESSAGE"]
+)
+def test_a_log_of_round_times(read, spelling):
+    assert len(read(log(spelling, pd.date_range("2021-03-01", periods=24, freq="h")), year=2021)) == 24
+
+
 def test_counts_by_the_hour_are_no_log(read):
     hours = pd.date_range("2021-03-01", periods=24, freq="h")
     with pytest.warns(ReadingWarning, match="number of events in each hour"):
