@@ -122,7 +122,10 @@ def test_the_filter_and_its_forecast_are_those_of_the_changed_model(kind):
 
     square = RHO**2 * (truth.means[-1] ** 2 + truth.covariances[-1]) + 4 * MOVE_SD**2
     log_zs = [exact(Y[:stop]).log_z for stop in (1, 2, 3)]
-    assert_near(estimate, np.r_[truth.means, truth.means, log_zs, square, square + SD**2])
+    # With the look-ahead of a poor twist taken out, the first mean has a standard deviation of 0.13.
+    assert_near(
+        estimate, np.r_[truth.means, truth.means, log_zs, square, square + SD**2], 160 if kind == "twisted" else 40
+    )
 
 
 @pytest.mark.slow

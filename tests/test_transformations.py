@@ -122,3 +122,10 @@ def test_the_gradient_of_replicates_is_that_of_the_loop():
     for batch_size in (None, 2):
         total = lambda scale, size=batch_size: jaxpf.replicate(lambda k: one(k, scale), KEY, 3, batch_size=size).sum()
         np.testing.assert_allclose(jax.hessian(total)(0.7), expected, rtol=1e-5)
+
+
+def test_a_twisted_model_traces_inside_shard_map():
+    with jax.set_mesh(jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Explicit,))):
+        keys, thetas, y = arguments(AXES["all"])
+        mapped = jax.shard_map(jax.vmap(log_z("twisted")), in_specs=jax.P("i"), out_specs=jax.P("i"))
+        assert jax.eval_shape(mapped, *jax.device_put((keys, thetas, y), jax.P("i"))).shape == (2,)

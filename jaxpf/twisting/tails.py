@@ -11,9 +11,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpf.runtime.internal import branch, worth_a_branch
+from jaxpf.runtime.internal import worth_a_branch
 
 TAIL_WEIGHTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2.5)
 # Far out, a proposal is this many times as wide as the model's own noise.
@@ -30,7 +30,8 @@ def stretched(noise: Array, tails: Array, scales: Array) -> tuple[Array, Array]:
     """Standard normals with these tail weights, for a proposal of these scales; and the log of the map's Jacobian."""
     # Most models have none, and the map would slow their filters by a third.
     unchanged = lambda: (noise, jnp.zeros_like(noise).sum())
-    return branch(worth_a_branch((tails > 0).any()), lambda: _stretched(noise, tails, scales), unchanged)
+    # The step calls this on values that are typed as the same on all devices, so `branch` would mistype the result.
+    return lax.cond(worth_a_branch((tails > 0).any()), lambda: _stretched(noise, tails, scales), unchanged)
 
 
 def _stretched(noise: Array, tails: Array, scales: Array) -> tuple[Array, Array]:
