@@ -42,8 +42,8 @@ _FINENESS |= {"minute": 6, "clock": 6, "packed": 6, "second": 7, "millisecond": 
 # After a year, a month, an hour and a minute: the next part, and the range that its numbers run over.
 _NEXT_PARTS = {0: ("week or month", 1, 53), 2: ("day", 1, 31), 5: ("minutes", 0, 59), 6: ("seconds", 0, 60.99)}
 
-_WEEK = re.compile("week|wk|ww|woche|kw|seman|semain|settiman|veck|uge|uke|viikko", re.IGNORECASE)
-_MONTH = re.compile("mon|mm|mes|mois|maand|månad|måned|kuukausi|月", re.IGNORECASE)
+_WEEK = re.compile("week|wk|ww|woche|seman|semain|settiman|veck|viikko|(?<![a-z])(?:kw|uge|uke)", re.IGNORECASE)
+_MONTH = re.compile("mon|mm|mois|maand|månad|måned|kuukausi|月|(?<![a-z])mes", re.IGNORECASE)
 
 
 class Column(NamedTuple):

@@ -101,13 +101,11 @@ def corrected(
     totals = np.minimum.accumulate(np.cumsum(np.where(observed, counts, 0))[::-1])[::-1].clip(0)
     mended = np.diff(totals, prepend=0)
     lowered = int((observed & (mended < counts)).sum())
-    far = lowered > 3 * short.sum()
     notes.tell(
         f"{what}: each is netted against its own {noun}, and then against the latest before it. "
-        f"That lowered {several(lowered, 'earlier ' + noun)}, and the counts add up to the net total."
-        + f" To leave them as they were, give {option('corrections', 'unobserved')}."
-        * bool(far),
-        doubt=bool(far),
+        f"That lowered {several(lowered, 'earlier ' + noun)}, and the counts add up to the net total. A fit will see "
+        f"dips there; to leave each corrected {noun} out instead, give {option('corrections', 'unobserved')}.",
+        doubt=bool(lowered > 3 * short.sum()),
     )
     return mended, observed
 

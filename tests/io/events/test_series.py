@@ -73,6 +73,7 @@ def test_the_name_or_the_numbers_may_settle_it(read):
     weeks = table("år,veckonummer,cases", [2022] * 12, range(1, 13), COUNTS)
     assert spans(read(weeks, "år+veckonummer"))[0] == ("2022-01-03", "2022-01-10")
     assert read(table("a,b,cases", [2022] * 12, range(5, 17), COUNTS), "a+b").periods.unit == "week"
+    assert read(table("gauge_month,cases", range(202201, 202213), COUNTS)).periods.unit == "month"
     months = [*range(202107, 202113), *range(202201, 202207)]
     assert read(table("time,antal", months, COUNTS), count="antal").periods.unit == "month"
     with pytest.warns(ReadingWarning, match="'antal' is read as the number of events in each month"):
