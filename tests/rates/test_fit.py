@@ -197,9 +197,9 @@ def test_a_pause_in_recording_is_pointed_out_and_then_bridged(capsys):
     days = np.sort(np.random.default_rng(0).uniform(0, 100, 300))
     days, options = days[(days < 40) | (days > 60)], {"window": (0, 100), "iterations": 3000, "verbose": True}
     assert jaxpf.fit_rate(days, **options).intensity().q50.min() < 0.5
-    assert "give --gap" in capsys.readouterr().out
+    assert "give gaps=" in capsys.readouterr().out
     fit = jaxpf.fit_rate(days, gaps=[(40, 60)], **options)
-    assert "give --gap" not in capsys.readouterr().out and "no sign of a poor fit" in repr(fit)
+    assert "give gaps=" not in capsys.readouterr().out and "no sign of a poor fit" in repr(fit)
     # 240 events fix a constant rate to 0.2.
     assert abs(fit.intensity().q50 - 3).max() < 0.8
 
@@ -219,7 +219,7 @@ def test_counts_in_the_millions_are_followed():
 @pytest.mark.slow
 def test_bursts_under_the_reflected_model_are_called_hopeless_with_the_advice_that_works(shared, monkeypatch):
     monkeypatch.setattr("jaxpf.rates.fit.sample", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError), pytest.warns(RuntimeWarning, match="sure to stick.* --latent gaussian"):
+    with pytest.raises(ZeroDivisionError), pytest.warns(RuntimeWarning, match="sure to stick.* latent='gaussian'"):
         jaxpf.fit_rate(shared("faults/files/aftershock_bursts.csv"))
 
 

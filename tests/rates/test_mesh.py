@@ -63,7 +63,7 @@ def test_a_million_events_take_a_small_mesh_and_double_precision():
     times = np.sort(np.random.default_rng(0).random(10**6))
     mesh, settings = prepared(times)
     assert (mesh.times.size, mesh.counts.sum(), settings.precision) == (501, 10**6, "float64")
-    with pytest.raises(ValueError, match="Use --mesh grid"):
+    with pytest.raises(ValueError, match="Use mesh='grid'"):
         prepared(times, **PAPER)
 
 
@@ -115,7 +115,7 @@ def test_a_period_takes_whole_months_of_events_that_are_dated_by_month(label, pe
     )
     mesh, settings = prepared(events)
     assert tuple(map(events.format_time, settings.window)) == kept and mesh.mean_rate == pytest.approx(10)
-    with pytest.raises(ValueError, match="--window reaches outside --period"):
+    with pytest.raises(ValueError, match="window= reaches outside period="):
         prepared(events, window=(-100, 500))
 
 
